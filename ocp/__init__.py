@@ -1,0 +1,54 @@
+"""Optimal control for harvesting and mathematical biology, with the evidence that the answer is right.
+
+The public names load on first use, so that `import ocp` and `ocp --help` stay quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ocp._version import __version__
+from ocp.errors import AccuracyWarning, ModelError, SolveError
+
+if TYPE_CHECKING:
+    from ocp import catalogue
+    from ocp.comparison import cross_check
+    from ocp.model.problem import Problem
+    from ocp.simulation.simulate import simulate
+    from ocp.solution.files import load
+    from ocp.solution.result import Solution
+    from ocp.solving import solve
+
+__all__ = [
+    "AccuracyWarning",
+    "ModelError",
+    "Problem",
+    "Solution",
+    "SolveError",
+    "__version__",
+    "catalogue",
+    "cross_check",
+    "load",
+    "simulate",
+    "solve",
+]
+
+_HOMES = {
+    "Problem": "ocp.model.problem",
+    "Solution": "ocp.solution.result",
+    "cross_check": "ocp.comparison",
+    "load": "ocp.solution.files",
+    "simulate": "ocp.simulation.simulate",
+    "solve": "ocp.solving",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'ocp' has no attribute {name!r}")
+    value = getattr(import_module(_HOMES[name]), name) if name in _HOMES else import_module(f"ocp.{name}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Radau collocation: guess, scaling, mesh, transcription, IPOPT, arcs and refinement."""

@@ -1,0 +1,137 @@
+"""Saying why there is no solution, in the user's terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.arrays import Array, call, call_rows
+from ocp.collocation.iterate import Iterate
+from ocp.errors import Reason
+from ocp.evidence.finding import Failure, Finding
+from ocp.evidence.samples import rows
+from ocp.model.compiled import Flow, Jump
+from ocp.model.hamiltonian import ends_size
+from ocp.simulation.stepper import Stepper
+from ocp.solution import polynomials
+
+
+def _failure(message: str, reason: Reason, iterate: Iterate) -> Failure:
+    return Failure(message, reason, Finding(iterate.samples, iterate.residuals, iterate.objective))
+
+
+def runaway(iterate: Iterate) -> tuple[str, float]:
+    """The unknowns that have outgrown their scales most, in words, and by what factor."""
+    model, trajectory = iterate.scenario.model, iterate.trajectory
+    found = []
+    for kind, names, values, scales in (
+        ("state", model.states, polynomials.at_ends(trajectory.states), trajectory.scales.states),
+        ("control", model.controls, trajectory.controls[:, 0], trajectory.scales.controls),
+        ("variable", model.variables, trajectory.variables[None], trajectory.scales.variables),
+    ):
+        for name, column, scale in zip(names, np.nan_to_num(values).T, scales):
+            k = int(np.abs(column).argmax())
+            found.append((abs(column[k]) / scale, kind, name, column[k], k))
+    found.sort(reverse=True)
+    words = [
+        f"the {kind} {name!r} runs away to {value:.3g}" + (f" at t = {trajectory.breaks[k + 1]:.6g}" if kind != "variable" else "")
+        for growth, kind, name, value, k in found[:3]
+        if growth >= 1e-3 * found[0][0]
+    ]
+    return " and ".join(words), float(found[0][0])
+
+
+def unbounded(iterate: Iterate) -> Failure:
+    message = (
+        f"The problem looks unbounded: the objective keeps improving while {runaway(iterate)[0]}. "
+        "A bound, a final value or a cost is probably missing."
+    )
+    return _failure(message, "unbounded", iterate)
+
+
+def failure(attempts: list[Iterate]) -> Failure:
+    """What a number of failed solves say together."""
+    infeasible = [a for a in attempts if a.outcome.status == "Infeasible_Problem_Detected"]
+    if (undefined := _undefined(attempts)) is not None:
+        return undefined
+    misses = [(*_worst_miss(attempt), attempt) for attempt in infeasible or attempts]
+    size, what, iterate = min(misses, key=lambda miss: miss[0])
+    if infeasible and 2 * len(infeasible) >= len(attempts):
+        message = f"The problem looks infeasible: from {len(attempts)} starts, no policy met all the constraints."
+        closest = f" The closest leaves {what}." if what else ""
+        return _failure(f"{message}{closest} Relax that constraint or the controls' bounds, or give a guess.", "infeasible", iterate)
+    statuses = ", ".join(sorted({a.outcome.status.replace("_", " ").lower() for a in attempts}))
+    message = f"The solver did not converge from any of {len(attempts)} starts (IPOPT: {statuses})."
+    closest = f" Its best iterate leaves {what}." if size > 1e-6 and what else ""
+    return _failure(f"{message}{closest} Try a guess, bounds on the states, or smoother equations.", "unconverged", iterate)
+
+
+def _undefined(attempts: list[Iterate]) -> Failure | None:
+    """The failure of equations that are not defined where the solver starts, if that was every attempt's end."""
+    if any(a.outcome.status != "Invalid_Number_Detected" for a in attempts):
+        return None
+    iterate = attempts[0]
+    model, samples = iterate.scenario.model, iterate.samples
+    parts = [("the running term", samples.terms.running[:, :, 0])]
+    parts += [(f"the rate of {name!r}", samples.terms.rates[:, :, i]) for i, name in enumerate(model.states)]
+    what, (k, q) = "an equation or its derivative", (0, 1)
+    for name, values in parts:
+        if not np.isfinite(values[:, 1:]).all():
+            what, (k, q) = name, np.argwhere(~np.isfinite(values[:, 1:]))[0] + [0, 1]
+    point = zip(model.states + model.controls, [*samples.states[k, q], *samples.controls[k, q]])
+    where = ", ".join(f"{name} = {value:.6g}" for name, value in list(point)[:8])
+    message = (
+        f"The solver cannot start: {what} is not finite at t = {samples.t[k, q]:.6g}, where {where}. Look for a "
+        "division by zero, or a logarithm or root of something that is not positive; a bound or a guess may avoid it."
+    )
+    return _failure(message, "unconverged", iterate)
+
+
+def _worst_miss(iterate: Iterate) -> tuple[float, str]:
+    """Run an iterate's controls, and find the constraint that they miss by most: its relative size and a description.
+
+    IPOPT spreads an infeasibility over the dynamics, where it means little to the user.
+    """
+    scenario, trajectory = iterate.scenario, iterate.trajectory
+    model, limits, scales, v = scenario.model, scenario.limits, trajectory.scales, trajectory.variables
+    accuracy = np.concatenate([1e-9 * scales.states, np.full(1 + len(model.integrals), 1e100)])
+    stepper = Stepper(scenario, v, accuracy, limits.state_lower, limits.state_upper)
+    first = state = polynomials.at_starts(trajectory.states[:1])[0]
+    sizes = np.nanmax(rows(iterate.samples.terms.path_size), axis=0, initial=1e-300)
+    misses: list[tuple[float, str]] = [(0.0, "")]
+    integrals = np.zeros(len(model.integrals))
+
+    def note(flow: Flow, t: float, x: Array, u: Array, local: Array) -> None:
+        u = np.clip(u, limits.control_lower, limits.control_upper)
+        for constraint, value, size in zip(flow.constraints, call_rows(flow.function, 1, t, x, u, local, scenario.p)[3][0], sizes):
+            amount = abs(value) if constraint.equality else value
+            if amount / size > misses[-1][0]:
+                misses.append((amount / size, f"{constraint.label} violated by {amount:.4g} at t = {t:.6g}"))
+
+    for k, index in enumerate(trajectory.step):
+        step, start, end = model.steps[index], trajectory.breaks[k], trajectory.breaks[k + 1]
+        if isinstance(step.law, Jump):
+            state = call(step.law.function, start, state, v[step.variables], scenario.p)[0]
+            continue
+        note(step.law, start, state, polynomials.at_starts(trajectory.controls[k : k + 1]), v[step.variables])
+        if start < end < np.inf:
+            if (stretch := stepper.advance(step, start, end, state, trajectory.controls[k])) is None:
+                return misses[-1] if misses[-1][0] > 1e-3 else (1e3, f"the states undefined after t = {start:.6g}")
+            state, integrals = stretch.states[-1], integrals + stretch.integrals
+            note(step.law, end, state, polynomials.at_ends(trajectory.controls[k : k + 1]), v[step.variables])
+
+    when = f"at t = {trajectory.breaks[-1]:.6g}"
+    for name, reached, target, scale in zip(model.states, state, limits.final, scales.states):
+        if not np.isnan(target):
+            words = f"{name!r} at {reached:.6g} {when}, {abs(reached - target):.4g} from its final value {target:.6g}"
+            misses.append((abs(reached - target) / scale, words))
+    for name, reached, lower, upper, scale in zip(model.states, state, limits.state_lower, limits.state_upper, scales.states):
+        amount = max(lower - reached, reached - upper)
+        misses.append((amount / scale * 0.999, f"the bounds of {name!r} violated by {amount:.4g} {when}"))
+    arguments = (first, state, integrals, v, scenario.p)
+    unit = np.concatenate([scales.states, scales.states, np.abs(integrals), scales.variables])
+    for constraint, value, size in zip(model.end_constraints, call(model.ends, *arguments)[1], call(ends_size(model), *arguments, unit)[0][1:]):
+        amount = abs(value) if constraint.equality else value
+        misses.append((amount / (max(size, amount) or 1.0), f"{constraint.label} violated by {amount:.4g} {when}"))
+    return max(misses)

@@ -1,0 +1,174 @@
+"""The mesh: intervals, their degrees, and what each control and constraint does on them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from enum import IntEnum
+
+import numpy as np
+
+from ocp.arrays import Array, ragged
+from ocp.evidence.samples import group_intervals
+from ocp.model.compiled import Flow, is_jump, path_width
+from ocp.model.corners import find_corners
+from ocp.model.hamiltonian import acting_controls, reach
+from ocp.model.scenario import Scenario
+
+
+class Knot(IntEnum):
+    """What decides where a break is. A segment runs between breaks that are not INNER."""
+
+    INNER = 0  # it keeps its proportional place in its segment
+    JUNCTION = 1  # between arcs: a variable of the NLP
+    CORNER = 2  # a fixed time at which the equations change form, or the endless tail begins
+    STEP = 3  # a phase's boundary or an impulse
+
+
+class Mode(IntEnum):
+    """What a control does on an interval of n points."""
+
+    HELD = 0  # it is fixed by the phase or has no effect
+    LOWER = 1
+    UPPER = 2
+    FREE = 3  # n values
+    SINGULAR = 4  # n − 2 values: with n, the optimiser would exploit the quadrature's error
+    CONSTANT = 5  # one value: robust where the arcs are not yet known
+
+
+class Status(IntEnum):
+    """How a path constraint is imposed on an interval."""
+
+    INEQUALITY = 0
+    ACTIVE = 1
+    IGNORED = 2  # it holds by itself here, with no slack that an interior-point method could use
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    breaks: Array
+    knots: Array  # for each break
+    step: Array  # this and the rest are for each interval
+    degree: Array
+    modes: Array  # [interval, control]
+    continuous: Array  # [interval, control]: H is strictly concave in it, so it meets its bounds without a jump
+    status: Array  # [interval, constraint]
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.breaks)
+
+    @property
+    def span(self) -> float:
+        return float(self.breaks[np.isfinite(self.breaks)][-1] - self.breaks[0])
+
+    @property
+    def divisible(self) -> Array:
+        """The intervals that are neither an impulse, nor a collapsed phase, nor the endless tail."""
+        return (self.widths > 1e-10 * self.span) & np.isfinite(self.widths)
+
+    def select(self, intervals: Array, breaks: Array, knots: Array) -> Mesh:
+        """A mesh on new breaks, each of whose intervals takes after one of these."""
+        inherited = {f.name: getattr(self, f.name)[intervals] for f in fields(self)[2:]}
+        return Mesh(breaks, knots, **inherited)
+
+
+@dataclass(frozen=True, eq=False)
+class Density:
+    """Where intervals are wanted: `counts[k]` of them, not necessarily whole, between breaks k and k + 1."""
+
+    breaks: Array
+    counts: Array
+    least: int = 1  # in any segment
+
+
+def uniform(start: float, end: float, count: int, least: int = 1) -> Density:
+    return Density(np.array([start, end]), np.array([float(count)]), least)
+
+
+def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, junctions: Array | None = None) -> Mesh:
+    """A mesh that breaks at the steps' boundaries `times`, at the model's corners and at the junctions.
+
+    Every control that can be chosen is CONSTANT. On an infinite horizon the tail begins where the density ends.
+    """
+    model = scenario.model
+    times = np.maximum.accumulate(times)
+    last = float(density.breaks[-1]) if np.isinf(times[-1]) else float(times[-1])
+    close = 1e-11 * max(abs(times[0]), abs(last))
+    corners = _away_from(find_corners(scenario, times[0], last).times, times, close)
+    if np.isinf(times[-1]):
+        corners = np.append(corners, last)
+    junctions = np.unique(np.zeros(0) if junctions is None else junctions)
+    junctions = _away_from(junctions[np.diff(junctions, prepend=-np.inf) > close], np.append(times, corners), close)
+
+    cuts = np.concatenate([times, corners, junctions])
+    kinds = np.repeat([Knot.STEP, Knot.CORNER, Knot.JUNCTION], [len(times), len(corners), len(junctions)])
+    order = np.argsort(cuts, kind="stable")
+    cuts, kinds = cuts[order], kinds[order]
+    step = np.cumsum(kinds == Knot.STEP)[:-1] - 1
+    plain = (np.diff(cuts) <= close) | np.isinf(cuts[1:])
+
+    total = np.append(0.0, np.cumsum(density.counts + 1e-9))
+    reached = np.interp(cuts, density.breaks, total)
+    counts = np.where(plain, 1, np.maximum(np.ceil(np.diff(reached) - 0.25), density.least)).astype(int)
+    segment, position = ragged(counts)
+    fraction = position / counts[segment]
+    inner = np.interp(reached[segment] + fraction * np.diff(reached)[segment], total, density.breaks)
+    outside = ((cuts[:-1] < density.breaks[0] - close) | (cuts[1:] > density.breaks[-1] + close))[segment] & (position > 0)
+    inner[outside] = cuts[segment][outside] + fraction[outside] * np.diff(cuts)[segment][outside]
+    breaks = np.append(np.where(position == 0, cuts[segment], inner), cuts[-1])
+    knots = np.append(np.where(position == 0, kinds[segment], Knot.INNER), Knot.STEP)
+
+    step = step[segment]
+    pinned = ~(model.free_times[step] | model.free_times[step + 1]) & (np.diff(breaks) <= close)
+    degrees = np.where(is_jump(model)[step] | pinned | np.isinf(breaks[1:]), 1, degree)
+    modes = np.full((len(step), len(model.controls)), Mode.HELD)
+    for group in group_intervals(model, step):
+        if isinstance(group.law, Flow):
+            modes[group.intervals] = np.where(acting_controls(group.law), Mode.CONSTANT, Mode.HELD)
+            equalities = [j for j, constraint in enumerate(group.law.constraints) if constraint.equality]
+            for control in serving(reach(group.law).controls[equalities]):
+                modes[group.intervals, control] = Mode.FREE
+    modes[pinned] = Mode.HELD
+    modes[(modes != Mode.HELD) & (scenario.limits.control_lower == scenario.limits.control_upper)] = Mode.LOWER
+    status = np.full((len(step), path_width(model)), Status.INEQUALITY)
+    return Mesh(breaks, knots, step, degrees, modes, np.zeros(modes.shape, dtype=bool), status)
+
+
+def serving(candidates: Array) -> list[int]:
+    """Give each constraint (a row) a control of its own (a column), where one is left. It needs a value at every point."""
+    taken: list[int] = []
+    for row in sorted(candidates.tolist(), key=sum):
+        taken += [j for j, acts in enumerate(row) if acts and j not in taken][-1:]
+    return taken
+
+
+def _away_from(times: Array, others: Array, distance: float) -> Array:
+    others = np.sort(others)
+    right = np.clip(np.searchsorted(others, times), 1, len(others) - 1)
+    return times[(times - others[right - 1] > distance) & (others[right] - times > distance)]
+
+
+def split(mesh: Mesh, pieces: Array) -> tuple[Mesh, Array]:
+    """Cut each interval into equal pieces. Returns the new mesh and, for each of its intervals, the old one."""
+    pieces = np.where(mesh.divisible, pieces, 1)
+    parent, position = ragged(pieces)
+    widths = np.where(mesh.divisible, mesh.widths, 0.0)
+    breaks = np.append(mesh.breaks[parent] + widths[parent] * position / pieces[parent], mesh.breaks[-1])
+    knots = np.append(np.where(position == 0, mesh.knots[parent], Knot.INNER), mesh.knots[-1])
+    return mesh.select(parent, breaks, knots), parent
+
+
+def step_times(breaks: Array, step: Array) -> Array:
+    """The steps' boundaries."""
+    return np.append(breaks[:-1][np.diff(step, prepend=-1) != 0], breaks[-1])
+
+
+def density_of(mesh: Mesh, counts: Array | float = 1.0) -> Density:
+    """The density that gives each of a mesh's intervals so many new ones."""
+    keep = mesh.divisible
+    if not keep.any():
+        return uniform(mesh.breaks[0], mesh.breaks[0] + 1, 1)
+    return Density(np.append(mesh.breaks[0], mesh.breaks[1:][keep]), np.broadcast_to(counts, len(mesh))[keep])

@@ -1,0 +1,128 @@
+"""From a survey to full accuracy: solve on the arcs, revise them, refine the mesh, and check."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.collocation import survey as surveying
+from ocp.collocation.guess import rescaled
+from ocp.collocation.iterate import Iterate
+from ocp.collocation.mesh import Knot, Mesh, Mode, density_of
+from ocp.collocation.refinement import DEGREES, refine, shortfall
+from ocp.collocation.run import Run
+from ocp.collocation.structure import Plan, mesh_for, read_survey, revise
+from ocp.evidence.report import Report, examine
+from ocp.solution.trajectory import Trajectory
+
+_FIRST_DEGREE = 8
+_SURVEYS = 3
+_ROUNDS = 30
+_PATIENCE = 4  # rounds without progress
+
+
+@dataclass(frozen=True, eq=False)
+class Checked:
+    iterate: Iterate
+    report: Report
+    tol: float
+    exact: bool  # junctions fall on breaks
+
+    @property
+    def accurate(self) -> bool:
+        return self.report.meets(self.tol)
+
+    @property
+    def flaw(self) -> float:
+        """For comparing solutions that fall short: the relative error, or a constraint's violation if that is worse."""
+        return max(self.report.error / self.report.magnitude, self.report.evidence.checks["constraints"].value)
+
+
+def check(run: Run, iterate: Iterate, exact: bool) -> Checked:
+    tol = run.settings.tol
+    return Checked(iterate, examine(iterate.samples, iterate.residuals, iterate.objective, tol), tol, exact)
+
+
+def polish(run: Run, survey: Iterate) -> Checked:
+    """The most accurate solution that can be had near a survey. Where its arcs do not work out, a finer survey gets
+    another try, and in the end the mesh is refined without regard to arcs."""
+    found: list[Checked] = []
+    for attempt in range(_SURVEYS):
+        plan = read_survey(survey)
+        mesh = mesh_for(plan, survey, density_of(survey.mesh, _share(survey, attempt)), run.settings.degree or _FIRST_DEGREE)
+        if (checked := converge(run, mesh, rescaled(survey.trajectory))) is not None:
+            if checked.accurate:
+                return checked
+            found.append(checked)
+        errors = survey.errors
+        finer = surveying.subdivide(run, survey, np.where(errors > errors.mean(), 4, 2)) if attempt + 1 < _SURVEYS else None
+        if finer is None:
+            break
+        survey = finer
+    if (checked := converge(run, _without_arcs(run, survey, plan), rescaled(survey.trajectory), exact=False)) is not None:
+        found.append(checked)
+    return min(found or [check(run, survey, False)], key=lambda c: (not c.accurate, c.flaw))
+
+
+def _share(survey: Iterate, attempt: int) -> float:
+    """How many intervals of high degree stand for one of the survey's."""
+    return 0.2 / 1.5**attempt
+
+
+def _without_arcs(run: Run, survey: Iterate, plan: Plan) -> Mesh:
+    mesh = survey.mesh
+    curved = (run.scenario.model.sense * survey.samples.terms.H_uu[:, 1:-1] < 0).any(axis=(0, 1))
+    modes = np.where(curved & (mesh.modes == Mode.CONSTANT), Mode.FREE, mesh.modes)
+    return replace(mesh, modes=modes, degree=np.where(mesh.divisible, run.settings.degree or 3, mesh.degree))
+
+
+def solve_warm(run: Run, mesh: Mesh, guess: Trajectory, barrier: float = 1e-8) -> Iterate | None:
+    if not run.fits(mesh):
+        return None
+    for first, iterations in ((barrier, 60), (1e-3, 150)):
+        iterate = run.solve(mesh, guess, surveying.effort(run, mesh, first, 1e-11, iterations))
+        if iterate.outcome.succeeded:
+            return iterate
+    return None
+
+
+def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patient: bool = True) -> Checked | None:
+    """Solve and improve the mesh until the evidence is good or progress stops. None means that no solve succeeded."""
+    settings = run.settings
+    degrees = (settings.degree, settings.degree) if settings.degree else DEGREES if exact else (3, 6)
+    tol, accuracy = settings.tol, settings.accuracy
+    best: Iterate | None = None
+    outlines: Counter[object] = Counter()
+    least, stalled, barrier = np.inf, 0, 1e-8 if exact else 1e-5
+    for _ in range(_ROUNDS if patient else 6):
+        if run.seconds_left < 0 or (iterate := solve_warm(run, mesh, guess, barrier)) is None:
+            break
+        guess = iterate.trajectory
+        if best is None or _flaw(iterate) < _flaw(best):
+            best = iterate
+        plan = revise(iterate, accuracy) if exact else None
+        if plan is not None and outlines[plan.outline()] < 2 and outlines.total() < 10:
+            outlines[plan.outline()] += 1
+            degree = settings.degree or int(np.clip(np.median(iterate.mesh.degree[iterate.mesh.divisible]), _FIRST_DEGREE, 10))
+            mesh = mesh_for(plan, iterate, density_of(iterate.mesh), degree)
+            continue
+        ratio = shortfall(iterate, tol, accuracy if exact else np.sqrt(accuracy) / 10)
+        if ratio.max() <= 1:
+            checked = check(run, iterate, exact)
+            if checked.accurate or tol < settings.tol / 50:
+                return checked
+            tol, accuracy, best = tol / 10, accuracy / 10, iterate
+            ratio = shortfall(iterate, tol, accuracy)
+            if ratio.max() <= 1:
+                return checked  # the mesh is not to blame
+        least, stalled = (ratio.max(), 0) if ratio.max() < least / 1.5 else (least, stalled + 1)
+        if stalled >= _PATIENCE:
+            break
+        mesh = refine(iterate, ratio, degrees)
+    return None if best is None else check(run, best, exact)
+
+
+def _flaw(iterate: Iterate) -> float:
+    return max(iterate.error, float(iterate.residuals.violation.max()))

@@ -1,0 +1,69 @@
+"""Changing a mesh's widths and degrees in answer to the local errors."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.arrays import Array
+from ocp.collocation.iterate import Iterate
+from ocp.collocation.mesh import Knot, Mesh, Mode, split
+from ocp.evidence.report import felt
+
+DEGREES = (4, 14)  # the range within which refinement chooses
+_SMOOTH = 0.8  # coefficients that shrink by e^(−this) a degree or faster call for a higher degree, not more intervals
+
+
+def shortfall(iterate: Iterate, tol: float, accuracy: float) -> Array:
+    """For each interval, how many times too large its worst error is.
+
+    The objective must be good to `tol`, and the states, costates and controls to `accuracy`.
+    """
+    residuals, errors = iterate.residuals, iterate.errors
+    local = np.max([residuals.state, residuals.costate, residuals.control], axis=0) * felt(iterate.samples)
+    ratio = np.maximum(local, residuals.violation) / accuracy
+    if errors.sum() > tol / 2:
+        # Share the allowance among the intervals that need it, rather than among all.
+        share = tol / 4 / max(np.count_nonzero(errors > tol / 4 / len(errors)), 1)
+        ratio = np.maximum(ratio, errors / share)
+    return np.where(iterate.mesh.divisible, np.nan_to_num(ratio, nan=1e12, posinf=1e12), 0.0)
+
+
+def refine(iterate: Iterate, ratio: Array, degrees: tuple[int, int]) -> Mesh:
+    """Raise the degree where the solution is smooth, split intervals where it is not, and coarsen where all is quiet."""
+    mesh, (least, most) = iterate.mesh, degrees
+    decay, needed = _decay(iterate), np.log(np.maximum(ratio, 1e-300) * 3)
+    raised = mesh.degree + np.ceil(needed / np.maximum(decay, 1e-3))
+    failing = ratio > 1
+    smooth = failing & (decay > _SMOOTH) & (raised <= most)
+    # Halving an interval gains about a factor of two a degree where the solution is analytic.
+    target = np.clip(np.where(decay > _SMOOTH, mesh.degree + 2, mesh.degree), least, min(most, max(10, least)))
+    remaining = needed - decay * (target - mesh.degree)
+    pieces = np.where(failing & ~smooth, np.clip(np.ceil(np.exp(remaining / target)), 2, 5), 1).astype(int)
+    degree = np.where(smooth, raised, np.where(failing, target, mesh.degree)).astype(int)
+    idle = (ratio < 1e-4) & mesh.divisible
+    finer, parent = split(replace(mesh, degree=np.where(idle & (degree > least), degree - 1, degree)), pieces)
+    return _merge(finer, ((ratio < 0.1 * 0.5**mesh.degree) & idle)[parent])
+
+
+def _decay(iterate: Iterate) -> Array:
+    """For each interval, the rate at which the Legendre coefficients of its roughest curve fall."""
+    trajectory, degree = iterate.trajectory, iterate.mesh.degree
+    prices = np.abs(trajectory.costates[:, 0]).max(axis=0) * trajectory.scales.states
+    price_scale = np.maximum(prices, 1e-2 * max(prices.max(), iterate.magnitude)) / trajectory.scales.states
+    relative = [trajectory.states / trajectory.scales.states, trajectory.costates / price_scale]
+    envelope = np.abs(np.concatenate(relative, axis=2)).max(axis=2)
+    envelope = np.maximum.accumulate(envelope[:, ::-1], axis=1)[:, ::-1] + 1e-17
+    k = np.arange(len(degree))
+    last = np.where((iterate.mesh.modes == Mode.SINGULAR).any(axis=1), degree - 2, degree - 1).clip(1)
+    first = last // 3
+    return np.log(envelope[k, first] / envelope[k, last]) / np.maximum(last - first, 1)
+
+
+def _merge(mesh: Mesh, quiet: Array) -> Mesh:
+    """Join pairs of quiet neighbours within a segment."""
+    removable = quiet[:-1] & quiet[1:] & (mesh.knots[1:-1] == Knot.INNER) & (mesh.status[1:] == mesh.status[:-1]).all(axis=1)
+    removable &= np.arange(len(removable)) % 2 == 0
+    keep = np.concatenate([[True], ~removable, [True]])
+    return mesh.select(np.flatnonzero(keep[:-1]), mesh.breaks[keep], mesh.knots[keep])

@@ -1,0 +1,49 @@
+"""What all the solves of one call share: the settings, the clock and the history."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ocp.collocation.ipopt import Effort, Solver
+from ocp.collocation.iterate import Iterate, run
+from ocp.collocation.mesh import Mesh
+from ocp.collocation.transcription import transcribe
+from ocp.model.scenario import Scenario
+from ocp.settings import MAX_UNKNOWNS, Settings
+from ocp.solution.result import Iteration
+from ocp.solution.trajectory import Trajectory
+
+
+@dataclass(eq=False)
+class Run:
+    scenario: Scenario
+    settings: Settings
+    report: Callable[[str], None]
+    history: list[Iteration] = field(default_factory=list)
+    began: float = field(default_factory=time.monotonic)
+
+    @property
+    def seconds_left(self) -> float:
+        return self.settings.time_limit - (time.monotonic() - self.began)
+
+    def fits(self, mesh: Mesh) -> bool:
+        model = self.scenario.model
+        return int(mesh.degree.sum()) * (len(model.states) + len(model.controls)) <= MAX_UNKNOWNS
+
+    def solve(self, mesh: Mesh, guess: Trajectory, effort: Effort) -> Iterate:
+        self.report(f"Solve {len(self.history) + 1}, on {len(mesh)} intervals")
+        transcription = transcribe(self.scenario, mesh, guess)
+        solver = Solver(transcription.program, effort, self.settings.ipopt, self.seconds_left)
+        iterate = run(self.scenario, transcription, solver, guess)
+        error = iterate.error if iterate.outcome.succeeded else float("inf")
+        self.history.append(Iteration(iterate.objective, error, len(mesh), iterate.outcome.iterations))
+        import os
+        if os.environ.get("OCPDEBUG"):
+            r = iterate.residuals
+            from ocp.collocation.structure import current_plan
+            plan = current_plan(iterate)[0]
+            print(f"{time.monotonic()-self.began:6.3f} K={len(mesh)} N={mesh.degree.sum()} it={iterate.outcome.iterations} {iterate.outcome.status[:12]} J={iterate.objective:.13g} err={error:.1e} x={r.state.max():.0e} l={r.costate.max():.0e} u={r.control.max():.0e} g={r.violation.max():.0e}", [[(a.kind[:3], round(float(a.end),6)) for a in arcs][:9] for arcs in (plan.controls + plan.constraints)[:8] if len(arcs) > 1 or arcs and arcs[0].kind != "interior"])
+        return iterate

@@ -1,0 +1,59 @@
+"""Properties of a flow that depend on its parameters' values, found by evaluating it at scattered points."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.arrays import Array, call_rows
+from ocp.evidence.samples import Group, Samples
+from ocp.model.compiled import Flow
+from ocp.model.hamiltonian import Terms, hamiltonian
+
+_POINTS = 12
+
+
+def _scattered(samples: Samples, group: Group) -> list[Array]:
+    """Arguments for `hamiltonian` near the trajectory, with arbitrary weights."""
+    assert isinstance(group.law, Flow)
+    random, limits, trajectory = np.random.default_rng(0), samples.scenario.limits, samples.trajectory
+    chosen = random.integers(len(group.intervals), size=_POINTS)
+    k, scales = group.intervals[chosen], trajectory.scales
+
+    def near(values: Array, scale: Array, lower: Array, upper: Array) -> Array:
+        target = np.clip(values + scale * random.uniform(-1, 1, values.shape), lower, upper)
+        inward = np.clip(values + scale, lower, upper) + np.clip(values - scale, lower, upper)
+        return (2 * values + target + inward) / 5
+
+    x = near(samples.states[k, 1], scales.states, limits.state_lower, limits.state_upper)
+    u = near(samples.controls[k, 1], scales.controls, limits.control_lower, limits.control_upper)
+    function = hamiltonian(group.law)
+    weights = random.uniform(1, 2, (_POINTS, function.numel_in(5)))
+    v = trajectory.variables[group.variables[chosen]]
+    return [samples.t[k, 1], x, u, v, samples.scenario.p, weights, np.ones(function.numel_in(6))]
+
+
+def linear_controls(samples: Samples) -> Array:
+    """[interval, control]: whether H is linear in the control, which is then bang-bang or singular."""
+    linear = np.zeros_like(samples.free)
+    for flow, group in samples.flow_groups():
+        bend = Terms(*call_rows(hamiltonian(flow), _POINTS, *_scattered(samples, group))).H_uu
+        linear[group.intervals] = ~(np.abs(bend) > 0).any(axis=0)
+    return linear
+
+
+def uncrossable_bounds(samples: Samples) -> Array:
+    """[interval, constraint]: state bounds at which the state's rate vanishes, like zero for most stocks.
+
+    The dynamics keep such a bound by themselves, so it is never truly active, however close the state comes.
+    """
+    limits = samples.scenario.limits
+    uncrossable = np.zeros_like(samples.terms.path[:, 0], dtype=bool)
+    for flow, group in samples.flow_groups():
+        t, x, u, v, p, *_ = _scattered(samples, group)
+        for j, constraint in enumerate(flow.constraints):
+            if (i := constraint.state) is not None:
+                at_bound = x.copy()
+                at_bound[:, i] = (limits.state_upper if constraint.side > 0 else limits.state_lower)[i]
+                rate = call_rows(flow.function, _POINTS, t, at_bound, u, v, p)[0][:, i]
+                uncrossable[group.intervals, j] = np.isinf(at_bound[0, i]) or (rate == 0).all()
+    return uncrossable

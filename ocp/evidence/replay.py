@@ -1,0 +1,88 @@
+"""An independent integration of a trajectory's controls."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.arrays import Array, call, call_rows
+from ocp.evidence.samples import Samples, rows
+from ocp.model.compiled import Jump
+from ocp.model.corners import inner_times
+from ocp.simulation.stepper import SAMPLES, Stepper
+from ocp.solution import polynomials
+
+_RESTART = 1e-7  # relative drift at which the integration resumes from the trajectory's own state
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """`objective` is the value of the controls. Where the integration restarts or misses an end condition, the
+    shadow prices make up for the difference in the states."""
+
+    objective: float
+    difference: Array  # for each interval, the largest relative difference in a state
+    excess: Array  # [interval, sample, constraint]: the path constraints along the integrated states, relative
+    restarts: int
+    failed_at: float | None
+
+
+def replay(samples: Samples, tol: float) -> Replay:
+    scenario, trajectory = samples.scenario, samples.trajectory
+    model, limits, scales = scenario.model, scenario.limits, trajectory.scales
+    spread = np.abs(samples.terms.integrands).max(axis=(0, 1)) * trajectory.span
+    sizes = np.concatenate([1e-2 * scales.states, [scales.objective], np.where(spread > 0, spread, 1.0)])
+    stepper = Stepper(scenario, trajectory.variables, max(1e-5 * tol, 1e-15) * sizes, limits.state_lower, limits.state_upper)
+    s = 2 * np.arange(1, SAMPLES + 1) / SAMPLES - 1
+    claimed = polynomials.at_nodes(trajectory.states, s)
+    integrated = claimed.copy()
+    prices = samples.costates[:, [0, -1]] * samples.discounting[:, [0, -1], None]
+    breaks, v = trajectory.breaks.tolist(), trajectory.variables
+
+    first = polynomials.at_starts(trajectory.states[:1])[0]
+    state, objective, integrals = first, 0.0, np.zeros(len(model.integrals))
+    restarts, failed_at, threshold = 0, None, max(_RESTART, tol) * scales.states
+    for k, index in enumerate(trajectory.step.tolist()):
+        step, start, end = model.steps[index], breaks[k], breaks[k + 1]
+        # Unstable dynamics magnify rounding without bound, so there the integration goes piece by piece.
+        if k and (np.abs(state - claimed[k - 1, -1]) > threshold).any():
+            objective += prices[k - 1, 1] @ (state - claimed[k - 1, -1])
+            state, restarts = claimed[k - 1, -1], restarts + 1
+        if isinstance(step.law, Jump):
+            state, payoff = call(step.law.function, start, state, v[step.variables], scenario.p)
+            objective += samples.discounting[k, 0] * payoff[0]
+            integrated[k, -1] = state
+        elif end == math.inf:
+            objective += prices[k, 0] @ (state - claimed[k - 1, -1]) + samples.integral(samples.terms.running[:, :, 0])[k]
+            state = claimed[k, -1]
+        elif end > start:
+            stretch = stepper.advance(step, start, end, state, trajectory.controls[k])
+            if stretch is None:
+                failed_at = start
+                break
+            integrated[k], state = stretch.states, stretch.states[-1]
+            objective, integrals = objective + stretch.value, integrals + stretch.integrals
+
+    objective += call(model.ends, first, claimed[-1, -1], trajectory.integrals, v, scenario.p)[0][0]
+    objective += prices[-1, 1] @ (state - claimed[-1, -1]) + trajectory.integral_prices @ (integrals - trajectory.integrals)
+    difference = np.abs((integrated - claimed) / scales.states).max(axis=(1, 2))
+    return Replay(float(objective), difference, _excess(samples, integrated, s), restarts, failed_at)
+
+
+def _excess(samples: Samples, states: Array, s: Array) -> Array:
+    trajectory, limits = samples.trajectory, samples.scenario.limits
+    excess = np.full((len(states), SAMPLES, samples.terms.path.shape[2]), -np.inf)
+    t = inner_times(trajectory.breaks[:-1, None], trajectory.breaks[1:, None], (s + 1) / 2)
+    controls = np.clip(polynomials.at_nodes(trajectory.controls, s), limits.control_lower, limits.control_upper)
+    for flow, group in samples.flow_groups():
+        k, count = group.intervals, len(flow.constraints)
+        if count:
+            v = np.repeat(trajectory.variables[group.variables], SAMPLES, axis=0)
+            arguments = (t[k].ravel(), rows(states[k]), rows(controls[k]), v, samples.scenario.p)
+            path = call_rows(flow.function, len(k) * SAMPLES, *arguments)[3].reshape(len(k), SAMPLES, count)
+            path = np.where([c.equality for c in flow.constraints], np.abs(path), path)
+            size = np.nanmax(samples.terms.path_size[k, :, :count], axis=(0, 1), initial=0.0)
+            excess[k, :, :count] = path / np.where(size > 0, size, 1.0)
+    return excess

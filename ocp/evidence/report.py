@@ -1,0 +1,158 @@
+"""The evidence that comes with a solution, and the estimate of its objective's error."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.arrays import Array, call_rows
+from ocp.evidence.linearity import linear_controls
+from ocp.evidence.replay import Replay, replay
+from ocp.evidence.residuals import TOUCHING, Residuals
+from ocp.evidence.samples import Samples, rows, term_weights
+from ocp.model.compiled import Flow
+from ocp.model.hamiltonian import Terms, hamiltonian, legendre_clebsch, reach
+from ocp.solution.result import Check, Evidence
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    evidence: Evidence
+    error: float  # of the objective, absolute
+    magnitude: float  # what `tol` is relative to
+    replay: Replay
+
+    def meets(self, tol: float) -> bool:
+        return self.error <= tol * self.magnitude and self.evidence.passed
+
+
+def magnitude(objective: float, samples: Samples, residuals: Residuals) -> float:
+    """The objective's size; where its parts cancel or vanish, a small share of their size stands in."""
+    return max(abs(objective), 1e-3 * residuals.gross, 1e-6 * samples.trajectory.scales.objective)
+
+
+def examine(samples: Samples, residuals: Residuals, objective: float, tol: float) -> Report:
+    """Check a trajectory that is claimed to be worth `objective`."""
+    model, size = samples.scenario.model, magnitude(objective, samples, residuals)
+    replayed = replay(samples, tol)
+    difference = abs(replayed.objective - objective) if replayed.failed_at is None else math.inf
+    distant_gain = _distant_gain(samples, residuals)
+    error = difference + float(residuals.gap.sum() + distant_gain.sum()) + residuals.end_gap + 1e-14 * residuals.gross
+
+    # The objective is stationary at an optimum: an error ε in a condition of optimality costs only about ε².
+    feasible, optimal = max(tol, 1e-11) ** 0.75, math.sqrt(tol)
+    if replayed.failed_at is None:
+        pieces = f"in {replayed.restarts + 1} pieces" if replayed.restarts else "in one pass"
+        states = _worst(samples, replayed.difference, feasible, f"integrated {pieces}, ")
+    else:
+        states = Check(math.inf, feasible, f"the integration broke down after t = {replayed.failed_at:.6g}")
+    weight = felt(samples)
+    stationarity = max(residuals.transversality * weight[-1], residuals.variables.max(initial=0.0))
+    worst_variable = residuals.variables.max(initial=0.0) == stationarity > 0
+    checks = {
+        "objective": Check(difference / size, max(tol, 1e-11), f"integrating the control gives {replayed.objective:.12g}"),
+        "states": states,
+        "constraints": worst_violation(samples, residuals, feasible, replayed.excess),
+        "adjoint": _worst(samples, residuals.costate * weight, optimal),
+        "transversality": Check(
+            float(stationarity), optimal, f"largest for {model.variables[residuals.variables.argmax()]}" if worst_variable else ""
+        ),
+        "hamiltonian": _worst(samples, np.maximum(residuals.control * weight, distant_gain / size), optimal),
+    }
+    if (convexity := _legendre_clebsch(samples, residuals)) is not None:
+        checks["legendre_clebsch"] = _worst(samples, convexity, optimal)
+    return Report(Evidence(checks, replayed.objective), error if math.isfinite(error) else math.inf, size, replayed)
+
+
+def felt(samples: Samples) -> Array:
+    """How much each interval's residuals count. They count in full, in current value, until discounting has taken
+    the interval so near the objective's rounding that no solver could resolve it."""
+    return np.minimum(1e7 * samples.discounting[:, 0] / samples.discounting.max(), 1.0)
+
+
+def _worst(samples: Samples, values: Array, limit: float, prefix: str = "") -> Check:
+    k = int(np.argmax(values))  # NaN counts as the largest
+    value = math.inf if math.isnan(values[k]) else float(values[k])
+    where = f"largest near t = {samples.t[k].mean():.6g}" if value > 0 else ""
+    return Check(value, limit, (prefix + where).rstrip(", "))
+
+
+def worst_violation(samples: Samples, residuals: Residuals, limit: float, integrated: Array | None = None) -> Check:
+    """The largest relative violation of a constraint, at the ends and between the solver's points."""
+    model, trajectory = samples.scenario.model, samples.trajectory
+    worst, detail = 0.0, ""
+    for excess, s in ((residuals.excess, samples.s), (integrated, None)):
+        if excess is not None and np.nanmax(excess, initial=0.0) > worst:
+            k, point, j = np.unravel_index(np.nanargmax(excess), excess.shape)
+            flow = model.steps[trajectory.step[k]].law
+            assert isinstance(flow, Flow)
+            t = samples.t[k, point] if s is not None else samples.t[k, 0] + np.ptp(samples.t[k]) * (point + 1) / excess.shape[1]
+            worst = float(excess[k, point, j])
+            amount = worst * (np.nanmax(samples.terms.path_size[k, :, j]) or 1.0)
+            detail = f"{flow.constraints[j].label} is violated by {amount:.3g} at t = {t:.6g}"
+    if residuals.end_excess.max(initial=0.0) > worst:
+        worst = float(residuals.end_excess.max())
+        detail = f"{model.end_constraints[residuals.end_excess.argmax()].label} is violated"
+    return Check(worst, limit, detail)
+
+
+def _distant_gain(samples: Samples, residuals: Residuals) -> Array:
+    """For each interval, what moving one control far within its bounds would gain.
+
+    The local residuals cannot see this when H is not concave in the control.
+    """
+    scenario, limits = samples.scenario, samples.scenario.limits
+    gain = np.zeros(len(samples.widths))
+    curved = samples.free & ~linear_controls(samples)
+    middle = len(samples.s) // 2
+    for flow, group in samples.flow_groups():
+        k = group.intervals
+        if not curved[k].any():
+            continue
+        t, x, u, v, p = (a if i == 4 else a[middle :: len(samples.s)] for i, a in enumerate(samples.arguments(group)))
+        weights = term_weights(samples, flow, k)[middle :: len(samples.s)]
+        mixed = np.flatnonzero(reach(flow).order == 0)
+        for j in np.flatnonzero(curved[k].any(axis=0)):
+            span = 2 * samples.trajectory.scales.controls[j]
+            low = limits.control_lower[j] if np.isfinite(limits.control_lower[j]) else u[:, j] - span
+            high = limits.control_upper[j] if np.isfinite(limits.control_upper[j]) else u[:, j] + span
+            fractions = np.linspace(0, 1, 9)[:, None]
+            tried = np.tile(u, (len(fractions), 1, 1))
+            tried[:, :, j] = low + fractions * (high - low)
+            t_, x_, v_, w_ = (np.concatenate([a] * len(fractions)) for a in (t, x, v, weights))
+            unit = np.ones(hamiltonian(flow).numel_in(6))
+            terms = Terms(*call_rows(hamiltonian(flow), len(t_), t_, x_, rows(tried), v_, p, w_, unit))
+            equality = np.array([flow.constraints[i].equality for i in mixed], dtype=bool)
+            allowed = np.where(equality, terms.path[:, mixed] == 0, terms.path[:, mixed] <= 0).all(axis=1)
+            rise = scenario.model.sense * (terms.H.reshape(len(fractions), -1) - samples.terms.H[k, middle, 0])
+            best = np.where(allowed.reshape(rise.shape) & np.isfinite(rise), rise, 0.0).max(axis=0)
+            gain[k] = np.maximum(gain[k], best * curved[k, j] * samples.widths[k] * samples.discounting[k, middle])
+    return np.maximum(gain - 2 * residuals.gap, 0.0)
+
+
+def _legendre_clebsch(samples: Samples, residuals: Residuals) -> Array | None:
+    """For each interval, how far the generalised Legendre-Clebsch condition fails; None if no arc is singular."""
+    scenario, limits, trajectory = samples.scenario, samples.scenario.limits, samples.trajectory
+    margin = 1e-3 * trajectory.scales.controls
+    inside = (samples.controls > limits.control_lower + margin) & (samples.controls < limits.control_upper - margin)
+    singular = samples.free & linear_controls(samples) & inside.all(axis=1)
+    singular[(residuals.excess > -TOUCHING).any(axis=(1, 2)) & (trajectory.path_multipliers[:, 0] != 0).any(axis=1)] = False
+    if trajectory.controls.shape[1] < 3 or not trajectory.controls[:, 2:].any():
+        # On a fixed grid a lone switch, too, leaves a value or two between the bounds.
+        padded = np.pad(singular, ((2, 2), (0, 0)))
+        singular &= padded[:-4] & padded[1:-3] & padded[3:-1] & padded[4:]
+    if not singular.any():
+        return None
+    failure = np.zeros(len(singular))
+    for flow, group in samples.flow_groups():
+        chosen = np.flatnonzero(singular[group.intervals].any(axis=1))
+        if len(chosen):
+            k = group.intervals[chosen]
+            prices = rows(trajectory.integral_prices / samples.discounting[k, :, None])
+            arguments = (*samples.arguments(group, chosen), rows(samples.costates[k]), prices, scenario.discount)
+            value, size = (a.reshape(len(k), len(samples.s), -1) for a in call_rows(legendre_clebsch(flow), len(prices), *arguments))
+            wrong = np.maximum(-scenario.model.sense * value, 0) / np.maximum(size.max(axis=(0, 1)), 1e-300)
+            failure[k] = (wrong * singular[k, None, :]).max(axis=(1, 2))
+    return failure

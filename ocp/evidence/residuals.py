@@ -1,0 +1,234 @@
+"""How far a trajectory is from satisfying the dynamics, the constraints and Pontryagin's conditions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from ocp.arrays import Array, call, call_rows
+from ocp.evidence.samples import Samples, sample_points
+from ocp.model.compiled import Flow, is_jump
+from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint, path_normals, reach
+from ocp.model.scenario import time_slopes
+from ocp.solution import polynomials
+
+TOUCHING = 1e-6  # relative slack below which a constraint counts as active
+
+
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """Relative residuals for each interval, unless said otherwise. Those of optimality are in current value."""
+
+    state: Array
+    costate: Array
+    control: Array
+    excess: Array  # [interval, point, constraint]: positive where violated
+    end_excess: Array  # for each end constraint
+    switching: Array  # [interval, point, control]: H_u over its typical size, positive where more would be better
+    transversality: float
+    variables: Array  # for each variable
+    value: Array  # absolute: what the interval adds to the Lagrangian, by fine quadrature
+    gap: Array  # absolute: what better controls, and the constraints' slack or violation, could be worth there
+    end_gap: float  # absolute: the same for the variables and the end constraints
+    gross: float  # the objective with all its parts counted as positive
+
+    @property
+    def violation(self) -> Array:
+        return self.excess.max(axis=(1, 2), initial=0.0)
+
+
+def measure(samples: Samples) -> Residuals:
+    scenario, trajectory, terms = samples.scenario, samples.trajectory, samples.terms
+    model, scales, widths = scenario.model, trajectory.scales, samples.widths
+    flowing = ~is_jump(model)[trajectory.step]
+
+    # Both residuals are integrals of (equation − derivative) from each interval's start.
+    drift = widths[:, None, None] * terms.rates - 2 * _slope(trajectory.states, samples.s)
+    push = widths[:, None, None] * (scenario.discount * samples.costates - terms.H_x)
+    push -= 2 * _slope(trajectory.costates, samples.s)
+    drift[~flowing] = push[~flowing] = 0
+    entering = samples.costates[:, 0]
+    if np.isinf(trajectory.breaks[-1]):  # the tail is one implicit step from the last state
+        drift[-1] -= samples.states[-1] - samples.states[-2, -1]
+    prices = trajectory.integral_prices / samples.discounting[:, :, None]
+    earned = terms.running[:, :, 0] + (prices * terms.integrands).sum(axis=2)
+    value = samples.integral(earned) + ((samples.costates * drift).sum(axis=2) * samples.discounting) @ samples.weights
+
+    ends = _Ends(samples)
+    gross = float(samples.integral(np.abs(terms.running[:, :, 0])).sum()) + ends.gross
+    worth = max(gross, 1e-6 * scales.objective) / samples.discounting.max()  # in current value
+    price_sizes = np.abs(samples.costates).max(axis=(0, 1))
+    price_sizes = np.maximum(price_sizes, 1e-2 * max(worth, (price_sizes * scales.states).max()) / scales.states)
+
+    path_sizes = np.zeros_like(terms.path_size[:, :1])
+    for _, group in samples.flow_groups():
+        path_sizes[group.intervals] = np.nanmax(terms.path_size[group.intervals], axis=(0, 1), initial=0.0)
+    path_sizes[path_sizes == 0] = 1.0
+    excess = terms.path / path_sizes
+    for flow, group in samples.flow_groups():
+        equalities = np.ix_(group.intervals, range(len(samples.s)), [j for j, c in enumerate(flow.constraints) if c.equality])
+        excess[equalities] = np.abs(excess[equalities])
+
+    # What each costate should be at each break, less what it is: at the start, between intervals and at the end.
+    kicks = np.vstack([ends.first_costate - entering[0], entering[1:] - samples.costates[:-1, -1], ends.last_costate - samples.costates[-1, -1]])
+    kicks[0, ~np.isnan(scenario.limits.initial)] = kicks[-1, ~np.isnan(scenario.limits.final)] = 0
+    if np.isinf(trajectory.breaks[-1]):
+        kicks[-1] = 0
+    push, kicks = _allow_for_state_constraints(samples, excess, push / price_sizes, kicks / price_sizes, price_sizes)
+    accumulate = _accumulation(len(samples.s) - 2)
+    costate = np.abs(accumulate @ push).max(axis=(1, 2))
+    costate[:-1] = np.maximum(costate[:-1], np.abs(kicks[1:-1]).max(axis=1))
+    costate = np.maximum(costate, np.abs(ends.jump_adjoint / price_sizes).max(axis=1))
+
+    control, switching, gain = _control_residuals(samples, worth)
+    slack = np.where(np.isfinite(terms.path), terms.path, 0.0)
+    gap = samples.integral(gain) + np.abs(np.einsum("kqj,kq,q->kj", samples.multipliers * slack, samples.discounting, samples.weights)).sum(axis=1)
+    masses = np.einsum("kqj,kq,q->kj", samples.multipliers, samples.discounting, samples.weights)
+    # A violation is worth at most what relaxing the whole constraint by that much would be.
+    violations = np.maximum(excess.max(axis=1), 0) * path_sizes[:, 0]
+    shares = violations / np.maximum(violations.sum(axis=0), 1e-300)
+    gap += shares @ (violations.max(axis=0) * np.abs(masses).sum(axis=0))
+
+    variables = ends.variable_residuals() * scales.variables / (worth * samples.discounting.max())
+    return Residuals(
+        state=np.abs(accumulate @ drift / scales.states).max(axis=(1, 2)),
+        costate=costate,
+        control=np.maximum(control, _wrong_signs(samples, masses * path_sizes[:, 0]) / max(gross, 1e-6 * scales.objective)),
+        excess=excess,
+        end_excess=ends.excess,
+        switching=switching * model.sense,
+        transversality=float(np.abs(kicks[[0, -1]]).max()),
+        variables=variables,
+        value=value,
+        gap=gap,
+        end_gap=ends.gap + gross * float(np.minimum(variables, 1) @ variables),
+        gross=gross,
+    )
+
+
+def _slope(coefficients: Array, s: Array) -> Array:
+    return polynomials.at_nodes(polynomials.derivative(coefficients), s)
+
+
+@cache
+def _accumulation(count: int) -> Array:
+    """From values at the sample points to their integral from the interval's start, per unit of width."""
+    s, _ = sample_points(count)
+    matrix = np.zeros((len(s), len(s)))
+    matrix[:, 1:-1] = polynomials.basis(s, count + 1) @ legendre.legint(polynomials.fitting(s[1:-1]), lbnd=-1) / 2
+    return matrix
+
+
+def _control_residuals(samples: Samples, worth: float) -> tuple[Array, Array, Array]:
+    """How far each interval's controls are from a local extremum of H; H_u in relative terms; and what H could gain."""
+    scenario, terms, scale = samples.scenario, samples.terms, samples.trajectory.scales.controls
+    free = samples.free[:, None, :]
+    # At an end of the horizon H_u may be infinite (√u at 0), and the rest of the interval speaks for that point.
+    usable = free & (np.isfinite(terms.H_u) & np.isfinite(terms.H_uu) | (samples.weights > 0)[:, None])
+    slope = np.where(usable, scenario.model.sense * terms.H_u, 0.0)
+    bend = np.where(usable, np.maximum(-scenario.model.sense * terms.H_uu, 0.0), 0.0)
+    size = np.where(usable, terms.H_u_size + bend * np.abs(samples.controls), 0.0)[:, 1:-1].max(axis=(0, 1))
+    size = np.maximum(size, 1e-6 * worth / (samples.trajectory.span * scale))
+    room = np.where(slope > 0, scenario.limits.control_upper - samples.controls, samples.controls - scenario.limits.control_lower)
+    move = np.minimum(np.minimum(room, 2 * scale), np.abs(slope) / np.maximum(bend, 1e-30 * size / scale))
+    residual = np.minimum(move / scale, np.abs(slope) / size).max(axis=(1, 2), initial=0.0)
+    return residual, slope * scenario.model.sense / size, (np.abs(slope) * move - bend * move**2 / 2).sum(axis=2)
+
+
+def _wrong_signs(samples: Samples, worths: Array) -> Array:
+    """For each interval, the worth of inequalities whose multipliers say that they should not be active."""
+    wrong = np.zeros(len(worths))
+    for flow, group in samples.flow_groups():
+        inequalities = [j for j, constraint in enumerate(flow.constraints) if not constraint.equality]
+        wrong[group.intervals] = np.maximum(-worths[group.intervals][:, inequalities], 0).sum(axis=1)
+    return wrong
+
+
+def _allow_for_state_constraints(samples: Samples, excess: Array, push: Array, kicks: Array, price_sizes: Array) -> tuple[Array, Array]:
+    """An active state constraint may move the costates by any amount along its normal; remove that component."""
+    limits, scales = samples.scenario.limits, samples.trajectory.scales
+    at_breaks = np.vstack([samples.states[:1, 0], samples.states[:, -1]])
+    kicks[np.minimum(at_breaks - limits.state_lower, limits.state_upper - at_breaks) < TOUCHING * scales.states] = 0
+    for flow, group in samples.flow_groups():
+        if not (excess[group.intervals] > -TOUCHING).any():
+            continue
+        touching = (excess[group.intervals, :, : len(flow.constraints)] > -TOUCHING) & (reach(flow).order > 0)
+        # A solver enforces a constraint at its own points, which need not be among the samples.
+        pressed = np.abs(samples.trajectory.path_multipliers[group.intervals, 0, : len(flow.constraints)]) > 0
+        active = touching.any(axis=1) | (pressed & (excess[group.intervals, :, : len(flow.constraints)] > -1e-3).any(axis=1) & (reach(flow).order > 0))
+        chosen = np.flatnonzero(active.any(axis=1))
+        if len(chosen) == 0:
+            continue
+        k, shape = group.intervals[chosen], (len(chosen), len(samples.s))
+        used = active[chosen].any(axis=0)
+        normals = call_rows(path_normals(flow), shape[0] * shape[1], *samples.arguments(group, chosen))[0]
+        normals = normals.reshape(*shape, len(used), -1)[:, :, used] / price_sizes
+        normals = np.nan_to_num(normals * active[chosen][:, None, used, None])
+        normals /= np.maximum(np.linalg.norm(normals, axis=3, keepdims=True), 1e-300)
+        along = np.linalg.pinv(normals, 1e-8) @ normals
+        push[k] -= (along @ push[k, :, :, None])[..., 0]
+        for point, index in ((0, k), (-1, k + 1)):
+            kicks[index] -= (along[:, point] @ kicks[index, :, None])[..., 0]
+    return push, kicks
+
+
+class _Ends:
+    """The conditions at the horizon's ends, at the impulses, and on the variables."""
+
+    def __init__(self, samples: Samples) -> None:
+        scenario, trajectory = samples.scenario, samples.trajectory
+        model, scales = scenario.model, trajectory.scales
+        self.samples = samples
+        first, last = samples.states[0, 0], samples.states[-1, -1]
+        arguments = (first, last, trajectory.integrals, trajectory.variables, scenario.p)
+        weights = -model.sense * trajectory.end_multipliers
+        terminal, constraints, at_first, at_last, _, self.in_variables, _ = call(ends_adjoint(model), *arguments, weights)
+        self.first_costate = -at_first / samples.discounting[0, 0]
+        self.last_costate = at_last / samples.discounting[-1, -1]
+        spread = np.einsum("kqi,q,k->i", np.abs(samples.terms.integrands), samples.weights, samples.widths)
+        unit = np.concatenate([scales.states, scales.states, spread, scales.variables])
+        sizes = call(ends_size(model), *arguments, unit)[0]
+        equality = np.array([c.equality for c in model.end_constraints], dtype=bool)
+        self.excess = np.where(equality, np.abs(constraints), constraints) / np.where(sizes[1:] > 0, sizes[1:], 1.0)
+        self.gap = float(np.abs(trajectory.end_multipliers) @ np.abs(np.where(np.isfinite(constraints), constraints, 0)))
+        self.gross = float(abs(terminal[0]))
+
+        self.jump_adjoint = np.zeros_like(samples.costates[:, 0])
+        self.in_times = np.zeros(len(model.steps) + 1)
+        for group in samples.groups:
+            k, step = group.intervals, trajectory.step[group.intervals]
+            if isinstance(group.law, Flow):
+                self._add_flow(group.intervals, group.variables)
+                continue
+            v, discounting = trajectory.variables[group.variables], samples.discounting[k, :1]
+            arguments = (samples.t[k, 0], samples.states[k, 0], v, scenario.p, samples.costates[k, -1])
+            _, payoff, in_t, in_x, in_v, _ = call_rows(jump_adjoint(group.law), len(k), *arguments)
+            self.jump_adjoint[k] = in_x - samples.costates[k, 0]
+            self.gross += float(np.abs(discounting * payoff).sum())
+            self.in_times[step] += (discounting * (in_t - scenario.discount * payoff))[:, 0]
+            np.add.at(self.in_variables, group.variables, discounting * in_v)
+
+    def _add_flow(self, k: Array, variables: Array) -> None:
+        samples = self.samples
+        step = samples.trajectory.step
+        weights = samples.discounting[k] * samples.weights * samples.widths[k, None]
+        in_v = np.einsum("kq,kqv->kv", weights, samples.terms.H_v[k, :, : variables.shape[1]])
+        np.add.at(self.in_variables, variables, in_v)
+        H = samples.discounting * samples.terms.H[:, :, 0]
+        first, last = k[np.diff(step, prepend=-1)[k] != 0], k[np.diff(step, append=-1)[k] != 0]
+        self.in_times[step[first]] -= H[first, 0]
+        self.in_times[step[last] + 1] += H[last, -1]
+
+    def variable_residuals(self) -> Array:
+        """The part of the Lagrangian's gradient in each variable that its bounds do not account for."""
+        scenario, trajectory = self.samples.scenario, self.samples.trajectory
+        v, limits, gradient = trajectory.variables, scenario.limits, self.in_variables.copy()
+        if scenario.model.free_times.any():
+            boundary, variable, slopes = time_slopes(scenario, v)
+            np.add.at(gradient, variable, slopes * self.in_times[boundary])
+        gradient *= scenario.model.sense
+        room = np.where(gradient > 0, limits.variable_upper - v, v - limits.variable_lower)
+        return np.abs(gradient) * np.minimum(1e3 * room / trajectory.scales.variables, 1.0)

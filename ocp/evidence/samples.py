@@ -1,0 +1,144 @@
+"""A trajectory and its Hamiltonian, evaluated between the solver's own points."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ocp.arrays import Array, call_rows
+from ocp.model.compiled import Flow, Jump, Model, cached, path_width, steps_by_law
+from ocp.model.corners import inner_times
+from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian
+from ocp.model.scenario import Scenario
+from ocp.solution import polynomials
+from ocp.solution.trajectory import Trajectory
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The intervals that share a flow or a jump."""
+
+    law: Flow | Jump
+    intervals: Array
+    variables: Array  # [interval, slot]: indices of the model's variables that the law takes
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Arrays are indexed [interval, point, quantity]. The points are each interval's ends and Gauss points between.
+
+    Over an impulse all `terms` are zero, and constraints that a phase does not have are −∞.
+    """
+
+    scenario: Scenario
+    trajectory: Trajectory
+    groups: list[Group]
+    s: Array  # local coordinates of the points
+    weights: Array  # for the mean over an interval
+    widths: Array  # 1/δ for an endless tail
+    t: Array
+    discounting: Array  # e^(−δt)
+    states: Array
+    controls: Array
+    costates: Array
+    multipliers: Array  # μ times the width
+    terms: Terms
+    free: Array  # [interval, control]: the solver chooses it, and it has an effect
+
+    def flow_groups(self) -> Iterator[tuple[Flow, Group]]:
+        return ((group.law, group) for group in self.groups if isinstance(group.law, Flow))
+
+    def arguments(self, group: Group, intervals: Array | None = None) -> tuple[Array, ...]:
+        """(t, x, u, v, p) at every point of a group, or of a selection from its intervals, one row a point."""
+        chosen = slice(None) if intervals is None else intervals
+        k = group.intervals[chosen]
+        v = np.repeat(self.trajectory.variables[group.variables[chosen]], len(self.s), axis=0)
+        return self.t[k].ravel(), rows(self.states[k]), rows(self.controls[k]), v, self.scenario.p
+
+    def integral(self, density: Array) -> Array:
+        """The discounted integral over each interval of values indexed [interval, point]."""
+        return (density * self.discounting) @ self.weights * self.widths
+
+
+def rows(values: Array) -> Array:
+    return values.reshape(values.shape[0] * values.shape[1], values.shape[2])
+
+
+def group_intervals(model: Model, step: Array) -> list[Group]:
+    groups = []
+    for law, (position, variables) in _law_tables(model).items():
+        intervals = np.flatnonzero(position[step] >= 0)
+        groups.append(Group(law, intervals, variables[position[step[intervals]]]))
+    return groups
+
+
+@cached
+def _law_tables(model: Model) -> dict[Flow | Jump, tuple[Array, Array]]:
+    tables = {}
+    for law, indices in steps_by_law(model).items():
+        position = np.full(len(model.steps), -1)
+        position[indices] = np.arange(len(indices))
+        tables[law] = position, np.array([model.steps[i].variables for i in indices], dtype=int)
+    return tables
+
+
+@cache
+def sample_points(count: int) -> tuple[Array, Array]:
+    nodes, weights = polynomials.gauss(count)
+    return np.concatenate([[-1.0], nodes, [1.0]]), np.concatenate([[0.0], weights, [0.0]])
+
+
+def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
+    model, limits, scales = scenario.model, scenario.limits, trajectory.scales
+    s, weights = sample_points(2 * trajectory.states.shape[1])
+    t = inner_times(trajectory.breaks[:-1, None], trajectory.breaks[1:, None], (s + 1) / 2)
+    widths = trajectory.widths
+    if np.isinf(widths[-1]):
+        widths[-1] = 1 / scenario.discount
+    shape, nx, nu, ng = t.shape, len(model.states), len(model.controls), path_width(model)
+    slots = max(law.function.numel_in(law.function.n_in() - 2) for law in steps_by_law(model))
+    sizes = (nx, 1, len(model.integrals), ng, 1, nx, nu, slots, nu, nu, ng)
+    terms = Terms(*(np.zeros((*shape, size)) for size in sizes))
+    terms.path[:] = -np.inf
+    samples = Samples(
+        scenario,
+        trajectory,
+        group_intervals(model, trajectory.step),
+        s,
+        weights,
+        widths,
+        t,
+        discounting=np.exp(-scenario.discount * t),
+        states=np.clip(polynomials.at_nodes(trajectory.states, s), limits.state_lower, limits.state_upper),
+        controls=np.clip(polynomials.at_nodes(trajectory.controls, s), limits.control_lower, limits.control_upper),
+        costates=polynomials.at_nodes(trajectory.costates, s),
+        multipliers=polynomials.at_nodes(trajectory.path_multipliers, s),
+        terms=terms,
+        free=np.zeros((len(t), nu), dtype=bool),
+    )
+    for flow, group in samples.flow_groups():
+        k, count = group.intervals, len(group.intervals) * len(s)
+        unit = np.concatenate([scales.states, scales.controls, scales.variables[group.variables].max(axis=0)])
+        results = call_rows(hamiltonian(flow), count, *samples.arguments(group), term_weights(samples, flow, k), unit)
+        for target, values in zip(terms, results):
+            target[k, :, : values.shape[1]] = values.reshape(len(k), len(s), values.shape[1])
+        samples.free[k] = acting_controls(flow) & (limits.control_lower < limits.control_upper) & (widths[k, None] > 0)
+        for j, constraint in enumerate(flow.constraints):
+            if constraint.state is not None:  # the equations saw the clipped state, but its bound must not
+                bound = (limits.state_upper if constraint.side > 0 else limits.state_lower)[constraint.state]
+                unclipped = trajectory.states[k, :, constraint.state] @ polynomials.basis(s, trajectory.states.shape[1]).T
+                terms.path[k, :, j] = constraint.side * (unclipped - bound)
+    return samples
+
+
+def term_weights(samples: Samples, flow: Flow, k: Array) -> Array:
+    """The weights that `hamiltonian` takes, at every point of the intervals k."""
+    widths = samples.widths[k, None, None]
+    masses = samples.multipliers[k, :, : len(flow.constraints)]
+    density = np.divide(masses, widths, out=np.zeros_like(masses), where=widths > 0)
+    prices = samples.trajectory.integral_prices / samples.discounting[k, :, None]
+    ones = np.ones((*masses.shape[:2], 1))
+    return rows(np.concatenate([samples.costates[k], ones, prices, -samples.scenario.model.sense * density], axis=2))

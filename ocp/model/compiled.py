@@ -1,0 +1,145 @@
+"""The compiled model: a sequence of phases joined by jumps, as CasADi functions. Both solvers work from this alone.
+
+Throughout, t is time, x the states, u the controls, v the variables and p the parameters. The functions of a flow or
+a jump take only the variables that it uses, so that a thousand like pulses share one function.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from ocp.arrays import Array
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """Describes one row of a function's constraints: the row is ≤ 0, or = 0 for an equality."""
+
+    label: str
+    equality: bool = False
+    state: int | None = None  # set when the row is a plain bound on this state
+    side: int = 0  # of a bound: −1 for lower, +1 for upper
+    control: int | None = None  # set when the row is a moving bound on this control
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The equations of a phase.
+
+    function: (t, x, u, v, p) → rates, running term (undiscounted), integrands, path constraints
+    observe:  (t, x, u, v, p) → controls as applied, outputs
+    Both ignore the entries of u that the phase has fixed.
+    """
+
+    function: ca.Function
+    observe: ca.Function
+    constraints: tuple[Constraint, ...]
+    fixed: tuple[bool, ...]
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Jump:
+    """The equations of an impulse. function: (t, x before, v, p) → x after, payoff (undiscounted)."""
+
+    function: ca.Function
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A phase or an impulse. `variables` indexes the model's variables that its law takes."""
+
+    name: str
+    law: Flow | Jump
+    variables: Array
+
+
+class Limits(NamedTuple):
+    """What depends on the parameters alone. A missing bound is infinite, and a free end value is NaN."""
+
+    state_lower: Any
+    state_upper: Any
+    initial: Any
+    final: Any
+    control_lower: Any
+    control_upper: Any
+    variable_lower: Any
+    variable_upper: Any
+    discount: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """limits:  p → the fields of `Limits`
+    times:   (v, p) → the boundaries of the steps, one more than there are steps; a jump's two are equal
+    ends:    (x at the start, x at the end, integrals, v, p) → terminal term (already discounted), end constraints
+    guesses: (t, p) → x, u and v as the user guessed them, NaN where they did not
+    """
+
+    title: str
+    states: tuple[str, ...]
+    controls: tuple[str, ...]
+    variables: tuple[str, ...]  # those beyond `declared_variables` stand for end values that a phase refers to
+    declared_variables: int
+    outputs: tuple[str, ...]
+    integrals: tuple[str, ...]
+    parameters: Mapping[str, float]
+    units: Mapping[str, str]  # by name; time's is under "t"
+    sense: int  # +1 to maximise, −1 to minimise, 0 without an objective
+    steps: tuple[Step, ...]
+    free_times: Array  # for each boundary, whether it depends on a variable
+    end_constraints: tuple[Constraint, ...]
+    tables: Mapping[str, tuple[float, ...]]
+    limits: ca.Function
+    times: ca.Function
+    ends: ca.Function
+    guesses: ca.Function
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+
+Derived = TypeVar("Derived", bound=Callable[..., Any])
+
+
+def cached(derive: Derived) -> Derived:
+    """Remember what is derived from a flow, jump or model (the first argument) for as long as that lives."""
+
+    @wraps(derive)
+    def lookup(owner: Flow | Jump | Model, *key: Any) -> Any:
+        if (derive, key) not in owner.cache:
+            owner.cache[derive, key] = derive(owner, *key)
+        return owner.cache[derive, key]
+
+    return lookup  # type: ignore[return-value]
+
+
+@cached
+def steps_by_law(model: Model) -> dict[Flow | Jump, list[int]]:
+    """The indices of the steps that share each flow or jump."""
+    groups: dict[Flow | Jump, list[int]] = {}
+    for index, step in enumerate(model.steps):
+        groups.setdefault(step.law, []).append(index)
+    return groups
+
+
+@cached
+def flows(model: Model) -> list[Flow]:
+    return [law for law in steps_by_law(model) if isinstance(law, Flow)]
+
+
+@cached
+def is_jump(model: Model) -> Array:
+    """For each step, whether it is an impulse."""
+    return np.array([isinstance(step.law, Jump) for step in model.steps])
+
+
+@cached
+def path_width(model: Model) -> int:
+    """The largest number of path constraints in any phase."""
+    return max(len(flow.constraints) for flow in flows(model))

@@ -1,0 +1,163 @@
+"""A compiled model with values for its parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.arrays import Array, call
+from ocp.errors import ModelError, unknown_name
+from ocp.model import checks
+from ocp.model.compiled import Flow, Jump, Limits, Model, cached, steps_by_law
+from ocp.model.compiler import compile_problem
+from ocp.model.problem import Problem
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    model: Model
+    p: Array
+    limits: Limits  # as arrays
+
+    @property
+    def discount(self) -> float:
+        return float(self.limits.discount[0])
+
+    @cached_property
+    def endless(self) -> bool:
+        """Whether the horizon is infinite."""
+        return bool(np.isinf(self.times(np.clip(1.0, self.limits.variable_lower, self.limits.variable_upper))[-1]))
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        return dict(zip(self.model.parameters, self.p.tolist()))
+
+    def times(self, variables: Array) -> Array:
+        """The boundaries of the steps."""
+        return call(self.model.times, variables, self.p)[0]
+
+    def parameter_gradient(self, weights: Limits, time_weights: Array, variables: Array) -> Array:
+        """The chain rule: from a function's gradient in the limits and the steps' boundaries to that in p."""
+        return call(_pullback(self.model), variables, self.p, time_weights, *weights)[0]
+
+
+def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scenario:
+    """Compile a problem, apply changes to its parameters, and check the bounds and end values that result."""
+    model = compile_problem(problem)
+    values = dict(model.parameters)
+    for name, value in checks.by_name(parameters, {}, "Parameters").items():
+        if name not in values:
+            raise ModelError(unknown_name("parameter", name, values))
+        values[name] = checks.number(value, f"The parameter {name!r}")
+    p = np.array(list(values.values()), dtype=float)
+    limits = Limits(*call(model.limits, p))
+    for i, name in enumerate(model.states):
+        ends = {"initial": limits.initial[i], "final": limits.final[i]}
+        checks.ordered(name, limits.state_lower[i], limits.state_upper[i], ends)
+    for name, lower, upper in (
+        *zip(model.controls, limits.control_lower, limits.control_upper),
+        *zip(model.variables, limits.variable_lower, limits.variable_upper),
+    ):
+        checks.ordered(name, lower, upper, {})
+    if not math.isfinite(limits.discount[0]):
+        raise ModelError(f"The discount rate is {limits.discount[0]}. It must be a finite number.")
+    return Scenario(model, p, limits)
+
+
+def check_timeline(scenario: Scenario) -> None:
+    """Refuse a missing horizon, times that cannot be in order, and fixed controls outside their bounds."""
+    model, limits = scenario.model, scenario.limits
+    earliest, latest = _time_ranges(scenario)
+    if math.isnan(latest[-1]):
+        raise ModelError("The problem has no horizon. Add p.horizon(end).")
+    checks.forward(earliest[0] if math.isfinite(earliest[0]) or not model.free_times[0] else 0.0, latest[-1])
+    finite = np.abs(np.concatenate([earliest, latest]))
+    slack = 1e-13 * finite[np.isfinite(finite)].max(initial=0.0)  # i·T/m need not round to T
+    so_far = np.maximum.accumulate(earliest)
+    for index, step in enumerate(model.steps, start=1):
+        what = _describe_end(model, index - 1)
+        if math.isnan(earliest[index]) or (earliest[index] == math.inf and index < len(model.steps)):
+            raise ModelError(f"The time of {what} is {earliest[index]}. Only the last phase may last for ever.")
+        if earliest[index] > latest[-1] + slack or latest[index] < earliest[0] - slack:
+            raise ModelError(
+                f"The time of {what}, {_span(earliest[index], latest[index])}, lies outside the horizon, which runs "
+                f"from {earliest[0]:g} to {latest[-1]:g}."
+            )
+        if latest[index] < so_far[index] - slack:
+            raise ModelError(
+                f"The time of {what}, {_span(earliest[index], latest[index])}, is out of order: what was declared "
+                f"before it lasts until {so_far[index]:g}. Declare phases and impulses in the order of their times."
+            )
+        if isinstance(step.law, Jump) and earliest[index] == math.inf:
+            raise ModelError(f"The time of {what} is infinite.")
+
+    for law, indices in steps_by_law(model).items():
+        if isinstance(law, Flow) and any(law.fixed):
+            unknown = [np.full(law.observe.nnz_in(i), math.nan) for i in range(4)]
+            for j, value in enumerate(call(law.observe, *unknown, scenario.p)[0]):
+                if value < limits.control_lower[j] or value > limits.control_upper[j]:
+                    raise ModelError(
+                        f"The phase {model.steps[indices[0]].name!r} fixes {model.controls[j]!r} at {value:g}, outside "
+                        f"its bounds [{limits.control_lower[j]:g}, {limits.control_upper[j]:g}]."
+                    )
+
+
+def _describe_end(model: Model, index: int) -> str:
+    step = model.steps[index]
+    if isinstance(step.law, Jump):
+        return step.name
+    if step.name:
+        return f"the end of the phase {step.name!r}"
+    return model.steps[index + 1].name if index + 1 < len(model.steps) else "the horizon's end"
+
+
+def _span(earliest: float, latest: float) -> str:
+    return f"{earliest:g}" if earliest == latest else f"between {earliest:g} and {latest:g}"
+
+
+def _time_ranges(scenario: Scenario) -> tuple[Array, Array]:
+    """How early and how late each boundary can be, given the variables' bounds."""
+    model, limits = scenario.model, scenario.limits
+    inside = np.clip(1.0, limits.variable_lower, limits.variable_upper)
+    earliest = scenario.times(inside)
+    latest = earliest.copy()
+    if model.free_times.any():
+        rows, columns, slopes = time_slopes(scenario, inside)
+        sloped = slopes != 0
+        rows, columns, slopes = rows[sloped], columns[sloped], slopes[sloped]
+        reach = slopes * (np.array([limits.variable_lower, limits.variable_upper]) - inside)[:, columns]
+        np.add.at(earliest, rows, reach.min(axis=0))
+        np.add.at(latest, rows, reach.max(axis=0))
+        if not _time_jacobian(model)[1]:
+            earliest[model.free_times], latest[model.free_times] = -math.inf, math.inf
+    return earliest, latest
+
+
+def time_slopes(scenario: Scenario, variables: Array) -> tuple[Array, Array, Array]:
+    """The Jacobian of the boundaries in the variables, as rows, columns and values."""
+    function = _time_jacobian(scenario.model)[0]
+    rows, columns = function.sparsity_out(0).get_triplet()
+    return np.array(rows, dtype=int), np.array(columns, dtype=int), call(function, variables, scenario.p)[0]
+
+
+@cached
+def _time_jacobian(model: Model) -> tuple[ca.Function, bool]:
+    """The Jacobian's function, and whether the boundaries are linear in the variables."""
+    v, p = model.times.sx_in()
+    jacobian = ca.jacobian(model.times(v, p), v)
+    return ca.Function("time_jacobian", [v, p], [jacobian]), not (v.numel() and ca.depends_on(jacobian, v))
+
+
+@cached
+def _pullback(model: Model) -> ca.Function:
+    v, p = model.times.sx_in()
+    values = [model.times(v, p), *model.limits.call([p])]
+    weights = [ca.SX.sym("weight", value.numel()) for value in values]
+    total = ca.dot(ca.vertcat(*weights), ca.vertcat(*values))
+    return ca.Function("pullback", [v, p, *weights], [ca.densify(ca.gradient(total, p))])

@@ -1,0 +1,160 @@
+"""Typical values and magnitudes of a scenario's unknowns, read from the model alone.
+
+Each rule changes with the problem's units just as the unknown does, so a problem solves alike in any units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from ocp.arrays import Array, call, call_rows
+from ocp.model.compiled import Flow, Step, cached, is_jump, steps_by_law
+from ocp.model.scenario import Scenario, time_slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Typical:
+    initial: Array  # the states at the start
+    variables: Array
+    adjustable: Array  # for each variable: neither a time nor guessed by the user
+    times: Array  # the steps' boundaries, with an infinite end cut short
+    state_sizes: Array
+    control_sizes: Array
+    variable_sizes: Array
+
+
+def between(lower: Array, upper: Array, size: Array, fraction: float | Array) -> Array:
+    """A point a fraction of the way through each range. An open range ends at twice `size` from its bound, and one
+    that is open on both sides is centred on zero."""
+    low = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper - 2 * size, -size))
+    high = np.where(np.isfinite(upper), upper, low + 2 * size)
+    return low + fraction * (high - low)
+
+
+def typical(
+    scenario: Scenario, given: Mapping[str, float] | None = None, horizon: float | None = None, stretch: float = 1.0
+) -> Typical:
+    """`given` are guesses for variables, `horizon` stands in for an infinite end, and `stretch` multiplies the length
+    of a free horizon."""
+    model, limits = scenario.model, scenario.limits
+    guessed = call(model.guesses, 0.0, scenario.p)[2]
+    if given:
+        guessed = np.array([given.get(name, value) for name, value in zip(model.variables, guessed)])
+    variable_sizes = _largest(guessed, limits.variable_lower, limits.variable_upper)
+    variables = between(limits.variable_lower, limits.variable_upper, np.where(variable_sizes > 0, variable_sizes, 1.0), 0.5)
+    variables = np.clip(np.where(np.isnan(guessed), variables, guessed), limits.variable_lower, limits.variable_upper)
+    variables, is_time = _spread_times(scenario, variables, np.isnan(guessed), horizon, stretch)
+    times = np.maximum.accumulate(scenario.times(variables))
+    if np.isinf(times[-1]):
+        times[-1] = max(horizon or 0.0, times[-2] + 1 / scenario.discount)
+    span = times[-1] - times[0]
+    variable_sizes = np.where(is_time, np.maximum(np.abs(variables), span / len(model.steps)), variable_sizes)
+
+    instants = np.linspace(times[0], times[-1], 5)
+    x_guess, u_guess, _ = call_rows(model.guesses, len(instants), instants, scenario.p)
+    initial = np.where(np.isnan(limits.initial), np.where(np.isnan(x_guess[0]), limits.final, x_guess[0]), limits.initial)
+    state_sizes = _largest(limits.initial, limits.final, *x_guess)
+    state_sizes = np.where(state_sizes > 0, state_sizes, _largest(limits.state_lower, limits.state_upper))
+    control_sizes = _largest(*u_guess)
+    ranged = np.isfinite(limits.control_upper - limits.control_lower) & (control_sizes == 0)
+    control_sizes[ranged] = _largest(limits.control_lower, limits.control_upper)[ranged]
+
+    steps = [model.steps[indices[0]] for law, indices in steps_by_law(model).items() if isinstance(law, Flow)][:4]
+    if (unknown := np.isnan(initial)).any():
+        balance = _balance(scenario, steps[0], times[0], initial, control_sizes, variables)
+        state_sizes = np.where(unknown & (balance > 0), balance / 2, state_sizes)
+        sizes = np.where(state_sizes > 0, state_sizes, 1.0)
+        middle = between(limits.state_lower, limits.state_upper, sizes, 0.5)
+        initial = np.where(unknown, np.where(balance > 0, sizes, middle), initial)
+    initial = np.clip(initial, limits.state_lower, limits.state_upper)
+    for step in steps:
+        _propagate(scenario, step, times, initial, variables, state_sizes, control_sizes, variable_sizes)
+    control_sizes = np.maximum(control_sizes, np.abs(np.clip(0.0, limits.control_lower, limits.control_upper)))
+    sizes = (np.where(found > 0, found, 1.0) for found in (state_sizes, control_sizes, variable_sizes))
+    return Typical(initial, variables, np.isnan(guessed) & ~is_time, times, *sizes)
+
+
+def _largest(*values: Array) -> Array:
+    """The largest finite magnitude at each position, or zero."""
+    stacked = np.abs(np.array(values))
+    return np.where(np.isfinite(stacked), stacked, 0.0).max(axis=0)
+
+
+def _spread_times(scenario: Scenario, variables: Array, open_: Array, horizon: float | None, stretch: float) -> tuple[Array, Array]:
+    """Set the variables that are times so that the phases between fixed times are about equally long."""
+    model, limits = scenario.model, scenario.limits
+    is_time = np.zeros(len(variables), dtype=bool)
+    if not model.free_times.any():
+        return variables, is_time
+    boundary, variable, slope = time_slopes(scenario, variables)
+    is_time[variable] = True
+    times, variables, open_ = scenario.times(variables), variables.copy(), open_.copy()
+    anchored = np.ones(len(times), dtype=bool)
+    anchored[boundary[open_[variable]]] = False
+    targets = times.copy()
+    last_known = times[:-1][anchored[:-1]].max(initial=times[0])
+    if np.isinf(times[-1]):
+        targets[-1] = max(horizon or 0.0, last_known + 1 / scenario.discount)
+    elif not anchored[-1]:
+        length = times[-1] - last_known if times[-1] > last_known else max(last_known - times[0], 1.0)
+        targets[-1] = last_known + stretch * length
+    anchored[[0, -1]] = True
+    elapsed = np.append(0, np.cumsum(~is_jump(model)))
+    targets = np.interp(elapsed, elapsed[anchored], targets[anchored])
+
+    by_boundary = np.argsort(boundary, kind="stable")
+    first = np.searchsorted(variable, np.arange(len(variables) + 1))  # the entries come sorted by variable
+    for entry in by_boundary[slope[by_boundary] != 0].tolist():
+        b, j = boundary[entry], variable[entry]
+        if open_[j]:
+            value = np.clip(variables[j] + (targets[b] - times[b]) / slope[entry], limits.variable_lower[j], limits.variable_upper[j])
+            affected = slice(first[j], first[j + 1])
+            times[boundary[affected]] += slope[affected] * (value - variables[j])
+            variables[j], open_[j] = value, False
+    return variables, is_time
+
+
+def _balance(scenario: Scenario, step: Step, t: float, initial: Array, control_sizes: Array, variables: Array) -> Array:
+    """For each state, the level at which its growth turns to decline when all unknown states are at that level; or 0."""
+    limits, ladder = scenario.limits, 10 ** np.arange(-12, 15, 0.25)
+    x = np.where(np.isnan(initial), ladder[:, None], initial)
+    u = between(limits.control_lower, limits.control_upper, control_sizes, 0.01)
+    rates = call_rows(step.law.function, len(ladder), t, x, u, variables[step.variables], scenario.p)[0]
+    turns = (rates[:-1] > 0) & (rates[1:] <= 0)
+    return np.where(turns.any(axis=0), ladder[turns.argmax(axis=0) + 1], 0.0)
+
+
+@cached
+def _rate_slopes(flow: Flow) -> ca.Function:
+    arguments = flow.function.sx_in()
+    rates = flow.function(*arguments)[0]
+    return ca.Function("rate_slopes", arguments, [rates, ca.densify(ca.jacobian(rates, ca.vertcat(*arguments[1:4])))])
+
+
+def _propagate(scenario: Scenario, step: Step, times: Array, initial: Array, variables: Array, *sizes: Array) -> None:
+    """Fill in sizes that are still zero. An unknown is as large as it must be to move a known state by that state's
+    size, and a state is as large as the known unknowns can make it."""
+    limits, nx, nu = scenario.limits, len(initial), len(sizes[1])
+    size = np.concatenate([sizes[0], sizes[1], sizes[2][step.variables]])
+    span = times[-1] - times[0]
+    for _ in range(nx + 1):
+        if size.all():
+            break
+        x = np.clip(np.where(initial == 0, size[:nx] / 2, initial), limits.state_lower, limits.state_upper)
+        u = between(limits.control_lower, limits.control_upper, size[nx : nx + nu], 0.6)
+        rates, slopes = call(_rate_slopes(step.law), times[0] + 0.37 * span, x, u, variables[step.variables], scenario.p)
+        slopes = _largest(slopes).reshape(-1, nx).T
+        duration = 1 / np.maximum(1 / span, slopes.diagonal())
+        effect = slopes * duration[:, None] / np.where(size[:nx] > 0, size[:nx], np.inf)[:, None]
+        backward = np.divide(1, effect.max(axis=0), out=np.zeros(len(size)), where=effect.max(axis=0) > 0)
+        forward = np.zeros(len(size))
+        forward[:nx] = duration * np.maximum(_largest(rates), (slopes * size).max(axis=1))
+        found = np.where(size > 0, size, np.where(forward > 0, forward, backward))
+        if (found == size).all():
+            break
+        size = found
+    sizes[0][:], sizes[1][:], sizes[2][step.variables] = size[:nx], size[nx : nx + nu], size[nx + nu :]

@@ -1,0 +1,1 @@
+"""Plain data, sampling and file formats. Knows no solver."""

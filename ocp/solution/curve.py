@@ -1,0 +1,76 @@
+"""A function of time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from ocp.arrays import Array
+from ocp.errors import unknown_name
+from ocp.solution import polynomials
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A piecewise polynomial of time, kept within its bounds. Call it with a number or an array."""
+
+    breaks: Array
+    coefficients: Array  # Legendre coefficients, a row for each interval
+    lower: float = -math.inf
+    upper: float = math.inf
+
+    def __call__(self, t: Any, side: Literal["left", "right"] = "right") -> Any:
+        """The value at t. At a jump it is the value after, or with side="left" the value before."""
+        if side not in ("left", "right"):
+            raise ValueError(f"side must be 'left' or 'right', but is {side!r}.")
+        times = np.asarray(t, dtype=float)
+        flat = times.reshape(-1)
+        start, end = self.breaks[0], self.breaks[-1]
+        # A free final time is known only to the solver's accuracy, so asking for its rounded value must work.
+        slack = 1e-6 * (self.breaks[np.isfinite(self.breaks)][-1] - start)
+        outside = ~((flat >= start - slack) & (flat <= end + slack))
+        if outside.any():
+            raise ValueError(f"t = {flat[outside][0]:g} lies outside the horizon, which runs from {start:g} to {end:g}.")
+        interval, s = polynomials.locate(self.breaks, flat, side)
+        values = polynomials.at_points(self.coefficients[:, :, None], interval, s)[:, 0]
+        values = np.clip(values, self.lower, self.upper)
+        return values.reshape(times.shape) if times.ndim else float(values[0])
+
+    def __repr__(self) -> str:
+        return f"<Curve on [{self.breaks[0]:g}, {self.breaks[-1]:g}] in {len(self.coefficients)} pieces>"
+
+
+Value = TypeVar("Value")
+
+
+class UnknownName(KeyError):
+    def __str__(self) -> str:
+        return str(self.args[0])  # KeyError would print the message as a quoted key
+
+
+class ByName(Mapping[str, Value]):
+    """A read-only mapping that suggests the mend for a misspelt name."""
+
+    def __init__(self, what: str, values: Any = ()) -> None:
+        self._what, self._values = what, dict(values)
+
+    def __getitem__(self, name: str) -> Value:
+        if name not in self._values:
+            raise UnknownName(unknown_name(self._what, name, self._values))
+        return self._values[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._values
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return repr(self._values)

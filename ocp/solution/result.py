@@ -1,0 +1,145 @@
+"""`Solution` and its parts: frozen, plain data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any, Literal
+
+from ocp.solution.curve import Curve
+from ocp.solution.trajectory import Trajectory
+
+ArcKind = Literal["lower", "upper", "interior", "singular", "fixed", "active"]
+
+
+@dataclass(frozen=True)
+class Arc:
+    """A stretch of time over which a control is of one kind, or a path constraint is "active"."""
+
+    kind: ArcKind
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class PhaseSpan:
+    name: str
+    start: float
+    end: float
+    closed: bool  # every control is fixed at zero
+
+
+@dataclass(frozen=True)
+class Impulse:
+    time: float
+    payoff: float  # undiscounted
+    before: Mapping[str, float]
+    after: Mapping[str, float]
+    costates_before: Mapping[str, float]
+    costates_after: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Check:
+    """One piece of evidence: a relative residual, and the largest that passes."""
+
+    value: float
+    limit: float
+    detail: str = ""
+
+    @property
+    def passed(self) -> bool:
+        return bool(self.value <= self.limit)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Checks of a solution by means that its solver did not use. They are conditions for a local optimum."""
+
+    checks: Mapping[str, Check]
+    simulated_objective: float
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks.values())
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """An iteration of the sweep, or one solve on one mesh by collocation."""
+
+    objective: float
+    residual: float  # the sweep's relative change of the controls; collocation's relative error estimate
+    intervals: int
+    iterations: int = 1  # of IPOPT, for collocation
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Another local optimum that a search met."""
+
+    objective: float
+    variables: Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
+    """An optimal policy with its states, shadow prices, error and evidence.
+
+    `converged` is false only for the last iterate that rides on a `SolveError`.
+    """
+
+    title: str
+    method: str
+    sense: Literal["maximize", "minimize"]
+    converged: bool
+    objective: float
+    objective_error: float
+    tol: float
+    states: Mapping[str, Curve]
+    controls: Mapping[str, Curve]
+    costates: Mapping[str, Curve]
+    outputs: Mapping[str, Curve]
+    variables: Mapping[str, float]
+    parameters: Mapping[str, float]
+    sensitivities: Mapping[str, float]
+    units: Mapping[str, str]  # by name; time's is under "t"
+    arcs: Mapping[str, list[Arc]]
+    constraint_arcs: Mapping[str, list[Arc]]
+    phases: tuple[PhaseSpan, ...]
+    impulses: tuple[Impulse, ...]
+    evidence: Evidence | None  # None only when not converged
+    history: tuple[Iteration, ...]
+    other_optima: tuple[Optimum, ...]
+    _trajectory: Trajectory  # the curves above are views of it
+    _restart: Mapping[str, Any] = field(default_factory=dict)  # lists and numbers from which its solver can resume
+
+    @property
+    def start(self) -> float:
+        return float(self._trajectory.breaks[0])
+
+    @property
+    def end(self) -> float:
+        return float(self._trajectory.breaks[-1])
+
+    def __str__(self) -> str:
+        from ocp.solution.summary import summarize
+
+        return summarize(self)
+
+    def __repr__(self) -> str:
+        state = "Solution" if self.converged else "Unconverged iterate"
+        return f"<{state} of {self.title!r} by {self.method}: objective {self.objective:.12g}>"
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Draw the states, controls, shadow prices and outputs. Returns the figure, and writes it if given a path."""
+        from ocp.plotting.paths import plot_paths
+
+        return plot_paths(self, path)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the solution to a file, atomically. The suffix picks the format."""
+        from ocp.solution.files import save
+
+        save(self, path)

@@ -1,0 +1,171 @@
+"""`solve`: check the request, run a method, and return a checked solution or say why there is none."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+
+from ocp import progress as progress_display
+from ocp.assembly import assemble
+from ocp.errors import AccuracyWarning, ModelError, SolveError, unknown_name
+from ocp.evidence.finding import Failure, Finding
+from ocp.model import checks
+from ocp.model.problem import Problem
+from ocp.model.scenario import Scenario, bind, check_timeline
+from ocp.settings import Guess, Settings
+from ocp.solution.result import Solution
+
+Method = Literal["collocation", "sweep", "classic"]
+
+_DEFAULT_TOL = {"collocation": 1e-8, "sweep": 1e-6, "classic": 1e-3}
+_OPTIONS = {
+    "collocation": {"mesh", "degree", "ipopt", "starts"},
+    "sweep": {"step", "max_iterations"},
+    "classic": {"step", "max_iterations", "damping"},
+}
+
+
+def solve(
+    problem: Problem,
+    method: Method = "collocation",
+    tol: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    guess: Solution | Mapping[str, Any] | str | PathLike[str] | None = None,
+    *,
+    mesh: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    ipopt: Mapping[str, Any] | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    step: float | None = None,
+    damping: float | None = None,
+    max_iterations: int | None = None,
+    time_limit: float = 120.0,
+    progress: bool | None = None,
+) -> Solution:
+    """Find a locally optimal policy, and check it.
+
+    method:      "collocation", the safeguarded "sweep", or the textbook's "classic" sweep.
+    tol:         the relative accuracy asked of the objective: by default 1e-8, 1e-6 and 1e-3 for the three methods.
+    parameters:  values that replace the problem's for this solve.
+    guess:       an earlier solution or its JSON file; or numbers and functions of t, by name.
+    time_limit:  seconds after which the best solution so far is returned.
+    progress:    force the progress display on or off. By default it shows on a terminal, for long work.
+
+    For collocation:
+    mesh:        a number of intervals, or their breaks as times. It is used as given, without refinement.
+    degree:      the number of Radau points in every interval.
+    ipopt:       options for IPOPT, by its own names.
+    starts:      the number of random starts in a search for other local optima; `seed` seeds them.
+
+    For the sweeps:
+    step:            the length of an RK4 step, used as given.
+    max_iterations:  the most sweeps to make.
+    damping:         the weight of the old control in the classic update, from 0 (none) to below 1. Default 0.5.
+
+    Raises `ModelError` for a bad statement and `SolveError` when there is no solution. A solution that falls short of
+    `tol` comes with an `AccuracyWarning`.
+    """
+    if method not in _DEFAULT_TOL:
+        raise ModelError(unknown_name("method", method, _DEFAULT_TOL))
+    options = {"mesh": mesh, "degree": degree, "ipopt": ipopt, "starts": starts}
+    options |= {"step": step, "damping": damping, "max_iterations": max_iterations}  # type: ignore[dict-item]
+    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() - _OPTIONS[method]:
+        owners = " or ".join(repr(other) for other, names in _OPTIONS.items() if name in names)
+        raise ModelError(f"The option {name!r} belongs to the method {owners}, not to {method!r}.")
+    settings = Settings(_DEFAULT_TOL[method] if tol is None else tol, time_limit=time_limit, seed=seed, **given)
+    scenario = solvable(problem, parameters)
+
+    # Trial points overflow and divide by zero as a matter of course; the checks judge the result.
+    with np.errstate(all="ignore"), progress_display.status(progress) as report:
+        try:
+            finding = _method(method)(scenario, settings, _as_guess(guess, scenario), report)
+            _refuse_if_unsound(finding, forced=mesh is not None or step is not None or method == "classic")
+        except Failure as failure:
+            last = failure.last and assemble(failure.last, method, settings.tol)
+            raise SolveError(str(failure), failure.reason, last) from None
+        solution = assemble(finding, method, settings.tol)
+    if shortcoming := _shortcoming(finding, settings.tol):
+        warnings.warn(shortcoming, AccuracyWarning, stacklevel=2)
+    return solution
+
+
+def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenario:
+    scenario = bind(problem, parameters)
+    if scenario.model.sense == 0:
+        raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
+    check_timeline(scenario)
+    return scenario
+
+
+def _method(name: str) -> Any:
+    if name == "collocation":
+        from ocp.collocation.solver import solve_by_collocation
+
+        return solve_by_collocation
+    if name == "sweep":
+        from ocp.sweep.safeguarded import solve_by_sweep
+
+        return solve_by_sweep
+    from ocp.sweep.classic import solve_by_classic_sweep
+
+    return solve_by_classic_sweep
+
+
+def _as_guess(guess: Any, scenario: Scenario) -> Guess | None:
+    if guess is None:
+        return None
+    if isinstance(guess, str | PathLike):
+        from ocp.solution.files import load
+
+        guess = load(guess)
+    if isinstance(guess, Solution):
+        return Guess({**guess.states, **guess.controls}, guess.variables, guess)
+    if not isinstance(guess, Mapping):
+        raise ModelError(f"guess must be a solution, its JSON file, or values by name, but is {guess!r}.")
+    model, paths, variables = scenario.model, {}, {}
+    for name, value in checks.by_name(guess, {}, "The guess").items():
+        if name not in (known := model.states + model.controls + model.variables):
+            raise ModelError(unknown_name("name in the guess", name, known))
+        if name in model.variables:
+            variables[name] = checks.number(value, f"The guess for {name!r}")
+        else:
+            paths[name] = value if callable(value) else checks.number(value, f"The guess for {name!r}")
+    return Guess(paths, variables)
+
+
+def _refuse_if_unsound(finding: Finding, forced: bool) -> None:
+    """A result that the independent integration does not even roughly confirm is no solution."""
+    report = finding.report
+    assert report is not None
+    found = report.evidence.checks
+    rough = max(found["objective"].value, found["constraints"].value, found["states"].value, report.error / report.magnitude / 10)
+    if not math.isfinite(report.error) or (not forced and not rough < 1e-2):
+        last = Finding(finding.samples, finding.residuals, finding.objective, finding.history)
+        raise Failure(f"No solution passed the checks. {_failed_checks(finding)} {finding.obstacle}".strip(), "unconverged", last)
+
+
+def _failed_checks(finding: Finding) -> str:
+    assert finding.report is not None
+    failed = [
+        f"{name} ({check.value:.1e}" + (f"; {check.detail})" if check.detail else ")")
+        for name, check in finding.report.evidence.checks.items()
+        if not check.passed
+    ]
+    return f"These checks fail: {', '.join(failed)}." if failed else ""
+
+
+def _shortcoming(finding: Finding, tol: float) -> str:
+    report = finding.report
+    assert report is not None
+    if report.meets(tol):
+        return finding.caveat
+    relative = report.error / report.magnitude
+    size = f"The objective's error is about {report.error:.2g}, or {relative:.1e} relative, where tol is {tol:g}."
+    return " ".join(part for part in (size, _failed_checks(finding), finding.obstacle, finding.caveat) if part)

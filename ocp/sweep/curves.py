@@ -1,0 +1,64 @@
+"""From the sweep's values at its nodes to a trajectory, by cubic Hermite interpolation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.arrays import Array, call_rows
+from ocp.evidence.fitting import applied_controls
+from ocp.evidence.samples import group_intervals, rows
+from ocp.model.compiled import Flow, path_width
+from ocp.model.corners import inner_times
+from ocp.model.hamiltonian import Terms, hamiltonian
+from ocp.model.scenario import Scenario
+from ocp.solution.trajectory import Scales, Trajectory
+
+# Legendre coefficients from the values at both ends and the slopes there, the latter times the width.
+_HERMITE = np.array([[30, 30, 5, -5], [-36, 36, -3, -3], [0, 0, -5, 5], [6, -6, 3, 3]]) / 60
+
+
+def interpolate(
+    scenario: Scenario,
+    breaks: Array,
+    step: Array,
+    states: Array,
+    controls: Array,
+    costates: Array,
+    variables: Array,
+    scales: Scales,
+    integrals: Array,
+    integral_prices: Array,
+    end_multipliers: Array,
+) -> Trajectory:
+    """States and current-value costates are given at the breaks, and controls at both ends of each interval."""
+    model, widths = scenario.model, np.diff(breaks)
+    x, prices = (np.stack([values[:-1], values[1:]], axis=1) for values in (states, costates))
+    if np.isinf(widths[-1]):
+        x[-1, 0], prices[-1, 1], widths[-1] = x[-1, 1], prices[-1, 0], 0.0
+    x_slopes, price_slopes = (np.repeat(np.diff(ends, axis=1), 2, axis=1) for ends in (x, prices))
+    t = inner_times(breaks[:-1, None], breaks[1:, None], np.array([0.0, 1.0]))
+    for group in group_intervals(model, step):
+        if isinstance(flow := group.law, Flow):
+            k, count = group.intervals, 2 * len(group.intervals)
+            worth = integral_prices * np.exp(scenario.discount * t[k].reshape(-1, 1))
+            weights = np.hstack([rows(prices[k]), np.ones((count, 1)), worth, np.zeros((count, len(flow.constraints)))])
+            v, unit = np.repeat(variables[group.variables], 2, axis=0), np.ones(hamiltonian(flow).numel_in(6))
+            terms = Terms(*call_rows(hamiltonian(flow), count, t[k].ravel(), rows(x[k]), rows(controls[k]), v, scenario.p, weights, unit))
+            x_slopes[k] = terms.rates.reshape(x[k].shape) * widths[k, None, None]
+            price_slopes[k] = (scenario.discount * prices[k] - terms.H_x.reshape(x[k].shape)) * widths[k, None, None]
+    lines = np.zeros((len(step), 4, controls.shape[2]))
+    lines[:, 0], lines[:, 1] = controls.mean(axis=1), (controls[:, 1] - controls[:, 0]) / 2
+    trajectory = Trajectory(
+        breaks,
+        step,
+        _HERMITE @ np.concatenate([x, x_slopes], axis=1),
+        lines,
+        _HERMITE @ np.concatenate([prices, price_slopes], axis=1),
+        np.zeros((len(step), 4, path_width(model))),
+        variables,
+        integrals,
+        integral_prices,
+        end_multipliers,
+        scales,
+    )
+    return applied_controls(scenario, trajectory)

@@ -1,0 +1,135 @@
+"""The safeguarded update of the controls.
+
+The textbook moves every control to where the Hamiltonian is largest. Here that Newton step is only the metric: a
+projected quasi-Newton method (SciPy's L-BFGS-B) adds the coupling through the states, which is all the curvature that
+a singular arc has, and its line search accepts only steps that improve the objective. End constraints enter through
+an augmented Lagrangian.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from ocp.arrays import Array
+from ocp.evidence.linearity import linear_controls
+from ocp.evidence.samples import Samples
+from ocp.sweep.shooting import Backward, Forward, Policy, Shooting
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """Of the end constraints. `estimate` is in the problem's own units and is positive on an inequality that binds."""
+
+    estimate: Array
+    stiffness: Array  # the penalty's curvature
+
+    def updated(self, constraints: Array, equality: Array) -> Array:
+        moved = self.estimate + self.stiffness * constraints
+        return np.where(equality, moved, np.maximum(moved, 0.0))
+
+
+class Coordinates:
+    """The policy as one vector, scaled so that a unit gradient step is about the Newton step on the Hamiltonian.
+
+    A control in which H is linear gets one value a step, since a slope would let it exploit RK4's error on a
+    singular arc. Any other gets a value at each end of the step.
+    """
+
+    def __init__(self, samples: Samples, policy: Policy, worth: float) -> None:
+        scenario, terms, scales = samples.scenario, samples.terms, samples.trajectory.scales
+        limits, count = scenario.limits, len(policy.controls)
+        self._template = policy
+        self.level = np.broadcast_to(linear_controls(samples)[:count, None], policy.controls.shape)
+        free = samples.free[:, None, :]
+        size = np.where(free & np.isfinite(terms.H_u_size), terms.H_u_size, 0.0)[:, 1:-1]
+        bend = np.where(free & np.isfinite(terms.H_uu), np.abs(terms.H_uu), 0.0)[:, 1:-1].mean(axis=1)
+        rough = np.maximum(size.mean(axis=(0, 1)) / scales.controls, 1e-3 * worth / samples.discounting.max() / samples.trajectory.span / scales.controls**2)
+        bend = np.where(bend.any(axis=0), np.maximum(bend, 1e-2 * np.minimum(rough, bend.max(axis=0))), rough)
+        widths = np.maximum(samples.widths, 1e-2 * samples.widths[:count].mean())
+        curvature = bend * (widths * samples.discounting.mean(axis=1))[:, None] / worth
+        controls = np.where(self.level, 1.0, 0.5) * curvature[:count, None]
+        tail = np.append(samples.discounting[-1, 0] / samples.discounting.max() / scales.states**2, curvature[-1])
+        self._unit = 1 / np.sqrt(self._join(Policy(controls, scales.states**-2.0, scales.variables**-2.0, tail[: len(policy.tail)])))
+
+        def side(control: Array, state: Array, variable: Array) -> Array:
+            start = np.where(np.isnan(limits.initial), state, limits.initial)
+            spread = np.broadcast_to(control, policy.controls.shape)
+            return self._join(Policy(spread, start, variable, np.append(state, control)[: len(policy.tail)]))
+
+        self._lower = side(limits.control_lower, limits.state_lower, limits.variable_lower)
+        self._upper = side(limits.control_upper, limits.state_upper, limits.variable_upper)
+        chosen = np.broadcast_to(samples.free[:count, None], policy.controls.shape) & ~(self.level & (np.arange(2) == 1)[:, None])
+        self._free = (self._lower < self._upper) & np.append(chosen.ravel(), np.ones(len(self._unit) - chosen.size, dtype=bool))
+        self.bounds = Bounds((self._lower / self._unit)[self._free], (self._upper / self._unit)[self._free])
+
+    @staticmethod
+    def _join(policy: Policy) -> Array:
+        return np.concatenate([policy.controls.ravel(), policy.initial, policy.variables, policy.tail])
+
+    def vector(self, policy: Policy) -> Array:
+        controls = np.where(self.level, policy.controls.mean(axis=1, keepdims=True), policy.controls)
+        return (self._join(Policy(controls, policy.initial, policy.variables, policy.tail)) / self._unit)[self._free]
+
+    def policy(self, vector: Array) -> Policy:
+        template = self._template
+        values = self._join(template)
+        # Rounding must not take a value off the bound on which the optimiser put it.
+        lower, upper = self._lower[self._free], self._upper[self._free]
+        values[self._free] = np.where(vector <= self.bounds.lb, lower, np.where(vector >= self.bounds.ub, upper, vector * self._unit[self._free]))
+        controls, *rest = np.split(values, np.cumsum([template.controls.size, len(template.initial), len(template.variables)]))
+        controls = controls.reshape(template.controls.shape)
+        return Policy(np.where(self.level, controls[:, :1], controls), *rest)
+
+    def slope(self, gradient: Policy) -> Array:
+        controls = np.where(self.level, gradient.controls.sum(axis=1, keepdims=True), gradient.controls)
+        return (self._join(Policy(controls, gradient.initial, gradient.variables, gradient.tail)) * self._unit)[self._free]
+
+
+def improve(
+    shooting: Shooting,
+    coordinates: Coordinates,
+    policy: Policy,
+    multipliers: Multipliers,
+    worth: float,
+    resolution: float,
+    iterations: int,
+    record: Callable[[Forward], bool],
+) -> tuple[Forward, Backward, Array]:
+    """Sweep until the merit gains less than `resolution` (relative) over several iterations, or `record` says stop.
+
+    Returns the last passes and the updated multipliers.
+    """
+    sense, equality = shooting.scenario.model.sense, shooting.ends.equality
+    best: list[tuple[float, Forward, Backward, Array]] = []
+    merits: list[float] = []
+
+    def merit(vector: Array) -> tuple[float, Array]:
+        forward = shooting.forward(coordinates.policy(vector))
+        pushed = multipliers.updated(forward.constraints, equality)
+        penalty = ((pushed - multipliers.estimate) * (pushed + multipliers.estimate) / (2 * multipliers.stiffness)).sum()
+        value = (penalty - sense * forward.objective) / worth
+        if np.isfinite(value) or not best:
+            backward = shooting.backward(forward, -sense * pushed)
+            slope = -sense * coordinates.slope(backward.gradient) / worth
+            if not best or (value <= best[0][0] and np.isfinite(slope).all()):
+                best[:] = [(value, forward, backward, pushed)]
+            if np.isfinite(slope).all() and value < best[0][0] + 1e3:
+                return value, slope
+        return best[0][0] + 1e3, np.zeros(len(vector))  # the states blew up: make the line search back off
+
+    def accepted(_: Array) -> None:
+        merits.append(best[0][0])
+        if record(best[0][1]) or (len(merits) > 8 and merits[-9] - merits[-1] < resolution) or merits[-1] < -1e12:
+            raise StopIteration
+
+    vector = coordinates.vector(policy)
+    if len(vector):
+        options = {"maxiter": iterations, "maxcor": 15, "ftol": 1e-15, "gtol": 1e-14, "maxls": 30}
+        minimize(merit, vector, jac=True, method="L-BFGS-B", bounds=coordinates.bounds, callback=accepted, options=options)
+    else:
+        merit(vector)
+    return best[0][1:]

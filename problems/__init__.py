@@ -1,0 +1,30 @@
+"""The catalogue. It registers with `ocp` through the entry point "ocp.problems"."""
+
+_STUDIES = {
+    "schaefer": "schaefer:problem",
+    "compensation": "compensation:problem",
+    "depensation": "depensation:problem",
+    "predator-prey": "predator_prey:problem",
+    "albert-yield": "albert:constant_yield",
+    "albert-effort": "albert:proportional_effort",
+}
+_PUBLIC = {
+    "hager-lq": "textbook:hager_lq",
+    "mine": "textbook:mine",
+    "bang-bang": "textbook:bang_bang",
+    "hypersensitive": "textbook:hypersensitive",
+    "commercial-fishery": "biology:commercial_fishery",
+    "lotka-fishing": "biology:lotka_fishing",
+    "bioreactor": "biology:bioreactor",
+    "two-strain-tb": "biology:two_strain_tb",
+    "goddard": "mechanics:goddard",
+    "fuller": "mechanics:fuller",
+    "brachistochrone": "mechanics:brachistochrone",
+    "bryson-denham": "mechanics:bryson_denham",
+    "hanging-chain": "mechanics:hanging_chain",
+}
+
+CATALOGUE = {
+    "The studies": {name: f"{__name__}.{home}" for name, home in _STUDIES.items()},
+    "Public problems": {name: f"{__name__}.public.{home}" for name, home in _PUBLIC.items()},
+}

@@ -1,0 +1,1 @@
+"""Other people's problems with known optima. Each function names where its problem is found."""
