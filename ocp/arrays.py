@@ -33,7 +33,8 @@ def call(function: ca.Function, *arguments: Any) -> list[Array]:
 
 
 def call_rows(function: ca.Function, count: int, *arguments: Any) -> list[Array]:
-    """Evaluate at `count` points. An argument has one row a point, or is one row for all; results have one row a point."""
+    """Evaluate at `count` points. An argument has one row a point, or is one row for all; results have one row a
+    point."""
     if count == 0:
         return [np.empty((0, function.nnz_out(i))) for i in range(function.n_out())]
     rows = []

@@ -14,6 +14,7 @@ from ocp.evidence.fitting import output_curves
 from ocp.evidence.samples import Samples
 from ocp.model.compiled import Flow, Jump
 from ocp.solution.curve import ByName, Curve
+from ocp.solution.json_format import library_versions
 from ocp.solution.result import Impulse, PhaseSpan, Solution
 
 
@@ -23,7 +24,9 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
     model, limits = scenario.model, scenario.limits
 
     def curves(what: str, names: Iterable[str], coefficients: Array, lower: Array, upper: Array) -> ByName[Curve]:
-        found = (Curve(trajectory.breaks, coefficients[:, :, i], float(lower[i]), float(upper[i])) for i in range(len(lower)))
+        found = (
+            Curve(trajectory.breaks, coefficients[:, :, i], float(lower[i]), float(upper[i])) for i in range(len(lower))
+        )
         return ByName(what, zip(names, found))
 
     unbounded = np.full(len(model.states), np.inf)
@@ -54,6 +57,7 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         evidence=report.evidence if report else None,
         history=finding.history,
         other_optima=finding.other_optima,
+        libraries=library_versions(),
         _trajectory=trajectory,
         _restart=finding.restart,
     )
@@ -76,7 +80,11 @@ def _impulses(samples: Samples) -> tuple[Impulse, ...]:
         step = scenario.model.steps[index]
         if isinstance(step.law, Jump):
             time = float(trajectory.breaks[k])
-            payoff = call(step.law.function, time, samples.states[k, 0], trajectory.variables[step.variables], scenario.p)[1]
+            payoff = call(
+                step.law.function, time, samples.states[k, 0], trajectory.variables[step.variables], scenario.p
+            )[1]
             sides = (values[k, side].tolist() for values in (samples.states, samples.costates) for side in (0, -1))
-            impulses.append(Impulse(time, float(payoff[0]), *(dict(zip(scenario.model.states, side)) for side in sides)))
+            impulses.append(
+                Impulse(time, float(payoff[0]), *(dict(zip(scenario.model.states, side)) for side in sides))
+            )
     return tuple(impulses)

@@ -60,7 +60,9 @@ def load(source: str | PathLike[str], /, **settings: float) -> Problem:
             raise ModelError(unknown_name("problem", source, entries) + " A file's name must end in .py.")
         builder = _builder(entries[str(source)])
     signature = inspect.signature(builder).parameters
-    arguments = {name: _as_whole(name, value, signature[name].default) for name, value in settings.items() if name in signature}
+    arguments = {
+        name: _as_whole(name, value, signature[name].default) for name, value in settings.items() if name in signature
+    }
     problem = _guarded(source, lambda: builder(**arguments))
     if not isinstance(problem, Problem):
         raise ModelError(f"{source}: problem() must return an ocp.Problem, but returned {problem!r}.")
@@ -95,7 +97,9 @@ def _from_file(path: Path) -> Callable[..., Problem]:
     if isinstance(names.get("problem"), Problem):
         return lambda: names["problem"]
     if len(found) != 1:
-        raise ModelError(f"{path} defines {len(found)} problems. It needs a function problem(), or just one ocp.Problem.")
+        raise ModelError(
+            f"{path} defines {len(found)} problems. It needs a function problem(), or just one ocp.Problem."
+        )
     return lambda: next(iter(found.values()))
 
 
@@ -106,7 +110,9 @@ def _guarded(source: str | PathLike[str], action: Callable[[], Any]) -> Any:
     except SolveError:
         raise
     except Exception as error:
-        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(Path(source))]
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(Path(source))
+        ]
         if not lines and not isinstance(error, SyntaxError):
             raise
         line = error.lineno if isinstance(error, SyntaxError) else lines[-1]

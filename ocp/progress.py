@@ -13,6 +13,17 @@ _showing = False  # only the outermost piece of work reports
 
 
 @contextmanager
+def interruptible() -> Iterator[None]:
+    """Ctrl-C during a call into CasADi can come back as another error. Make it a `KeyboardInterrupt` again."""
+    try:
+        yield
+    except (SystemError, RuntimeError) as error:
+        if isinstance(error.__cause__ or error.__context__, KeyboardInterrupt) or "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
+        raise
+
+
+@contextmanager
 def status(wanted: bool | None = None) -> Iterator[Callable[[str], None]]:
     """Yields a function that says what is going on. `wanted` forces the display on or off."""
     global _showing

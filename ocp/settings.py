@@ -48,7 +48,11 @@ class Settings:
         whole("max_iterations", self.max_iterations, 1)
         if np.ndim(self.mesh) == 0:
             whole("mesh", self.mesh, 1)
-        elif np.ndim(self.mesh) != 1 or len(self.mesh) < 2 or not (np.diff([checks.number(t, "A break") for t in self.mesh]) > 0).all():
+        elif (
+            np.ndim(self.mesh) != 1
+            or len(self.mesh) < 2
+            or not (np.diff([checks.number(t, "A break") for t in self.mesh]) > 0).all()
+        ):
             raise ModelError("mesh must be a number of intervals, or at least two times in increasing order.")
         if not isinstance(self.ipopt, Mapping):
             raise ModelError(f"ipopt must be options by name, as in {{'max_iter': 500}}, but is {self.ipopt!r}.")
@@ -60,7 +64,9 @@ class Settings:
 
 
 def whole(name: str, value: Any, least: int, most: float = float("inf")) -> None:
-    if value is not None and (isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most):
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most
+    ):
         limit = f"of at least {least}" if most == float("inf") else f"from {least} to {most}"
         raise ModelError(f"{name} must be a whole number {limit}, but is {value!r}.")
 
@@ -89,7 +95,9 @@ class Guess:
             if isinstance(path, Curve):
                 values[:, i] = path(np.clip(t, path.breaks[0], path.breaks[-1]))
             elif callable(path):
-                values[:, i] = [checks.number(path(time), f"The guess for {name!r} at t = {time:g}") for time in t.tolist()]
+                values[:, i] = [
+                    checks.number(path(time), f"The guess for {name!r} at t = {time:g}") for time in t.tolist()
+                ]
             elif path is not None:
                 values[:, i] = path
         return np.where(np.isfinite(values), values, otherwise)

@@ -10,13 +10,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ocp import progress as progress_display
 from ocp.assembly import assemble
 from ocp.errors import AccuracyWarning, ModelError, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline
+from ocp.progress import interruptible, status
 from ocp.settings import Guess, Settings
 from ocp.solution.result import Solution
 
@@ -83,7 +83,7 @@ def solve(
     scenario = solvable(problem, parameters)
 
     # Trial points overflow and divide by zero as a matter of course; the checks judge the result.
-    with np.errstate(all="ignore"), progress_display.status(progress) as report:
+    with np.errstate(all="ignore"), interruptible(), status(progress) as report:
         try:
             finding = _method(method)(scenario, settings, _as_guess(guess, scenario), report)
             _refuse_if_unsound(finding, forced=mesh is not None or step is not None or method == "classic")
@@ -145,10 +145,17 @@ def _refuse_if_unsound(finding: Finding, forced: bool) -> None:
     report = finding.report
     assert report is not None
     found = report.evidence.checks
-    rough = max(found["objective"].value, found["constraints"].value, found["states"].value, report.error / report.magnitude / 10)
+    rough = max(
+        found["objective"].value,
+        found["constraints"].value,
+        found["states"].value,
+        report.error / report.magnitude / 10,
+    )
     if not math.isfinite(report.error) or (not forced and not rough < 1e-2):
         last = Finding(finding.samples, finding.residuals, finding.objective, finding.history)
-        raise Failure(f"No solution passed the checks. {_failed_checks(finding)} {finding.obstacle}".strip(), "unconverged", last)
+        raise Failure(
+            f"No solution passed the checks. {_failed_checks(finding)} {finding.obstacle}".strip(), "unconverged", last
+        )
 
 
 def _failed_checks(finding: Finding) -> str:

@@ -40,10 +40,12 @@ STUDIES = [
     known("schaefer", "47459280.4568", effort("lower 0.565165055 upper"), x0=200000, E_max=800000, T=1),
     known("schaefer", "973441627.352", effort("upper 1.716495989 singular 17.462494621 upper"), E_max=394444),
     known("schaefer", "982138998.593", effort("upper 0.461851171 singular 18.951041882 upper")),
-    known("schaefer", "754648657.841", effort("lower 1.130836910 singular 19.188853409 upper"), x0=200000, E_max=800000),
-    known("compensation", "707603693.7", effort("interior 19.69484 upper")),
-    known("compensation", "753189544.1", effort("interior 19.69484 upper"), x0=750000),
-    known("compensation", "703734206.2", effort("interior 0.003 upper"), E_max=295384),
+    known(
+        "schaefer", "754648657.841", effort("lower 1.130836910 singular 19.188853409 upper"), x0=200000, E_max=800000
+    ),
+    known("compensation", "707603693.7", effort("interior 19.696679 upper")),
+    known("compensation", "753189544.1", effort("interior 19.696679 upper"), x0=750000),
+    known("compensation", "703734206.2", effort("interior 0.0074 upper"), E_max=295384),
     known("compensation", "707119655.0", effort("interior 18.74 upper"), E_max=394444),
     known("compensation", "536303160", effort("lower 1.27 interior 18.74 upper"), x0=90000, E_max=394444),
     known("compensation", "549961767", effort("lower 1.12 interior 18.74 upper"), x0=110000, E_max=394444),
@@ -62,7 +64,11 @@ STUDIES = [
     known("predator-prey", "1.63527e9", effort("lower 1.09 singular 98.8 upper"), E_max=500000),
     known("albert-yield", "6562728035.714", {"h1": "interior", "h2": "interior", "h3": "interior"}),
     known("albert-yield", "6.5151e9", N1_0=3, N2_0=3, N3_0=3),
-    known("albert-effort", "28807252.6", {"h1": "lower 8.00 interior", "h2": "interior 1.07 lower 43.90 interior"}),
+    known(
+        "albert-effort",
+        "28807252.6",
+        {"h1": "lower 7.911 interior", "h2": "interior 1.071 lower 19.357 interior", "h3": "lower 8.128 interior"},
+    ),
 ]
 
 PUBLIC = [

@@ -1,0 +1,7 @@
+"""The `ocp` command."""
+
+
+def main() -> None:
+    from ocp.cli.app import app
+
+    app(prog_name="ocp")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ocp.arrays import Array, call, call_rows
@@ -35,7 +33,8 @@ def runaway(iterate: Iterate) -> tuple[str, float]:
             found.append((abs(column[k]) / scale, kind, name, column[k], k))
     found.sort(reverse=True)
     words = [
-        f"the {kind} {name!r} runs away to {value:.3g}" + (f" at t = {trajectory.breaks[k + 1]:.6g}" if kind != "variable" else "")
+        f"the {kind} {name!r} runs away to {value:.3g}"
+        + (f" at t = {trajectory.breaks[k + 1]:.6g}" if kind != "variable" else "")
         for growth, kind, name, value, k in found[:3]
         if growth >= 1e-3 * found[0][0]
     ]
@@ -60,11 +59,15 @@ def failure(attempts: list[Iterate]) -> Failure:
     if infeasible and 2 * len(infeasible) >= len(attempts):
         message = f"The problem looks infeasible: from {len(attempts)} starts, no policy met all the constraints."
         closest = f" The closest leaves {what}." if what else ""
-        return _failure(f"{message}{closest} Relax that constraint or the controls' bounds, or give a guess.", "infeasible", iterate)
+        return _failure(
+            f"{message}{closest} Relax that constraint or the controls' bounds, or give a guess.", "infeasible", iterate
+        )
     statuses = ", ".join(sorted({a.outcome.status.replace("_", " ").lower() for a in attempts}))
     message = f"The solver did not converge from any of {len(attempts)} starts (IPOPT: {statuses})."
     closest = f" Its best iterate leaves {what}." if size > 1e-6 and what else ""
-    return _failure(f"{message}{closest} Try a guess, bounds on the states, or smoother equations.", "unconverged", iterate)
+    return _failure(
+        f"{message}{closest} Try a guess, bounds on the states, or smoother equations.", "unconverged", iterate
+    )
 
 
 def _undefined(attempts: list[Iterate]) -> Failure | None:
@@ -104,7 +107,9 @@ def _worst_miss(iterate: Iterate) -> tuple[float, str]:
 
     def note(flow: Flow, t: float, x: Array, u: Array, local: Array) -> None:
         u = np.clip(u, limits.control_lower, limits.control_upper)
-        for constraint, value, size in zip(flow.constraints, call_rows(flow.function, 1, t, x, u, local, scenario.p)[3][0], sizes):
+        for constraint, value, size in zip(
+            flow.constraints, call_rows(flow.function, 1, t, x, u, local, scenario.p)[3][0], sizes
+        ):
             amount = abs(value) if constraint.equality else value
             if amount / size > misses[-1][0]:
                 misses.append((amount / size, f"{constraint.label} violated by {amount:.4g} at t = {t:.6g}"))
@@ -126,12 +131,16 @@ def _worst_miss(iterate: Iterate) -> tuple[float, str]:
         if not np.isnan(target):
             words = f"{name!r} at {reached:.6g} {when}, {abs(reached - target):.4g} from its final value {target:.6g}"
             misses.append((abs(reached - target) / scale, words))
-    for name, reached, lower, upper, scale in zip(model.states, state, limits.state_lower, limits.state_upper, scales.states):
+    for name, reached, lower, upper, scale in zip(
+        model.states, state, limits.state_lower, limits.state_upper, scales.states
+    ):
         amount = max(lower - reached, reached - upper)
         misses.append((amount / scale * 0.999, f"the bounds of {name!r} violated by {amount:.4g} {when}"))
     arguments = (first, state, integrals, v, scenario.p)
     unit = np.concatenate([scales.states, scales.states, np.abs(integrals), scales.variables])
-    for constraint, value, size in zip(model.end_constraints, call(model.ends, *arguments)[1], call(ends_size(model), *arguments, unit)[0][1:]):
+    for constraint, value, size in zip(
+        model.end_constraints, call(model.ends, *arguments)[1], call(ends_size(model), *arguments, unit)[0][1:]
+    ):
         amount = abs(value) if constraint.equality else value
         misses.append((amount / (max(size, amount) or 1.0), f"{constraint.label} violated by {amount:.4g} {when}"))
     return max(misses)

@@ -34,7 +34,11 @@ def ranked_guesses(scenario: Scenario, typical: Typical) -> list[Trajectory]:
     limits, trials = scenario.limits, []
     for fraction in _FRACTIONS if len(limits.control_lower) or typical.adjustable.any() else _FRACTIONS[:1]:
         variables = between(limits.variable_lower, limits.variable_upper, typical.variable_sizes, fraction)
-        trials.append(simulate(scenario, typical, np.array([[fraction]]), np.where(typical.adjustable, variables, typical.variables)))
+        trials.append(
+            simulate(
+                scenario, typical, np.array([[fraction]]), np.where(typical.adjustable, variables, typical.variables)
+            )
+        )
     finished = [trial for trial in trials if trial is not None]
     gains = scenario.model.sense * np.array([trial.objective for trial in finished])
     places = np.argsort(np.argsort(-gains, kind="stable"))
@@ -44,7 +48,14 @@ def ranked_guesses(scenario: Scenario, typical: Typical) -> list[Trajectory]:
     return [finished[i].trajectory for i in np.argsort(merit, kind="stable")] + [straight.trajectory]
 
 
-def simulate(scenario: Scenario, typical: Typical, fractions: Array, variables: Array, integrate: bool = True, guess: Guess | None = None) -> Trial | None:
+def simulate(
+    scenario: Scenario,
+    typical: Typical,
+    fractions: Array,
+    variables: Array,
+    integrate: bool = True,
+    guess: Guess | None = None,
+) -> Trial | None:
     """Run controls that lie `fractions` [piece of the horizon, control] through their ranges, unless the user guessed
     them. None means that the integration broke down."""
     model, limits = scenario.model, scenario.limits
@@ -54,7 +65,9 @@ def simulate(scenario: Scenario, typical: Typical, fractions: Array, variables: 
     span = max(times[-1] - times[0], 1e-300)
     reach = _RUNAWAY * typical.state_sizes
     accuracy = np.concatenate([1e-5 * typical.state_sizes, np.full(1 + len(model.integrals), 1e100)])
-    stepper = Stepper(scenario, variables, accuracy, np.maximum(limits.state_lower, -reach), np.minimum(limits.state_upper, reach))
+    stepper = Stepper(
+        scenario, variables, accuracy, np.maximum(limits.state_lower, -reach), np.minimum(limits.state_upper, reach)
+    )
     levels = between(limits.control_lower, limits.control_upper, typical.control_sizes, fractions)
     nodes = polynomials.gauss(4)[0]
     guessed = guess is not None or not np.isnan(call(model.guesses, times[0], scenario.p)[1]).all()
@@ -100,7 +113,9 @@ def simulate(scenario: Scenario, typical: Typical, fractions: Array, variables: 
     terminal, constraints = call(model.ends, *arguments)
     unit = np.concatenate([typical.state_sizes, typical.state_sizes, np.abs(integrals), typical.variable_sizes])
     equality = np.array([c.equality for c in model.end_constraints], dtype=bool)
-    missed = np.where(equality, np.abs(constraints), constraints) / np.maximum(call(ends_size(model), *arguments, unit)[0][1:], 1e-300)
+    missed = np.where(equality, np.abs(constraints), constraints) / np.maximum(
+        call(ends_size(model), *arguments, unit)[0][1:], 1e-300
+    )
     shortfall = np.where(np.isnan(limits.final), 0.0, limits.final - x[-1])
     violation = overshoot + np.clip(missed, 0, 10).sum() + np.abs(shortfall / typical.state_sizes).sum()
     violation += _path_violation(scenario, np.array(steps), breaks, x, u, variables)
@@ -120,7 +135,9 @@ def simulate(scenario: Scenario, typical: Typical, fractions: Array, variables: 
         integrals=integrals,
         integral_prices=np.zeros(len(integrals)),
         end_multipliers=np.zeros(len(constraints)),
-        scales=Scales(np.maximum(typical.state_sizes, np.abs(x).max(axis=0)), typical.control_sizes, typical.variable_sizes, 1.0),
+        scales=Scales(
+            np.maximum(typical.state_sizes, np.abs(x).max(axis=0)), typical.control_sizes, typical.variable_sizes, 1.0
+        ),
     )
     total = objective + terminal[0]
     if integrate and not np.isfinite([total, violation]).all():
@@ -155,7 +172,9 @@ def _path_violation(scenario: Scenario, step: Array, breaks: Array, x: Array, u:
     for group in group_intervals(scenario.model, step):
         if isinstance(group.law, Flow) and any(c.state is None for c in group.law.constraints):
             k = group.intervals
-            path = call_rows(group.law.function, len(k), breaks[k + 1], x[k + 1], u[k], variables[group.variables], scenario.p)[3]
+            path = call_rows(
+                group.law.function, len(k), breaks[k + 1], x[k + 1], u[k], variables[group.variables], scenario.p
+            )[3]
             path = np.maximum(np.nan_to_num(path, neginf=0.0), -1e300)
             total += float((np.maximum(path, 0).mean(axis=0) / np.maximum(np.abs(path).max(axis=0), 1e-300)).sum())
     return total
@@ -172,5 +191,8 @@ def rescaled(trajectory: Trajectory) -> Trajectory:
     ends = np.vstack([polynomials.at_starts(trajectory.states), polynomials.at_ends(trajectory.states)])
     lasting = trajectory.widths > 1e-9 * trajectory.span
     controls = largest(trajectory.controls[lasting, 0], old.controls) if lasting.any() else old.controls
-    variables = np.maximum(np.abs(trajectory.variables), np.minimum(old.variables, 1e3 * largest(trajectory.variables[None], old.variables)))
+    variables = np.maximum(
+        np.abs(trajectory.variables),
+        np.minimum(old.variables, 1e3 * largest(trajectory.variables[None], old.variables)),
+    )
     return replace(trajectory, scales=Scales(largest(ends, old.states), controls, variables, old.objective))

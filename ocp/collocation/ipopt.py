@@ -116,4 +116,6 @@ class Solver:
             raise KeyboardInterrupt  # CasADi turns Ctrl-C into a status
         w = w.copy()
         w[free] = np.clip(solved * scale, lower[free], upper[free])
-        return Outcome(stats["return_status"], stats.get("iter_count", 0), w, np.append(1.0, prices * factor[1:] / factor[0]))
+        return Outcome(
+            stats["return_status"], stats.get("iter_count", 0), w, np.append(1.0, prices * factor[1:] / factor[0])
+        )

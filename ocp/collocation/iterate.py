@@ -11,6 +11,7 @@ from ocp.arrays import Array, call_rows
 from ocp.collocation.ipopt import Outcome, Solver
 from ocp.collocation.mesh import Knot, Mesh, Mode
 from ocp.collocation.transcription import Transcription
+from ocp.evidence.fitting import applied_controls
 from ocp.evidence.report import magnitude
 from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples, sample
@@ -20,7 +21,6 @@ from ocp.model.hamiltonian import jump_adjoint
 from ocp.model.scenario import Scenario
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
-from ocp.evidence.fitting import applied_controls
 
 
 def run(scenario: Scenario, transcription: Transcription, solver: Solver, guess: Trajectory) -> Iterate:
@@ -58,7 +58,9 @@ def _multipliers(scenario: Scenario, transcription: Transcription, guess: Trajec
     multipliers[transcription.ends] = -sense * guess.end_multipliers
     multipliers = multipliers[:-1]
     if len(transcription.ties):
-        multipliers[transcription.ties] = transcription.program.lagrangian(w, scenario.p, multipliers)[1][transcription.tied]
+        multipliers[transcription.ties] = transcription.program.lagrangian(w, scenario.p, multipliers)[1][
+            transcription.tied
+        ]
     return np.where(np.isfinite(multipliers), multipliers, 0.0)
 
 
@@ -124,7 +126,10 @@ class Iterate:
     def _bound_masses(self) -> Array:
         """[point, constraint]: the multipliers of the states' bounds, which IPOPT keeps with the unknowns."""
         unknowns, limits = self.transcription.unknowns, self.scenario.limits
-        x, force = self.outcome.w[unknowns.states[1:]], self.scenario.model.sense * self._lagrangian[1][unknowns.states[1:]]
+        x, force = (
+            self.outcome.w[unknowns.states[1:]],
+            self.scenario.model.sense * self._lagrangian[1][unknowns.states[1:]],
+        )
         force[-1, ~np.isnan(limits.final)] = 0
         masses = np.zeros(self.transcription.path.shape)
         near = 1e-5 * self.transcription.scales.states
@@ -192,15 +197,12 @@ class Iterate:
         corners = find_corners(scenario, mesh.breaks[0], mesh.breaks[0] + mesh.span)
         if corners.gradients.any():
             times = mesh.breaks[unknowns.knot_breaks]
-            nearest = np.round(np.interp(corners.times, times[np.isfinite(times)], np.flatnonzero(np.isfinite(times)))).astype(int)
+            nearest = np.round(
+                np.interp(corners.times, times[np.isfinite(times)], np.flatnonzero(np.isfinite(times)))
+            ).astype(int)
             direct = direct + (on_knots * (kind == Knot.CORNER))[nearest] @ corners.gradients
-        weights = Limits(
-            states[0].sum(axis=0),
-            states[1].sum(axis=0),
-            initial,
-            final,
-            *(np.bincount(j, side, len(scales.controls)) for side in controls),
-            *variables,
-            on_discount,
+        by_control = [np.bincount(j, side, len(scales.controls)) for side in controls]
+        weights = Limits._make(
+            [*(side.sum(axis=0) for side in states), initial, final, *by_control, *variables, on_discount]
         )
         return direct + scenario.parameter_gradient(weights, on_times, w[unknowns.variables])

@@ -9,9 +9,8 @@ import casadi as ca
 import numpy as np
 
 from ocp.arrays import Array
-from ocp.model.compiled import Flow, Jump, Model, cached
+from ocp.model.compiled import Flow, Jump, Limits, Model, cached
 from ocp.model.hamiltonian import path_derivatives
-from ocp.model.compiled import Limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +89,8 @@ def jump_kernel(model: Model, jump: Jump) -> Kernel:
 
 @cached
 def ends_kernel(model: Model) -> Kernel:
-    """z = (first x, last x, integrals, v) → the terminal term, the end constraints, and the boundaries that are free."""
+    """z = (first x, last x, integrals, v) → the terminal term, the end constraints, and the boundaries that are
+    free."""
     *unknowns, p = model.ends.sx_in()
     times = model.times(unknowns[3], p)
     free = times[np.flatnonzero(model.free_times).tolist(), 0] if model.free_times.any() else ca.SX(0, 1)

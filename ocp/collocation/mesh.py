@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import IntEnum
 
 import numpy as np
@@ -22,6 +22,7 @@ class Knot(IntEnum):
     JUNCTION = 1  # between arcs: a variable of the NLP
     CORNER = 2  # a fixed time at which the equations change form, or the endless tail begins
     STEP = 3  # a phase's boundary or an impulse
+    PINNED = 4  # a junction that is held still until it is near enough its place for Newton's method
 
 
 class Mode(IntEnum):
@@ -68,6 +69,25 @@ class Mesh:
     def divisible(self) -> Array:
         """The intervals that are neither an impulse, nor a collapsed phase, nor the endless tail."""
         return (self.widths > 1e-10 * self.span) & np.isfinite(self.widths)
+
+    @property
+    def junctions(self) -> Array:
+        return (self.knots == Knot.JUNCTION) | (self.knots == Knot.PINNED)
+
+    @property
+    def switches(self) -> Array:
+        """For each break but the first and last, whether a control jumps there from one arc to another."""
+        return ((self.modes[1:] != self.modes[:-1]) & ~(self.continuous[1:] & self.continuous[:-1])).any(axis=1)
+
+    @property
+    def gradual(self) -> Array:
+        """For each break, whether it is a junction at which continuous controls merely meet or leave their bounds."""
+        active = self.status == Status.ACTIVE
+        return self.junctions & np.pad(~self.switches & (active[1:] == active[:-1]).all(axis=1), 1)
+
+    def pinning(self, chosen: Array) -> Mesh:
+        """With the chosen junctions pinned and the others free."""
+        return replace(self, knots=np.where(self.junctions, np.where(chosen, Knot.PINNED, Knot.JUNCTION), self.knots))
 
     def select(self, intervals: Array, breaks: Array, knots: Array) -> Mesh:
         """A mesh on new breaks, each of whose intervals takes after one of these."""
@@ -116,7 +136,9 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
     segment, position = ragged(counts)
     fraction = position / counts[segment]
     inner = np.interp(reached[segment] + fraction * np.diff(reached)[segment], total, density.breaks)
-    outside = ((cuts[:-1] < density.breaks[0] - close) | (cuts[1:] > density.breaks[-1] + close))[segment] & (position > 0)
+    outside = ((cuts[:-1] < density.breaks[0] - close) | (cuts[1:] > density.breaks[-1] + close))[segment] & (
+        position > 0
+    )
     inner[outside] = cuts[segment][outside] + fraction[outside] * np.diff(cuts)[segment][outside]
     breaks = np.append(np.where(position == 0, cuts[segment], inner), cuts[-1])
     knots = np.append(np.where(position == 0, kinds[segment], Knot.INNER), Knot.STEP)
@@ -138,7 +160,8 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
 
 
 def serving(candidates: Array) -> list[int]:
-    """Give each constraint (a row) a control of its own (a column), where one is left. It needs a value at every point."""
+    """Give each constraint (a row) a control of its own (a column), where one is left. It needs a value at every
+    point."""
     taken: list[int] = []
     for row in sorted(candidates.tolist(), key=sum):
         taken += [j for j, acts in enumerate(row) if acts and j not in taken][-1:]
@@ -171,4 +194,9 @@ def density_of(mesh: Mesh, counts: Array | float = 1.0) -> Density:
     keep = mesh.divisible
     if not keep.any():
         return uniform(mesh.breaks[0], mesh.breaks[0] + 1, 1)
-    return Density(np.append(mesh.breaks[0], mesh.breaks[1:][keep]), np.broadcast_to(counts, len(mesh))[keep])
+    # An arc that is one interval long says nothing about the resolution needed there, should it disappear.
+    alone = (
+        (mesh.junctions[:-1] | mesh.junctions[1:]) & (mesh.knots[:-1] != Knot.INNER) & (mesh.knots[1:] != Knot.INNER)
+    )
+    shares = np.where(alone, np.minimum(mesh.widths / np.median(mesh.widths[keep]), 1.0), 1.0) * counts
+    return Density(np.append(mesh.breaks[0], mesh.breaks[1:][keep]), shares[keep])

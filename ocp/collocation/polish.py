@@ -13,14 +13,16 @@ from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh, Mode, density_of
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.run import Run
-from ocp.collocation.structure import Plan, mesh_for, read_survey, revise
+from ocp.collocation.structure import Plan, mesh_for, read_survey, revise, shifted
 from ocp.evidence.report import Report, examine
 from ocp.solution.trajectory import Trajectory
 
 _FIRST_DEGREE = 8
 _SURVEYS = 3
 _ROUNDS = 30
-_PATIENCE = 4  # rounds without progress
+_PATIENCE = 3  # rounds without progress
+_REVISIONS = 10
+_FRESH, _SETTLED = 1e-8, 1e-12  # IPOPT's first barrier parameter on new arcs, and on arcs already solved for
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,17 +53,23 @@ def polish(run: Run, survey: Iterate) -> Checked:
     found: list[Checked] = []
     for attempt in range(_SURVEYS):
         plan = read_survey(survey)
-        mesh = mesh_for(plan, survey, density_of(survey.mesh, _share(survey, attempt)), run.settings.degree or _FIRST_DEGREE)
+        mesh = mesh_for(
+            plan, survey, density_of(survey.mesh, _share(survey, attempt)), run.settings.degree or _FIRST_DEGREE
+        )
         if (checked := converge(run, mesh, rescaled(survey.trajectory))) is not None:
             if checked.accurate:
                 return checked
             found.append(checked)
         errors = survey.errors
-        finer = surveying.subdivide(run, survey, np.where(errors > errors.mean(), 4, 2)) if attempt + 1 < _SURVEYS else None
+        finer = (
+            surveying.subdivide(run, survey, np.where(errors > errors.mean(), 4, 2)) if attempt + 1 < _SURVEYS else None
+        )
         if finer is None:
             break
         survey = finer
-    if (checked := converge(run, _without_arcs(run, survey, plan), rescaled(survey.trajectory), exact=False)) is not None:
+    if (
+        checked := converge(run, _without_arcs(run, survey, plan), rescaled(survey.trajectory), exact=False)
+    ) is not None:
         found.append(checked)
     return min(found or [check(run, survey, False)], key=lambda c: (not c.accurate, c.flaw))
 
@@ -78,11 +86,19 @@ def _without_arcs(run: Run, survey: Iterate, plan: Plan) -> Mesh:
     return replace(mesh, modes=modes, degree=np.where(mesh.divisible, run.settings.degree or 3, mesh.degree))
 
 
-def solve_warm(run: Run, mesh: Mesh, guess: Trajectory, barrier: float = 1e-8) -> Iterate | None:
+def solve_warm(run: Run, mesh: Mesh, guess: Trajectory, barrier: float) -> Iterate | None:
+    """Newton's method from the guess, or else a slower and safer way."""
     if not run.fits(mesh):
         return None
-    for first, iterations in ((barrier, 60), (1e-3, 150)):
-        iterate = run.solve(mesh, guess, surveying.effort(run, mesh, first, 1e-11, iterations))
+    iterate = run.solve(mesh, guess, surveying.effort(run, mesh, barrier, 1e-11, 30))
+    if iterate.outcome.succeeded or run.seconds_left < 0:
+        return iterate if iterate.outcome.succeeded else None
+    if (mesh.knots == Knot.JUNCTION).any():
+        # On a singular arc, rough costates swamp the slight curvature that places the junctions. Smooth them first.
+        pinned = run.solve(mesh.pinning(mesh.junctions), guess, surveying.effort(run, mesh, 1e-5, 1e-5, 60))
+        guess = pinned.trajectory if pinned.outcome.succeeded else guess
+    for first, tolerance in ((1e-5, 1e-11), (1e-3, 1e-8)):
+        iterate = run.solve(mesh, guess, surveying.effort(run, mesh, first, tolerance, 100))
         if iterate.outcome.succeeded:
             return iterate
     return None
@@ -92,35 +108,46 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
     """Solve and improve the mesh until the evidence is good or progress stops. None means that no solve succeeded."""
     settings = run.settings
     degrees = (settings.degree, settings.degree) if settings.degree else DEGREES if exact else (3, 6)
-    tol, accuracy = settings.tol, settings.accuracy
+    tol, accuracy = settings.tol, settings.accuracy if exact else np.sqrt(settings.accuracy) / 10
     best: Iterate | None = None
     outlines: Counter[object] = Counter()
-    least, stalled, barrier = np.inf, 0, 1e-8 if exact else 1e-5
+    least, stalled, barrier = np.inf, 0, _FRESH if patient else _SETTLED
     for _ in range(_ROUNDS if patient else 6):
-        if run.seconds_left < 0 or (iterate := solve_warm(run, mesh, guess, barrier)) is None:
+        if run.seconds_left < 0 or (iterate := solve_warm(run, mesh, guess, barrier if exact else 1e-5)) is None:
             break
-        guess = iterate.trajectory
+        guess, barrier = iterate.trajectory, _SETTLED
         if best is None or _flaw(iterate) < _flaw(best):
             best = iterate
         plan = revise(iterate, accuracy) if exact else None
-        if plan is not None and outlines[plan.outline()] < 2 and outlines.total() < 10:
-            outlines[plan.outline()] += 1
-            degree = settings.degree or int(np.clip(np.median(iterate.mesh.degree[iterate.mesh.divisible]), _FIRST_DEGREE, 10))
-            mesh = mesh_for(plan, iterate, density_of(iterate.mesh), degree)
+        if plan is not None and (moved := shifted(iterate, plan)) is not None:
+            provisional = shortfall(iterate, tol, accuracy, provisional=True)
+            mesh = moved if (moved.knots == Knot.PINNED).any() else refine(iterate, moved, provisional, degrees)
             continue
-        ratio = shortfall(iterate, tol, accuracy if exact else np.sqrt(accuracy) / 10)
-        if ratio.max() <= 1:
-            checked = check(run, iterate, exact)
-            if checked.accurate or tol < settings.tol / 50:
-                return checked
-            tol, accuracy, best = tol / 10, accuracy / 10, iterate
-            ratio = shortfall(iterate, tol, accuracy)
-            if ratio.max() <= 1:
-                return checked  # the mesh is not to blame
+        ratio = shortfall(iterate, tol, accuracy)
+        if plan is not None and outlines[plan.outline()] < 2 and outlines.total() < _REVISIONS:
+            outlines[plan.outline()] += 1
+            if outlines.total() > 2 and _flaw(iterate) < tol / 10 and (checked := check(run, iterate, exact)).accurate:
+                return checked  # ever shorter arcs that no longer matter: the control chatters
+            degree = settings.degree or int(
+                np.clip(np.median(iterate.mesh.degree[iterate.mesh.divisible]), _FIRST_DEGREE, 10)
+            )
+            mesh, barrier = mesh_for(plan, iterate, density_of(iterate.mesh), degree), _FRESH
+            continue
         least, stalled = (ratio.max(), 0) if ratio.max() < least / 1.5 else (least, stalled + 1)
-        if stalled >= _PATIENCE:
+        if ratio.max() <= 1 or (stalled and _flaw(iterate) < tol / 2):
+            checked = check(run, iterate, exact)
+            if checked.accurate:
+                return checked
+            if ratio.max() <= 1:
+                tol, accuracy, least = tol / 10, accuracy / 10, np.inf
+                ratio = shortfall(iterate, tol, accuracy)
+                if ratio.max() <= 1 or tol < settings.tol / 500:
+                    return checked  # the mesh is not to blame
+        if stalled >= (1 if plan is not None else _PATIENCE):
             break
-        mesh = refine(iterate, ratio, degrees)
+        mesh = refine(iterate, iterate.mesh, ratio, degrees)
+        if (mesh.knots == Knot.PINNED).any() and plan is None:
+            mesh = mesh.pinning(np.zeros(len(mesh.knots), dtype=bool))
     return None if best is None else check(run, best, exact)
 
 

@@ -79,7 +79,9 @@ class Builder:
             return np.bincount(cells, entries.ravel(), count * width).reshape(count, width)
 
         outputs = self.output_count + np.arange(count * width).reshape(count, width)
-        block = Block(kernel, outputs, values[:count], by_output(slopes * z_scale[:, columns]), by_output(z_free[:, columns]) > 0)
+        block = Block(
+            kernel, outputs, values[:count], by_output(slopes * z_scale[:, columns]), by_output(z_free[:, columns]) > 0
+        )
         self.gather.add(i + self.input_count, j, weights)
         self.offsets.append(offset.ravel())
         self.blocks.append(block)
@@ -93,7 +95,9 @@ class Builder:
         self.row_count += sizes.size
         return self.row_count - sizes.size + np.arange(sizes.size).reshape(sizes.shape)
 
-    def constrain(self, block: Block, columns: slice, wanted: Array, equality: Any, sizes: Array | None = None) -> Array:
+    def constrain(
+        self, block: Block, columns: slice, wanted: Array, equality: Any, sizes: Array | None = None
+    ) -> Array:
         """Make rows of some of a block's outputs. Returns the row of each, or −1 where it has none."""
         values = block.values[:, columns]
         sizes = np.broadcast_to(block.sizes[:, columns].max(axis=0) if sizes is None else sizes, values.shape)
@@ -129,7 +133,9 @@ class Program:
         outputs, in_z, in_p = [], [], np.zeros(len(p))
         for kernel, count in self.kernels:
             nz, ny = kernel.z.numel(), kernel.y.numel()
-            y, gradient = call_rows(kernel.adjoint, count, z[: count * nz].reshape(count, nz), p, weights[: count * ny].reshape(count, ny))
+            y, gradient = call_rows(
+                kernel.adjoint, count, z[: count * nz].reshape(count, nz), p, weights[: count * ny].reshape(count, ny)
+            )
             z, weights = z[count * nz :], weights[count * ny :]
             outputs.append(y.ravel())
             in_z.append(gradient[:, :nz].ravel())

@@ -15,24 +15,28 @@ DEGREES = (4, 14)  # the range within which refinement chooses
 _SMOOTH = 0.8  # coefficients that shrink by e^(−this) a degree or faster call for a higher degree, not more intervals
 
 
-def shortfall(iterate: Iterate, tol: float, accuracy: float) -> Array:
+def shortfall(iterate: Iterate, tol: float, accuracy: float, provisional: bool = False) -> Array:
     """For each interval, how many times too large its worst error is.
 
-    The objective must be good to `tol`, and the states, costates and controls to `accuracy`.
+    The objective must be good to `tol`, and the states, costates and controls to `accuracy`. A `provisional` iterate
+    has junctions that are still to move, so its controls are not held against the mesh.
     """
-    residuals, errors = iterate.residuals, iterate.errors
-    local = np.max([residuals.state, residuals.costate, residuals.control], axis=0) * felt(iterate.samples)
+    residuals, errors = iterate.residuals, iterate.errors * (not provisional)
+    local = np.max([residuals.state, residuals.costate, residuals.control * (not provisional)], axis=0) * felt(
+        iterate.samples
+    )
     ratio = np.maximum(local, residuals.violation) / accuracy
     if errors.sum() > tol / 2:
         # Share the allowance among the intervals that need it, rather than among all.
-        share = tol / 4 / max(np.count_nonzero(errors > tol / 4 / len(errors)), 1)
+        share = tol / 4 / max(int((errors > tol / 4 / len(errors)).sum()), 1)
         ratio = np.maximum(ratio, errors / share)
     return np.where(iterate.mesh.divisible, np.nan_to_num(ratio, nan=1e12, posinf=1e12), 0.0)
 
 
-def refine(iterate: Iterate, ratio: Array, degrees: tuple[int, int]) -> Mesh:
-    """Raise the degree where the solution is smooth, split intervals where it is not, and coarsen where all is quiet."""
-    mesh, (least, most) = iterate.mesh, degrees
+def refine(iterate: Iterate, mesh: Mesh, ratio: Array, degrees: tuple[int, int]) -> Mesh:
+    """Raise the degree where the solution is smooth, split intervals where it is not, and coarsen where all is
+    quiet."""
+    least, most = degrees
     decay, needed = _decay(iterate), np.log(np.maximum(ratio, 1e-300) * 3)
     raised = mesh.degree + np.ceil(needed / np.maximum(decay, 1e-3))
     failing = ratio > 1
@@ -63,7 +67,9 @@ def _decay(iterate: Iterate) -> Array:
 
 def _merge(mesh: Mesh, quiet: Array) -> Mesh:
     """Join pairs of quiet neighbours within a segment."""
-    removable = quiet[:-1] & quiet[1:] & (mesh.knots[1:-1] == Knot.INNER) & (mesh.status[1:] == mesh.status[:-1]).all(axis=1)
+    removable = (
+        quiet[:-1] & quiet[1:] & (mesh.knots[1:-1] == Knot.INNER) & (mesh.status[1:] == mesh.status[:-1]).all(axis=1)
+    )
     removable &= np.arange(len(removable)) % 2 == 0
     keep = np.concatenate([[True], ~removable, [True]])
     return mesh.select(np.flatnonzero(keep[:-1]), mesh.breaks[keep], mesh.knots[keep])

@@ -24,10 +24,17 @@ def record(mesh: Mesh) -> dict[str, Any]:
 def resumed(scenario: Scenario, solution: Solution) -> tuple[Mesh, Trajectory] | None:
     """The solution's mesh and trajectory, stretched to the scenario's times; None if they do not suit it."""
     model, limits, old = scenario.model, scenario.limits, solution._trajectory
-    shape = (tuple(solution.states), tuple(solution.controls), len(old.variables), len(old.integrals), len(old.end_multipliers))
+    shape = (
+        tuple(solution.states),
+        tuple(solution.controls),
+        len(old.variables),
+        len(old.integrals),
+        len(old.end_multipliers),
+    )
     if (
         not set(_KEPT) <= set(solution._restart)
-        or shape != (model.states, model.controls, len(model.variables), len(model.integrals), len(model.end_constraints))
+        or shape
+        != (model.states, model.controls, len(model.variables), len(model.integrals), len(model.end_constraints))
         or (old.step[-1] + 1, old.path_multipliers.shape[2]) != (len(model.steps), path_width(model))
         or len(solution.impulses) != is_jump(model).sum()
         or np.isinf(solution.end) != scenario.endless
@@ -40,14 +47,22 @@ def resumed(scenario: Scenario, solution: Solution) -> tuple[Mesh, Trajectory] |
     if not model.free_times.any() and ((np.diff(before) > 0) != (np.diff(after) > 0)).any():
         return None
     stretch = np.divide(np.diff(after), np.diff(before), out=np.zeros(len(model.steps)), where=np.diff(before) > 0)
-    breaks = np.append(after[old.step] + (old.breaks[:-1] - before[old.step]) * stretch[old.step], np.inf if scenario.endless else after[-1])
+    breaks = np.append(
+        after[old.step] + (old.breaks[:-1] - before[old.step]) * stretch[old.step],
+        np.inf if scenario.endless else after[-1],
+    )
     kept = {name: np.array(solution._restart[name], dtype=bool if name == "continuous" else int) for name in _KEPT}
     mesh = Mesh(breaks=breaks, step=old.step, **kept)
 
     corners = find_corners(scenario, breaks[0], after[-1]).times
     marked = breaks[mesh.knots != Knot.INNER]
-    misplaced = len(corners) and np.abs(marked[np.searchsorted(marked, corners - 1e-12 * mesh.span)] - corners).max() > 1e-12 * mesh.span
-    unbounded = ((mesh.modes == Mode.LOWER) & np.isinf(limits.control_lower)) | ((mesh.modes == Mode.UPPER) & np.isinf(limits.control_upper))
+    misplaced = (
+        len(corners)
+        and np.abs(marked[np.searchsorted(marked, corners - 1e-12 * mesh.span)] - corners).max() > 1e-12 * mesh.span
+    )
+    unbounded = ((mesh.modes == Mode.LOWER) & np.isinf(limits.control_lower)) | (
+        (mesh.modes == Mode.UPPER) & np.isinf(limits.control_upper)
+    )
     if misplaced or unbounded.any():
         return None
     return mesh, replace(old, breaks=breaks, variables=variables)

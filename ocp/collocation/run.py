@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 from ocp.collocation.ipopt import Effort, Solver
 from ocp.collocation.iterate import Iterate, run
@@ -40,10 +39,4 @@ class Run:
         iterate = run(self.scenario, transcription, solver, guess)
         error = iterate.error if iterate.outcome.succeeded else float("inf")
         self.history.append(Iteration(iterate.objective, error, len(mesh), iterate.outcome.iterations))
-        import os
-        if os.environ.get("OCPDEBUG"):
-            r = iterate.residuals
-            from ocp.collocation.structure import current_plan
-            plan = current_plan(iterate)[0]
-            print(f"{time.monotonic()-self.began:6.3f} K={len(mesh)} N={mesh.degree.sum()} it={iterate.outcome.iterations} {iterate.outcome.status[:12]} J={iterate.objective:.13g} err={error:.1e} x={r.state.max():.0e} l={r.costate.max():.0e} u={r.control.max():.0e} g={r.violation.max():.0e}", [[(a.kind[:3], round(float(a.end),6)) for a in arcs][:9] for arcs in (plan.controls + plan.constraints)[:8] if len(arcs) > 1 or arcs and arcs[0].kind != "interior"])
         return iterate

@@ -24,7 +24,9 @@ from ocp.settings import Guess, Settings, check_size
 from ocp.solution.trajectory import Trajectory
 
 
-def solve_by_collocation(scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]) -> Finding:
+def solve_by_collocation(
+    scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]
+) -> Finding:
     model = scenario.model
     intervals = len(settings.mesh) if np.ndim(settings.mesh) else settings.mesh or surveying.INTERVALS
     check_size(max(intervals, len(model.steps)) * (settings.degree or 3), len(model.states), len(model.controls))
@@ -53,7 +55,13 @@ def _obstacle(run: Run) -> str:
 
 
 def _resume(run: Run, guess: Guess | None) -> Checked | None:
-    if guess is None or guess.solution is None or run.settings.mesh is not None or run.settings.degree or run.settings.starts:
+    if (
+        guess is None
+        or guess.solution is None
+        or run.settings.mesh is not None
+        or run.settings.degree
+        or run.settings.starts
+    ):
         return None
     start = resumed(run.scenario, guess.solution)
     checked = start and converge(run, *start, patient=False)
@@ -102,7 +110,10 @@ def _on_given_mesh(run: Run, survey: Iterate) -> Checked:
         breaks = np.array(settings.mesh, dtype=float)
         free = run.scenario.endless or run.scenario.model.free_times[[0, -1]].any()
         if not free and not np.allclose(breaks[[0, -1]], [start, start + span], rtol=0, atol=1e-9 * span):
-            raise ModelError(f"The mesh runs from {breaks[0]:g} to {breaks[-1]:g}, and the horizon from {start:g} to {start + span:g}.")
+            raise ModelError(
+                f"The mesh runs from {breaks[0]:g} to {breaks[-1]:g}, and the horizon from {start:g} to "
+                f"{start + span:g}."
+            )
         density = Density(start + span * (breaks - breaks[0]) / np.ptp(breaks), np.ones(len(breaks) - 1))
     mesh = lay_out(run.scenario, step_times(survey.mesh.breaks, survey.mesh.step), density, settings.degree or 3)
     curved = ~linear_controls(survey.samples)[np.searchsorted(survey.mesh.step, mesh.step)]

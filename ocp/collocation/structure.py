@@ -18,7 +18,13 @@ from ocp.model.hamiltonian import UNREACHED, reach
 from ocp.solution import polynomials
 from ocp.solution.result import Arc
 
-_MODES = {"lower": Mode.LOWER, "upper": Mode.UPPER, "interior": Mode.FREE, "singular": Mode.SINGULAR, "fixed": Mode.HELD}
+_MODES = {
+    "lower": Mode.LOWER,
+    "upper": Mode.UPPER,
+    "interior": Mode.FREE,
+    "singular": Mode.SINGULAR,
+    "fixed": Mode.HELD,
+}
 _LABELS = np.array(["fixed", "lower", "upper", "interior", "singular", "interior"])  # by Mode
 
 
@@ -53,11 +59,21 @@ def read_survey(survey: Iterate) -> Plan:
         if concave[j]:
             wanted, margin = _best_response(survey, j)
             # The Newton step only places junctions. Away from them it may overshoot, and the survey knows better.
-            settled = np.append(labels[1:, j] == labels[:-1, j], False) & np.append(False, labels[1:, j] == labels[:-1, j])
+            settled = np.append(labels[1:, j] == labels[:-1, j], True) & np.append(
+                True, labels[1:, j] == labels[:-1, j]
+            )
             told = active.any(axis=1) | ~samples.free[:, j] | settled
             controls.append(_from_samples(survey, np.where(told[:, None], labels[:, j, None], wanted), margin))
         else:
-            controls.append(joined([arc for step in runs(mesh.step) for arc in sharpen(samples, j, labels[:, j], step.first, step.stop)]))
+            controls.append(
+                joined(
+                    [
+                        arc
+                        for step in runs(mesh.step)
+                        for arc in sharpen(samples, j, labels[:, j], step.first, step.stop)
+                    ]
+                )
+            )
     constraints = [_from_intervals(mesh, np.where(column, "active", "interior")) for column in active.T]
     return Plan(controls, constraints, concave)
 
@@ -96,7 +112,9 @@ def _pressed(iterate: Iterate) -> Array:
     pressed &= ~uncrossable_bounds(samples)
     for flow, group in samples.flow_groups():
         usable = np.zeros(pressed.shape[1], dtype=bool)
-        usable[: len(flow.constraints)] = (reach(flow).order < UNREACHED) & ~np.array([c.equality for c in flow.constraints], dtype=bool)
+        usable[: len(flow.constraints)] = (reach(flow).order < UNREACHED) & ~np.array(
+            [c.equality for c in flow.constraints], dtype=bool
+        )
         pressed[group.intervals] &= usable
     for j in np.flatnonzero(pressed.any(axis=0)):
         for step in runs(iterate.mesh.step):
@@ -107,9 +125,20 @@ def _pressed(iterate: Iterate) -> Array:
             for run in runs(pressed[step.first : step.stop, j], step.first):
                 # A constraint that is touched only in passing stays an inequality, which refinement then resolves.
                 flow = iterate.scenario.model.steps[iterate.mesh.step[run.first]].law
-                if run.label and isinstance(flow, Flow) and run.stop - run.first <= min(reach(flow).order[j], 2) and step.stop - step.first > 2:
+                if (
+                    run.label
+                    and isinstance(flow, Flow)
+                    and run.stop - run.first <= min(reach(flow).order[j], 2)
+                    and step.stop - step.first > 2
+                ):
                     pressed[run.first : run.stop, j] = False
-                elif run.label and run.stop - run.first > 2 and isinstance(flow, Flow) and reach(flow).order[j] and run.first > step.first:
+                elif (
+                    run.label
+                    and run.stop - run.first > 2
+                    and isinstance(flow, Flow)
+                    and reach(flow).order[j]
+                    and run.first > step.first
+                ):
                     pressed[run.first, j] = residuals.excess[run.first, 0, j] > -1e-4  # it may arrive only at the end
     return pressed
 
@@ -130,7 +159,11 @@ def _from_samples(iterate: Iterate, labels: Array, margin: Array) -> list[Arc]:
     """Arcs from labels at the sample points. They meet where `margin` changes sign, or else half-way."""
     mesh = iterate.mesh
     lasting = mesh.widths > 1e-10 * mesh.span
-    t, labels, margin = iterate.samples.t[lasting], labels[lasting].ravel(), np.nan_to_num(margin[lasting].ravel(), posinf=1, neginf=-1)
+    t, labels, margin = (
+        iterate.samples.t[lasting],
+        labels[lasting].ravel(),
+        np.nan_to_num(margin[lasting].ravel(), posinf=1, neginf=-1),
+    )
     t[:, 0] = mesh.breaks[:-1][lasting]
     t[:, -1] = np.where(np.isfinite(mesh.breaks[1:]), mesh.breaks[1:], mesh.breaks[:-1])[lasting]
     t = t.ravel()
@@ -145,8 +178,12 @@ def current_plan(iterate: Iterate) -> tuple[Plan, bool]:
     """A solved mesh's arcs without those that have shrunk to nothing, and whether there were any."""
     mesh, before = iterate.mesh, iterate.transcription.unknowns.mesh
     knots = np.flatnonzero(mesh.knots != Knot.INNER)
-    lengths, loose = np.diff(mesh.breaks[knots]), mesh.knots[knots] == Knot.JUNCTION
-    gone = (loose[:-1] | loose[1:]) & (lengths < np.clip(1e-3 * np.diff(before.breaks[knots]), 1e-9 * mesh.span, 1e-6 * mesh.span))
+    lengths, loose = np.diff(mesh.breaks[knots]), mesh.junctions[knots]
+    # The objective is flat in the length of a needless arc beside a singular one, so the barrier keeps it open a
+    # little.
+    gone = (loose[:-1] | loose[1:]) & (
+        lengths < np.clip(0.03 * np.diff(before.breaks[knots]), 1e-9 * mesh.span, 2e-5 * mesh.span)
+    )
     breaks = mesh.breaks.copy()
     for i in np.flatnonzero(gone):
         first, last = knots[i], knots[i + 1]
@@ -154,8 +191,10 @@ def current_plan(iterate: Iterate) -> tuple[Plan, bool]:
         breaks[np.flatnonzero(breaks == breaks[first])[0] if fixed == last else first : last + 1] = breaks[fixed]
     shrunk = replace(mesh, breaks=breaks)
     controls = [_from_intervals(shrunk, _LABELS[column]) for column in mesh.modes.T]
-    constraints = [_from_intervals(shrunk, np.where(column == Status.ACTIVE, "active", "interior")) for column in mesh.status.T]
-    return Plan(controls, constraints, mesh.continuous.any(axis=0)), bool(gone.any())
+    constraints = [
+        _from_intervals(shrunk, np.where(column == Status.ACTIVE, "active", "interior")) for column in mesh.status.T
+    ]
+    return Plan(controls, constraints, np.asarray(mesh.continuous.any(axis=0))), bool(gone.any())
 
 
 def revise(iterate: Iterate, accuracy: float) -> Plan | None:
@@ -163,10 +202,12 @@ def revise(iterate: Iterate, accuracy: float) -> Plan | None:
     plan, collapsed = current_plan(iterate)
     if collapsed:
         return plan
-    mesh, residuals = iterate.mesh, iterate.residuals
+    residuals = iterate.residuals
     # A contradiction counts only if it stands out from the discretisation's own error.
     local = np.maximum(residuals.state, residuals.costate)
-    noise = np.maximum(10 * np.maximum(local, np.maximum(np.roll(local, 1), np.roll(local, -1))), accuracy / felt(iterate.samples))[:, None]
+    noise = np.maximum(
+        10 * np.maximum(local, np.maximum(np.roll(local, 1), np.roll(local, -1))), accuracy / felt(iterate.samples)
+    )[:, None]
     controls, constraints = list(plan.controls), list(plan.constraints)
     for j in range(len(controls)):
         controls[j] = _revise_control(iterate, j, noise, plan.continuous[j]) or controls[j]
@@ -188,19 +229,33 @@ def _revise_control(iterate: Iterate, j: int, noise: Array, continuous: bool) ->
     mesh, samples, limits = iterate.mesh, iterate.samples, iterate.scenario.limits
     mode, switching = mesh.modes[:, j, None], iterate.residuals.switching[:, :, j]
     values = polynomials.at_nodes(iterate.trajectory.controls, samples.s)[:, :, j]
-    beyond = np.maximum(limits.control_lower[j] - values, values - limits.control_upper[j]) / iterate.trajectory.scales.controls[j]
+    beyond = (
+        np.maximum(limits.control_lower[j] - values, values - limits.control_upper[j])
+        / iterate.trajectory.scales.controls[j]
+    )
     chosen, live = (mode == Mode.FREE) | (mode == Mode.SINGULAR), (samples.free[:, j] & mesh.divisible)[:, None]
     pull = np.select([mode == Mode.LOWER, mode == Mode.UPPER], [switching, -switching], -np.inf)
     labels = np.repeat(_LABELS[mode], len(samples.s), axis=1)
     if continuous:
         wanted, margin = _best_response(iterate, j)
-        significant = live & np.where(chosen, margin > noise, pull > noise)
-        return _from_samples(iterate, _adopt(labels, np.where(live, wanted, labels), significant), margin) if significant.any() else None
+        differs = live & (wanted != labels)
+        resting = (beyond > -1e-6) @ samples.weights > 0.5
+        significant = differs & np.where(chosen, (margin > noise) | resting[:, None], pull > noise)
+        # A pinned junction moves to where the best response meets the bound, if both sides agree on the direction.
+        i = np.flatnonzero(
+            (mesh.knots[1:-1] == Knot.PINNED) & (mode[1:, 0] != mode[:-1, 0]) & (differs[:-1, -1] != differs[1:, 0])
+        )
+        significant[i, -1], significant[i + 1, 0] = differs[i, -1], differs[i + 1, 0]
+        return (
+            _from_samples(iterate, _adopt(labels, np.where(live, wanted, labels), significant), margin)
+            if significant.any()
+            else None
+        )
 
     hits, pulled = live & chosen & (beyond > -1e-7), live & (pull > noise)
     if not (hits.any() or pulled.any()):
         return None
-    curved = (iterate.scenario.model.sense * samples.terms.H_uu[:, :, j] < 0)
+    curved = iterate.scenario.model.sense * samples.terms.H_uu[:, :, j] < 0
     wanted = np.where(curved, "interior", np.where(mode == Mode.LOWER, "upper", "lower"))
     wanted = np.where(np.isfinite(limits.control_upper[j] - limits.control_lower[j]) | curved, wanted, "singular")
     changed = _adopt(labels, np.where(live & (pull > 0), wanted, labels), pulled)
@@ -220,11 +275,14 @@ def _revise_control(iterate: Iterate, j: int, noise: Array, continuous: bool) ->
 
 
 def _narrowed(arcs: list[Arc], old: list[Arc]) -> list[Arc]:
-    """A bang arc put into another changes the switching function, so it starts as only part of the offending stretch."""
+    """A bang arc put into another changes the switching function, so it starts as only part of the offending
+    stretch."""
     edges = {arc.start for arc in old} | {old[-1].end}
     arcs = list(arcs)
     for i, arc in enumerate(arcs):
-        if arc.kind not in OPPOSITE or not any(a.kind == OPPOSITE[arc.kind] and a.start <= arc.start and arc.end <= a.end for a in old):
+        if arc.kind not in OPPOSITE or not any(
+            a.kind == OPPOSITE[arc.kind] and a.start <= arc.start and arc.end <= a.end for a in old
+        ):
             continue
         trim = 0.3 * (arc.end - arc.start)
         if arc.start not in edges:
@@ -243,7 +301,9 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
         return None
     total = np.abs(masses).sum()
     released = active & (masses < -1e-3 * total / len(mesh))
-    near = (excess > -1e-5) & (mesh.status[:, j, None] == Status.INEQUALITY) & (masses > 1e-3 * total / len(mesh))[:, None]
+    near = (
+        (excess > -1e-5) & (mesh.status[:, j, None] == Status.INEQUALITY) & (masses > 1e-3 * total / len(mesh))[:, None]
+    )
     usable = _servable(iterate, (mesh.modes == Mode.FREE) | (mesh.modes == Mode.SINGULAR))[:, j] & mesh.divisible
     beside = np.append(active[1:], False) | np.append(False, active[:-1])
     # On a short interval everything is near, so the multiplier must be spread over it too, as it is not at a touch.
@@ -275,7 +335,34 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int) -> Mesh
         status[choosing & (kinds(arcs) == "active"), j] = Status.ACTIVE
     _serve_constraints(source, mesh, modes, status, plan.continuous)
     continuous = np.tile(plan.continuous, (len(mesh), 1))
-    return _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous))
+    mesh = _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous))
+    return mesh.pinning(mesh.gradual)
+
+
+def shifted(iterate: Iterate, plan: Plan) -> Mesh | None:
+    """The same mesh with its pinned junctions moved as a plan has them; None if the plan changes more than that.
+
+    A junction that moves only a little, beside the spacing of the points there, is freed.
+    """
+    mesh, (old, collapsed) = iterate.mesh, current_plan(iterate)
+    if collapsed or old.outline() != plan.outline():
+        return None
+    before, after = (np.array([arc.start for arcs in p.controls + p.constraints for arc in arcs]) for p in (old, plan))
+    times = mesh.breaks.copy()
+    at = np.searchsorted(times, before)
+    times[at] = after
+    knots = np.flatnonzero((mesh.knots != Knot.INNER) & np.isfinite(times))
+    moved = times != mesh.breaks
+    if (
+        (times[at] != after).any()
+        or (moved & (mesh.knots != Knot.PINNED)).any()
+        or (np.diff(times[knots]) < 0.2 * np.diff(mesh.breaks[knots])).any()
+    ):
+        return None
+    breaks = np.where(mesh.knots == Knot.INNER, np.interp(mesh.breaks, mesh.breaks[knots], times[knots]), times)
+    spacing = np.where((mesh.modes == Mode.FREE).any(axis=1), mesh.widths / mesh.degree**2, np.inf)
+    far = np.abs(times - mesh.breaks)[1:-1] > np.minimum(spacing[:-1], spacing[1:])
+    return replace(mesh, breaks=breaks).pinning(np.pad(far, 1))
 
 
 def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array, continuous: Array) -> None:
@@ -283,7 +370,9 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
     uncrossable = uncrossable_bounds(source.samples)
     linear = linear_controls(source.samples)
     limits = source.scenario.limits
-    old = np.clip(np.searchsorted(source.mesh.breaks, (mesh.breaks[:-1] + mesh.breaks[1:]) / 2) - 1, 0, len(source.mesh) - 1)
+    old = np.clip(
+        np.searchsorted(source.mesh.breaks, (mesh.breaks[:-1] + mesh.breaks[1:]) / 2) - 1, 0, len(source.mesh) - 1
+    )
     riding = np.abs(source.residuals.excess[old]).max(axis=1) < 1e-5
     for group, before in zip(group_intervals(source.scenario.model, mesh.step), source.samples.groups):
         if not isinstance(flow := group.law, Flow):
@@ -293,16 +382,22 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
         equality, acting = np.array([c.equality for c in flow.constraints], dtype=bool), reach(flow).controls
         inside = modes[k] >= Mode.FREE
         unserved = ~(inside @ acting.T)
-        status[k, :count] = np.where(unserved & (status[k, :count] == Status.ACTIVE), Status.INEQUALITY, status[k, :count])
+        status[k, :count] = np.where(
+            unserved & (status[k, :count] == Status.ACTIVE), Status.INEQUALITY, status[k, :count]
+        )
         for i in k[((status[k, :count] == Status.ACTIVE) | equality).any(axis=1)]:
             candidates = acting[(status[i, :count] == Status.ACTIVE) | equality] & (modes[i] >= Mode.FREE)
             regular = candidates & continuous
             modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates))] = Mode.FREE
         # A state that rests on its bound with the controls at theirs needs that bound at one point only.
         resting = unserved & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
-        pinned = np.array([c.state is not None and not np.isnan(limits.final[c.state]) for c in flow.constraints], dtype=bool)
+        pinned = np.array(
+            [c.state is not None and not np.isnan(limits.final[c.state]) for c in flow.constraints], dtype=bool
+        )
         resting &= np.vstack([resting[1:], pinned[None]])
-        status[k, :count] = np.where(resting | uncrossable[before.intervals[0], :count], Status.IGNORED, status[k, :count])
+        status[k, :count] = np.where(
+            resting | uncrossable[before.intervals[0], :count], Status.IGNORED, status[k, :count]
+        )
 
 
 def _without_idle_junctions(mesh: Mesh) -> Mesh:

@@ -43,7 +43,9 @@ def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None
     for attempt in range(4):
         scales, found = iterate.trajectory.scales, rescaled(iterate.trajectory)
         growth = runaway(iterate)[1]
-        shrinkage = min((found.scales.states / scales.states).min(), (found.scales.controls / scales.controls).min(initial=1.0))
+        shrinkage = min(
+            (found.scales.states / scales.states).min(), (found.scales.controls / scales.controls).min(initial=1.0)
+        )
         if growth < 1e3 and not (shrinkage < 1e-3 and iterate.outcome.succeeded and attempt < 2):
             break
         if attempt == 3 or (growth > 1e11 and attempt):

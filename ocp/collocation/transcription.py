@@ -13,7 +13,7 @@ from ocp.collocation.mesh import Knot, Mesh, Mode, Status
 from ocp.collocation.program import Block, Builder, Program, Triplets
 from ocp.collocation.unknowns import Unknowns
 from ocp.evidence.samples import Group
-from ocp.model.compiled import Flow, path_width
+from ocp.model.compiled import Flow, Jump, path_width
 from ocp.model.hamiltonian import reach
 from ocp.model.scenario import Scenario
 from ocp.solution.trajectory import Scales, Trajectory
@@ -67,7 +67,7 @@ class _Transcriber:
             if isinstance(group.law, Flow):
                 self.flow(group.law, group)
             else:
-                self.jumps(group)
+                self.jumps(group.law, group)
 
         builder.scale[unknowns.integrals] = np.where(self.earning_sizes[1:] > 0, self.earning_sizes[1:], 1.0)
         integrals = builder.rows(builder.scale[unknowns.integrals])
@@ -121,7 +121,7 @@ class _Transcriber:
             self.entry[k, : len(pure)] = self.builder.constrain(block, slice(len(pure)), pure, False, sizes)
 
     def join(self, flow: Flow, group: Group) -> None:
-        """Conditions at the junctions of constrained arcs. The optimum meets them anyway; stated, they fix the junctions.
+        """Conditions at the junctions of constrained arcs. The optimum meets them anyway, but they fix the times.
 
         The path enters along the constraint, and a continuous control is already the one that holds it there.
         """
@@ -130,19 +130,21 @@ class _Transcriber:
         before, after = (mesh.status[i, : len(order)] == Status.ACTIVE for i in (k, k + 1))
         if (before == after).all():
             return
-        gradual = (mesh.continuous & (mesh.modes == Mode.FREE))
-        smooth = (gradual[k] & gradual[k + 1]) @ controls.T & ~self.unknowns.switches()[k, None]
+        gradual = mesh.continuous & (mesh.modes == Mode.FREE)
+        smooth = (gradual[k] & gradual[k + 1]) @ controls.T & ~mesh.switches[k, None]
         levels = np.arange(3)[:, None]
-        entering = (after & ~before)[:, None] & (levels > 0) & ((levels < order) | ((levels == order) & smooth[:, None]))
+        entering = (
+            (after & ~before)[:, None] & (levels > 0) & ((levels < order) | ((levels == order) & smooth[:, None]))
+        )
         leaving = (before & ~after & smooth)[:, None] & (levels == order)
         wanted = np.concatenate([entering, leaving]).reshape(2 * len(k), -1)
         if wanted.any():
             block = self.apply(constraint_kernel(flow), group, np.append(k, k + 1), np.repeat([1.0, -1.0], len(k)))
             self.builder.constrain(block, slice(None), wanted, True)
 
-    def jumps(self, group: Group) -> None:
+    def jumps(self, jump: Jump, group: Group) -> None:
         k, nx = group.intervals, self.nx
-        block = self.apply(jump_kernel(self.scenario.model, group.law), group, k, np.full(len(k), -1.0))
+        block = self.apply(jump_kernel(self.scenario.model, jump), group, k, np.full(len(k), -1.0))
         self.builder.scatter.add(self.defects[self.unknowns.first_node[k]], block.outputs[:, :nx])
         self.builder.scatter.add(0, block.outputs[:, nx])
         # Of many pulses few can be large, so their sizes do not simply add up.

@@ -33,7 +33,9 @@ class Unknowns:
         self.weights = radau.tables().weights[mesh.degree[self.interval], self.position]
 
         degree = mesh.degree[:, None]
-        self.counts = np.select([mesh.modes == Mode.FREE, mesh.modes == Mode.SINGULAR], [degree, np.maximum(degree - 2, 1)], 1)
+        self.counts = np.select(
+            [mesh.modes == Mode.FREE, mesh.modes == Mode.SINGULAR], [degree, np.maximum(degree - 2, 1)], 1
+        )
         owner, position = ragged(self.counts.ravel())
         self.value_interval, self.value_control = np.divmod(owner, max(len(model.controls), 1))
         self.value_position = position
@@ -42,9 +44,17 @@ class Unknowns:
         is_knot = mesh.knots != Knot.INNER
         new_knot = is_knot & ~np.append(False, self.jump)
         self.knot_breaks = np.flatnonzero(new_knot)
-        sizes = [(len(self.s) + 1) * len(model.states), len(owner), len(model.variables), len(model.integrals), new_knot.sum()]
+        sizes = [
+            (len(self.s) + 1) * len(model.states),
+            len(owner),
+            len(model.variables),
+            len(model.integrals),
+            new_knot.sum(),
+        ]
         self.size = int(sum(sizes))
-        states, self.values, self.variables, self.integrals, self.knots = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
+        states, self.values, self.variables, self.integrals, self.knots = np.split(
+            np.arange(self.size), np.cumsum(sizes)[:-1]
+        )
         self.states = states.reshape(-1, len(model.states))
         self.first_value = (states.size + np.cumsum(self.counts) - self.counts.ravel()).reshape(self.counts.shape)
 
@@ -98,7 +108,9 @@ class Unknowns:
 
         kind = mesh.knots[self.knot_breaks]
         moving = (kind == Knot.JUNCTION) | ((kind == Knot.STEP) & model.free_times[self.knot_boundaries()])
-        lower[self.knots[~moving]] = upper[self.knots[~moving]] = self.virtual_breaks(scenario)[self.knot_breaks[~moving]]
+        lower[self.knots[~moving]] = upper[self.knots[~moving]] = self.virtual_breaks(scenario)[
+            self.knot_breaks[~moving]
+        ]
         return lower, upper
 
     def knot_boundaries(self) -> Array:
@@ -106,25 +118,22 @@ class Unknowns:
         return (np.cumsum(self.mesh.knots == Knot.STEP) - 1)[self.knot_breaks]
 
     def point_status(self) -> Array:
-        """[point, constraint]. A constraint that becomes active at a junction is so already at the point there."""
+        """[point, constraint]. A constraint that becomes active or ignored at a junction is so at the point there."""
         mesh = self.mesh
         status = mesh.status[self.interval]
+        k, j = np.nonzero(mesh.junctions[1:-1, None] & (mesh.status[1:] == Status.IGNORED))
+        status[self.first_node[k + 1] - 1, j] = Status.IGNORED
         entering = (mesh.knots[1:-1, None] == Knot.JUNCTION) & (mesh.status[1:] == Status.ACTIVE)
         for group in self.groups:
             k = group.intervals[group.intervals < len(mesh) - 1]
             if isinstance(group.law, Flow) and entering[k].any():
                 order, controls = reach(group.law)
                 # A mixed constraint is met gradually only if the control is continuous.
-                smooth = (mesh.continuous[k] & (mesh.modes[k] == Mode.FREE)) @ controls.T & ~self.switches()[k, None]
+                smooth = (mesh.continuous[k] & (mesh.modes[k] == Mode.FREE)) @ controls.T & ~mesh.switches[k, None]
                 meets = entering[k, : len(order)] & ((order > 0) | smooth)
                 last = self.first_node[k + 1] - 1
                 status[last, : len(order)] = np.where(meets, Status.ACTIVE, status[last, : len(order)])
         return status
-
-    def switches(self) -> Array:
-        """For each break but the first and last, whether a control jumps there from one arc to another."""
-        mesh = self.mesh
-        return ((mesh.modes[1:] != mesh.modes[:-1]) & ~(mesh.continuous[1:] & mesh.continuous[:-1])).any(axis=1)
 
     def meeting_bounds(self) -> Array:
         """[break − 1, control]: where a continuous control arrives at a bound or leaves it.
@@ -133,8 +142,7 @@ class Unknowns:
         """
         mesh = self.mesh
         free, bound = mesh.modes == Mode.FREE, (mesh.modes == Mode.LOWER) | (mesh.modes == Mode.UPPER)
-        active = mesh.status == Status.ACTIVE
-        plain = (mesh.knots[1:-1] == Knot.JUNCTION) & ~self.switches() & (active[1:] == active[:-1]).all(axis=1)
+        plain = (mesh.gradual & (mesh.knots == Knot.JUNCTION))[1:-1]
         return plain[:, None] & ((free[:-1] & bound[1:]) | (bound[:-1] & free[1:]))
 
     def value_modes(self) -> Array:
@@ -199,7 +207,9 @@ class Unknowns:
         point, node = np.nonzero(weights)
         gather.add(row[point, 2 : 2 + nx], self.states[self.first_node[k[point]] + node], weights[point, node, None])
         weights = self.control_weights(k, slice(None), s)
-        gather.add(row[:, 2 + nx : 2 + nx + nu, None], self.first_value[k, :, None] + np.arange(weights.shape[2]), weights)
+        gather.add(
+            row[:, 2 + nx : 2 + nx + nu, None], self.first_value[k, :, None] + np.arange(weights.shape[2]), weights
+        )
         gather.add(row[:, 2 + nx + nu :], self.variables[variables])
         return gather, offset
 

@@ -90,7 +90,11 @@ def find_arcs(samples: Samples, residuals: Residuals, exact: bool) -> tuple[dict
         if exact:
             arcs = [Arc(labels[k, j].item(), breaks[k], breaks[k + 1]) for k in lasting]
         else:
-            arcs = [arc for step in runs(trajectory.step) for arc in sharpen(samples, j, labels[:, j], step.first, step.stop)]
+            arcs = [
+                arc
+                for step in runs(trajectory.step)
+                for arc in sharpen(samples, j, labels[:, j], step.first, step.stop)
+            ]
         controls[name] = joined(arcs)
     return controls, {label: joined(sorted(arcs, key=lambda arc: arc.start)) for label, arcs in constraints.items()}
 
@@ -112,7 +116,9 @@ def sharpen(samples: Samples, control: int, labels: Array, first: int, stop: int
             arcs.append(Arc(run.label, start, end))  # type: ignore[arg-type]
         elif len(inside) > _SHORT or before == after is None or end == np.inf:
             opening, lead = _bang_share(mean[inside], widths[inside], bound, before)
-            closing, trail = _bang_share(mean[inside[::-1]], widths[inside[::-1]], bound, after if end < np.inf else "singular")
+            closing, trail = _bang_share(
+                mean[inside[::-1]], widths[inside[::-1]], bound, after if end < np.inf else "singular"
+            )
             middle = Arc("singular", start + lead, end - trail)
             arcs += [Arc(opening, start, middle.start), middle, Arc(closing, middle.end, end)]
         else:
@@ -140,10 +146,14 @@ def _bang_share(mean: Array, widths: Array, bound: dict[str, float], neighbour: 
         return "singular", 0.0
     if neighbour not in (None, kind) or not np.isfinite(bound[kind]) or bound[kind] == level:
         return "singular", 0.0
+    if neighbour is None and surplus / (bound[kind] - level) < 0.02 * widths[0]:
+        return "singular", 0.0
     return kind, min(surplus / (bound[kind] - level), 1.5 * float(widths[0]), float(widths.sum()) / 3)
 
 
-def _switches(mean: float, bound: dict[str, float], before: str | None, after: str | None, start: float, end: float) -> list[Arc]:
+def _switches(
+    mean: float, bound: dict[str, float], before: str | None, after: str | None, start: float, end: float
+) -> list[Arc]:
     """Bang-bang arcs with a given mean, between two neighbours."""
     left, right = OPPOSITE.get(OPPOSITE.get(before or "", "")), OPPOSITE.get(OPPOSITE.get(after or "", ""))
     if "interior" in (before, after):  # the control is on its way to or from an active constraint

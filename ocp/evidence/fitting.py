@@ -71,7 +71,11 @@ def output_curves(scenario: Scenario, trajectory: Trajectory, accuracy: float) -
             break
         parent, half = ragged(1 + rough)
         middle = (low + high)[parent] / 2
-        k, low, high = k[parent], np.where(half, middle, low[parent]), np.where(rough[parent] & (half == 0), middle, high[parent])
+        k, low, high = (
+            k[parent],
+            np.where(half, middle, low[parent]),
+            np.where(rough[parent] & (half == 0), middle, high[parent]),
+        )
     widths = np.where(np.isfinite(trajectory.widths), trajectory.widths, 0.0)
     breaks = np.append(trajectory.breaks[k] + widths[k] * (low + 1) / 2, trajectory.breaks[-1])
     return {name: Curve(breaks, coefficients[:, :, i]) for i, name in enumerate(scenario.model.outputs)}

@@ -42,18 +42,31 @@ def linear_controls(samples: Samples) -> Array:
 
 
 def uncrossable_bounds(samples: Samples) -> Array:
-    """[interval, constraint]: state bounds at which the state's rate vanishes, like zero for most stocks.
+    """[interval, constraint]: state bounds at which the state's rate never points outwards, like zero for most stocks.
 
     The dynamics keep such a bound by themselves, so it is never truly active, however close the state comes.
     """
-    limits = samples.scenario.limits
+    limits, scales = samples.scenario.limits, samples.trajectory.scales
     uncrossable = np.zeros_like(samples.terms.path[:, 0], dtype=bool)
+    random, count = np.random.default_rng(0), 8 * _POINTS
+
+    def anywhere(lower: Array, upper: Array, scale: Array) -> Array:
+        shape = (count, len(scale))
+        return np.clip(scale * random.choice([-1, 1, 1], shape) * 10 ** random.uniform(-3, 3, shape), lower, upper)
+
     for flow, group in samples.flow_groups():
-        t, x, u, v, p, *_ = _scattered(samples, group)
-        for j, constraint in enumerate(flow.constraints):
-            if (i := constraint.state) is not None:
-                at_bound = x.copy()
-                at_bound[:, i] = (limits.state_upper if constraint.side > 0 else limits.state_lower)[i]
-                rate = call_rows(flow.function, _POINTS, t, at_bound, u, v, p)[0][:, i]
-                uncrossable[group.intervals, j] = np.isinf(at_bound[0, i]) or (rate == 0).all()
+        bounds = [(j, c.state, c.side) for j, c in enumerate(flow.constraints) if c.state is not None]
+        if not bounds:
+            continue
+        chosen = random.integers(len(group.intervals), size=count)
+        t, v = samples.t[group.intervals[chosen], 1], samples.trajectory.variables[group.variables[chosen]]
+        x = anywhere(limits.state_lower, limits.state_upper, scales.states)
+        u = anywhere(limits.control_lower, limits.control_upper, scales.controls)
+        for j, i, side in bounds:
+            at_bound = x.copy()
+            at_bound[:, i] = (limits.state_upper if side > 0 else limits.state_lower)[i]
+            rate = call_rows(flow.function, count, t, at_bound, u, v, samples.scenario.p)[0][:, i]
+            # An undefined rate is passed over if it is another state's doing; at this bound itself, it needs the bound.
+            kept = not (side * rate > 0).any() and np.isfinite(rate).mean() > 0.2
+            uncrossable[group.intervals, j] = kept or np.isinf(at_bound[0, i])
     return uncrossable

@@ -34,7 +34,9 @@ def replay(samples: Samples, tol: float) -> Replay:
     model, limits, scales = scenario.model, scenario.limits, trajectory.scales
     spread = np.abs(samples.terms.integrands).max(axis=(0, 1)) * trajectory.span
     sizes = np.concatenate([1e-2 * scales.states, [scales.objective], np.where(spread > 0, spread, 1.0)])
-    stepper = Stepper(scenario, trajectory.variables, max(1e-5 * tol, 1e-15) * sizes, limits.state_lower, limits.state_upper)
+    stepper = Stepper(
+        scenario, trajectory.variables, max(1e-5 * tol, 1e-15) * sizes, limits.state_lower, limits.state_upper
+    )
     s = 2 * np.arange(1, SAMPLES + 1) / SAMPLES - 1
     claimed = polynomials.at_nodes(trajectory.states, s)
     integrated = claimed.copy()
@@ -55,7 +57,9 @@ def replay(samples: Samples, tol: float) -> Replay:
             objective += samples.discounting[k, 0] * payoff[0]
             integrated[k, -1] = state
         elif end == math.inf:
-            objective += prices[k, 0] @ (state - claimed[k - 1, -1]) + samples.integral(samples.terms.running[:, :, 0])[k]
+            objective += (
+                prices[k, 0] @ (state - claimed[k - 1, -1]) + samples.integral(samples.terms.running[:, :, 0])[k]
+            )
             state = claimed[k, -1]
         elif end > start:
             stretch = stepper.advance(step, start, end, state, trajectory.controls[k])
@@ -66,7 +70,9 @@ def replay(samples: Samples, tol: float) -> Replay:
             objective, integrals = objective + stretch.value, integrals + stretch.integrals
 
     objective += call(model.ends, first, claimed[-1, -1], trajectory.integrals, v, scenario.p)[0][0]
-    objective += prices[-1, 1] @ (state - claimed[-1, -1]) + trajectory.integral_prices @ (integrals - trajectory.integrals)
+    objective += prices[-1, 1] @ (state - claimed[-1, -1]) + trajectory.integral_prices @ (
+        integrals - trajectory.integrals
+    )
     difference = np.abs((integrated - claimed) / scales.states).max(axis=(1, 2))
     return Replay(float(objective), difference, _excess(samples, integrated, s), restarts, failed_at)
 

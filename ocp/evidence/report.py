@@ -12,7 +12,7 @@ from ocp.evidence.linearity import linear_controls
 from ocp.evidence.replay import Replay, replay
 from ocp.evidence.residuals import TOUCHING, Residuals
 from ocp.evidence.samples import Samples, rows, term_weights
-from ocp.model.compiled import Flow
+from ocp.model.compiled import Flow, is_jump
 from ocp.model.hamiltonian import Terms, hamiltonian, legendre_clebsch, reach
 from ocp.solution.result import Check, Evidence
 
@@ -49,17 +49,26 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     else:
         states = Check(math.inf, feasible, f"the integration broke down after t = {replayed.failed_at:.6g}")
     weight = felt(samples)
-    stationarity = max(residuals.transversality * weight[-1], residuals.variables.max(initial=0.0))
+    stationarity = max(
+        residuals.transversality * min(1e7 * samples.discounting[-1, -1] / samples.discounting.max(), 1.0),
+        residuals.variables.max(initial=0.0),
+    )
     worst_variable = residuals.variables.max(initial=0.0) == stationarity > 0
     checks = {
-        "objective": Check(difference / size, max(tol, 1e-11), f"integrating the control gives {replayed.objective:.12g}"),
+        "objective": Check(
+            difference / size, max(tol, 1e-11), f"integrating the control gives {replayed.objective:.12g}"
+        ),
         "states": states,
         "constraints": worst_violation(samples, residuals, feasible, replayed.excess),
         "adjoint": _worst(samples, residuals.costate * weight, optimal),
         "transversality": Check(
-            float(stationarity), optimal, f"largest for {model.variables[residuals.variables.argmax()]}" if worst_variable else ""
+            float(stationarity),
+            optimal,
+            f"largest for {model.variables[residuals.variables.argmax()]}" if worst_variable else "",
         ),
-        "hamiltonian": _worst(samples, np.maximum(residuals.control * weight, distant_gain / size), optimal),
+        "hamiltonian": _worst(
+            samples, np.maximum(lasting(samples, residuals.control * weight), distant_gain / size), optimal
+        ),
     }
     if (convexity := _legendre_clebsch(samples, residuals)) is not None:
         checks["legendre_clebsch"] = _worst(samples, convexity, optimal)
@@ -68,8 +77,21 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
 
 def felt(samples: Samples) -> Array:
     """How much each interval's residuals count. They count in full, in current value, until discounting has taken
-    the interval so near the objective's rounding that no solver could resolve it."""
-    return np.minimum(1e7 * samples.discounting[:, 0] / samples.discounting.max(), 1.0)
+    the interval so near the objective's rounding that no solver could resolve it. So does a tiny width."""
+    shares = np.where(
+        is_jump(samples.scenario.model)[samples.trajectory.step], 1.0, 1e5 * samples.widths / samples.trajectory.span
+    )
+    return np.minimum(1e7 * samples.discounting[:, 0] / samples.discounting.max(), 1.0) * np.minimum(shares, 1.0)
+
+
+def lasting(samples: Samples, values: Array) -> Array:
+    """Each interval's value, or the mean over the hundredth of the horizon around it if that is less.
+
+    A fixed grid cannot put a switch in its exact place, and the instant that it gets wrong should not count in full.
+    """
+    edges, half = np.append(0.0, np.cumsum(samples.widths)), samples.trajectory.span / 200
+    total, middle = np.append(0.0, np.cumsum(values * samples.widths)), (edges[1:] + edges[:-1]) / 2
+    return np.minimum(values, (np.interp(middle + half, edges, total) - np.interp(middle - half, edges, total)) / half)
 
 
 def _worst(samples: Samples, values: Array, limit: float, prefix: str = "") -> Check:
@@ -88,7 +110,11 @@ def worst_violation(samples: Samples, residuals: Residuals, limit: float, integr
             k, point, j = np.unravel_index(np.nanargmax(excess), excess.shape)
             flow = model.steps[trajectory.step[k]].law
             assert isinstance(flow, Flow)
-            t = samples.t[k, point] if s is not None else samples.t[k, 0] + np.ptp(samples.t[k]) * (point + 1) / excess.shape[1]
+            t = (
+                samples.t[k, point]
+                if s is not None
+                else samples.t[k, 0] + np.ptp(samples.t[k]) * (point + 1) / excess.shape[1]
+            )
             worst = float(excess[k, point, j])
             amount = worst * (np.nanmax(samples.terms.path_size[k, :, j]) or 1.0)
             detail = f"{flow.constraints[j].label} is violated by {amount:.3g} at t = {t:.6g}"
@@ -138,7 +164,9 @@ def _legendre_clebsch(samples: Samples, residuals: Residuals) -> Array | None:
     margin = 1e-3 * trajectory.scales.controls
     inside = (samples.controls > limits.control_lower + margin) & (samples.controls < limits.control_upper - margin)
     singular = samples.free & linear_controls(samples) & inside.all(axis=1)
-    singular[(residuals.excess > -TOUCHING).any(axis=(1, 2)) & (trajectory.path_multipliers[:, 0] != 0).any(axis=1)] = False
+    singular[(residuals.excess > -TOUCHING).any(axis=(1, 2)) & (trajectory.path_multipliers[:, 0] != 0).any(axis=1)] = (
+        False
+    )
     if trajectory.controls.shape[1] < 3 or not trajectory.controls[:, 2:].any():
         # On a fixed grid a lone switch, too, leaves a value or two between the bounds.
         padded = np.pad(singular, ((2, 2), (0, 0)))
@@ -152,7 +180,10 @@ def _legendre_clebsch(samples: Samples, residuals: Residuals) -> Array | None:
             k = group.intervals[chosen]
             prices = rows(trajectory.integral_prices / samples.discounting[k, :, None])
             arguments = (*samples.arguments(group, chosen), rows(samples.costates[k]), prices, scenario.discount)
-            value, size = (a.reshape(len(k), len(samples.s), -1) for a in call_rows(legendre_clebsch(flow), len(prices), *arguments))
+            value, size = (
+                a.reshape(len(k), len(samples.s), -1)
+                for a in call_rows(legendre_clebsch(flow), len(prices), *arguments)
+            )
             wrong = np.maximum(-scenario.model.sense * value, 0) / np.maximum(size.max(axis=(0, 1)), 1e-300)
             failure[k] = (wrong * singular[k, None, :]).max(axis=(1, 2))
     return failure

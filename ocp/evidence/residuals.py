@@ -69,11 +69,17 @@ def measure(samples: Samples) -> Residuals:
     path_sizes[path_sizes == 0] = 1.0
     excess = terms.path / path_sizes
     for flow, group in samples.flow_groups():
-        equalities = np.ix_(group.intervals, range(len(samples.s)), [j for j, c in enumerate(flow.constraints) if c.equality])
-        excess[equalities] = np.abs(excess[equalities])
+        for j in np.flatnonzero([c.equality for c in flow.constraints]):
+            excess[group.intervals, :, j] = np.abs(excess[group.intervals, :, j])
 
     # What each costate should be at each break, less what it is: at the start, between intervals and at the end.
-    kicks = np.vstack([ends.first_costate - entering[0], entering[1:] - samples.costates[:-1, -1], ends.last_costate - samples.costates[-1, -1]])
+    kicks = np.vstack(
+        [
+            ends.first_costate - entering[0],
+            entering[1:] - samples.costates[:-1, -1],
+            ends.last_costate - samples.costates[-1, -1],
+        ]
+    )
     kicks[0, ~np.isnan(scenario.limits.initial)] = kicks[-1, ~np.isnan(scenario.limits.final)] = 0
     if np.isinf(trajectory.breaks[-1]):
         kicks[-1] = 0
@@ -85,7 +91,9 @@ def measure(samples: Samples) -> Residuals:
 
     control, switching, gain = _control_residuals(samples, worth)
     slack = np.where(np.isfinite(terms.path), terms.path, 0.0)
-    gap = samples.integral(gain) + np.abs(np.einsum("kqj,kq,q->kj", samples.multipliers * slack, samples.discounting, samples.weights)).sum(axis=1)
+    gap = samples.integral(gain) + np.abs(
+        np.einsum("kqj,kq,q->kj", samples.multipliers * slack, samples.discounting, samples.weights)
+    ).sum(axis=1)
     masses = np.einsum("kqj,kq,q->kj", samples.multipliers, samples.discounting, samples.weights)
     # A violation is worth at most what relaxing the whole constraint by that much would be.
     violations = np.maximum(excess.max(axis=1), 0) * path_sizes[:, 0]
@@ -96,7 +104,9 @@ def measure(samples: Samples) -> Residuals:
     return Residuals(
         state=np.abs(accumulate @ drift / scales.states).max(axis=(1, 2)),
         costate=costate,
-        control=np.maximum(control, _wrong_signs(samples, masses * path_sizes[:, 0]) / max(gross, 1e-6 * scales.objective)),
+        control=np.maximum(
+            control, _wrong_signs(samples, masses * path_sizes[:, 0]) / max(gross, 1e-6 * scales.objective)
+        ),
         excess=excess,
         end_excess=ends.excess,
         switching=switching * model.sense,
@@ -132,7 +142,9 @@ def _control_residuals(samples: Samples, worth: float) -> tuple[Array, Array, Ar
     bend = np.where(usable, np.maximum(-scenario.model.sense * terms.H_uu, 0.0), 0.0)
     size = np.where(usable, terms.H_u_size + bend * np.abs(samples.controls), 0.0)[:, 1:-1].max(axis=(0, 1))
     size = np.maximum(size, 1e-6 * worth / (samples.trajectory.span * scale))
-    room = np.where(slope > 0, scenario.limits.control_upper - samples.controls, samples.controls - scenario.limits.control_lower)
+    room = np.where(
+        slope > 0, scenario.limits.control_upper - samples.controls, samples.controls - scenario.limits.control_lower
+    )
     move = np.minimum(np.minimum(room, 2 * scale), np.abs(slope) / np.maximum(bend, 1e-30 * size / scale))
     residual = np.minimum(move / scale, np.abs(slope) / size).max(axis=(1, 2), initial=0.0)
     return residual, slope * scenario.model.sense / size, (np.abs(slope) * move - bend * move**2 / 2).sum(axis=2)
@@ -147,7 +159,9 @@ def _wrong_signs(samples: Samples, worths: Array) -> Array:
     return wrong
 
 
-def _allow_for_state_constraints(samples: Samples, excess: Array, push: Array, kicks: Array, price_sizes: Array) -> tuple[Array, Array]:
+def _allow_for_state_constraints(
+    samples: Samples, excess: Array, push: Array, kicks: Array, price_sizes: Array
+) -> tuple[Array, Array]:
     """An active state constraint may move the costates by any amount along its normal; remove that component."""
     limits, scales = samples.scenario.limits, samples.trajectory.scales
     at_breaks = np.vstack([samples.states[:1, 0], samples.states[:, -1]])
@@ -158,14 +172,18 @@ def _allow_for_state_constraints(samples: Samples, excess: Array, push: Array, k
         touching = (excess[group.intervals, :, : len(flow.constraints)] > -TOUCHING) & (reach(flow).order > 0)
         # A solver enforces a constraint at its own points, which need not be among the samples.
         pressed = np.abs(samples.trajectory.path_multipliers[group.intervals, 0, : len(flow.constraints)]) > 0
-        active = touching.any(axis=1) | (pressed & (excess[group.intervals, :, : len(flow.constraints)] > -1e-3).any(axis=1) & (reach(flow).order > 0))
+        active = touching.any(axis=1) | (
+            pressed
+            & (excess[group.intervals, :, : len(flow.constraints)] > -1e-3).any(axis=1)
+            & (reach(flow).order > 0)
+        )
         chosen = np.flatnonzero(active.any(axis=1))
         if len(chosen) == 0:
             continue
         k, shape = group.intervals[chosen], (len(chosen), len(samples.s))
         used = active[chosen].any(axis=0)
         normals = call_rows(path_normals(flow), shape[0] * shape[1], *samples.arguments(group, chosen))[0]
-        normals = normals.reshape(*shape, len(used), -1)[:, :, used] / price_sizes
+        normals = normals.reshape(*shape, len(flow.constraints), -1)[:, :, used] / price_sizes
         normals = np.nan_to_num(normals * active[chosen][:, None, used, None])
         normals /= np.maximum(np.linalg.norm(normals, axis=3, keepdims=True), 1e-300)
         along = np.linalg.pinv(normals, 1e-8) @ normals
@@ -185,7 +203,9 @@ class _Ends:
         first, last = samples.states[0, 0], samples.states[-1, -1]
         arguments = (first, last, trajectory.integrals, trajectory.variables, scenario.p)
         weights = -model.sense * trajectory.end_multipliers
-        terminal, constraints, at_first, at_last, _, self.in_variables, _ = call(ends_adjoint(model), *arguments, weights)
+        terminal, constraints, at_first, at_last, _, self.in_variables, _ = call(
+            ends_adjoint(model), *arguments, weights
+        )
         self.first_costate = -at_first / samples.discounting[0, 0]
         self.last_costate = at_last / samples.discounting[-1, -1]
         spread = np.einsum("kqi,q,k->i", np.abs(samples.terms.integrands), samples.weights, samples.widths)
@@ -193,7 +213,9 @@ class _Ends:
         sizes = call(ends_size(model), *arguments, unit)[0]
         equality = np.array([c.equality for c in model.end_constraints], dtype=bool)
         self.excess = np.where(equality, np.abs(constraints), constraints) / np.where(sizes[1:] > 0, sizes[1:], 1.0)
-        self.gap = float(np.abs(trajectory.end_multipliers) @ np.abs(np.where(np.isfinite(constraints), constraints, 0)))
+        self.gap = float(
+            np.abs(trajectory.end_multipliers) @ np.abs(np.where(np.isfinite(constraints), constraints, 0))
+        )
         self.gross = float(abs(terminal[0]))
 
         self.jump_adjoint = np.zeros_like(samples.costates[:, 0])

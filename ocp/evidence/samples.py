@@ -129,7 +129,9 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
         for j, constraint in enumerate(flow.constraints):
             if constraint.state is not None:  # the equations saw the clipped state, but its bound must not
                 bound = (limits.state_upper if constraint.side > 0 else limits.state_lower)[constraint.state]
-                unclipped = trajectory.states[k, :, constraint.state] @ polynomials.basis(s, trajectory.states.shape[1]).T
+                unclipped = (
+                    trajectory.states[k, :, constraint.state] @ polynomials.basis(s, trajectory.states.shape[1]).T
+                )
                 terms.path[k, :, j] = constraint.side * (unclipped - bound)
     return samples
 

@@ -151,7 +151,9 @@ def by_name(mapping: Mapping[Any, Any] | None, keywords: Mapping[str, Any], what
         return dict(keywords)
     if not isinstance(mapping, Mapping):
         raise ModelError(f"{what} must be given by name, as in {{'x': …}}, but got {mapping!r}.")
-    named = {k.name() if isinstance(k, ca.SX) and k.is_scalar() and k.is_symbolic() else k: v for k, v in mapping.items()}
+    named = {
+        k.name() if isinstance(k, ca.SX) and k.is_scalar() and k.is_symbolic() else k: v for k, v in mapping.items()
+    }
     return named | dict(keywords)
 
 

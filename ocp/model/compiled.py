@@ -60,6 +60,11 @@ class Step:
     law: Flow | Jump
     variables: Array
 
+    @property
+    def flow(self) -> Flow:
+        assert isinstance(self.law, Flow)
+        return self.law
+
 
 class Limits(NamedTuple):
     """What depends on the parameters alone. A missing bound is infinite, and a free end value is NaN."""

@@ -61,10 +61,16 @@ def _crossings(switch: Switch, p: Array, start: float, end: float) -> Corners:
 
     grid = np.linspace(start, end, _SAMPLES)
     sampled = np.nan_to_num(value(grid))
-    piece = np.floor(np.clip(sampled, -1e15, 1e15)) if switch.levels is None else switch.levels.searchsorted(sampled, "right")
+    piece = (
+        np.floor(np.clip(sampled, -1e15, 1e15))
+        if switch.levels is None
+        else switch.levels.searchsorted(sampled, "right")
+    )
     first, crossed = np.minimum(piece[:-1], piece[1:]).astype(int), np.abs(np.diff(piece)).astype(int)
     if crossed.sum() > 20 * MAX_CORNERS:
-        raise ModelError(f"The equations change form more than {MAX_CORNERS} times, which is the limit. Use coarser data.")
+        raise ModelError(
+            f"The equations change form more than {MAX_CORNERS} times, which is the limit. Use coarser data."
+        )
     cell, position = ragged(crossed)
     index = first[cell] + position
     level = index + 1.0 if switch.levels is None else switch.levels[index]
@@ -106,5 +112,7 @@ def _switches(model: Model, flow: Flow) -> list[Switch]:
             argument = argument / node.dep(1) + (0.5 if operation == ca.OP_REMAINDER else 0)
         if ca.depends_on(argument, t) and not ca.depends_on(argument, others):
             slopes = [ca.densify(ca.gradient(argument, t)), ca.densify(ca.gradient(argument, p))]
-            switches.append(Switch(ca.Function("switch", [t, p], [argument]), ca.Function("slopes", [t, p], slopes), levels))
+            switches.append(
+                Switch(ca.Function("switch", [t, p], [argument]), ca.Function("slopes", [t, p], slopes), levels)
+            )
     return switches

@@ -124,7 +124,8 @@ def legendre_clebsch(flow: Flow) -> ca.Function:
 
 @cached
 def jump_adjoint(jump: Jump) -> ca.Function:
-    """(t, x, v, p, costates after) → x after, payoff, and the gradients of payoff + costates · x after in t, x, v, p."""
+    """(t, x, v, p, costates after) → x after, payoff, and the gradients of payoff + costates · x after in t, x, v,
+    p."""
     arguments = jump.function.sx_in()
     after, payoff = jump.function(*arguments)
     costates = ca.SX.sym("l", after.numel())

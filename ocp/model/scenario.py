@@ -77,6 +77,11 @@ def check_timeline(scenario: Scenario) -> None:
     if math.isnan(latest[-1]):
         raise ModelError("The problem has no horizon. Add p.horizon(end).")
     checks.forward(earliest[0] if math.isfinite(earliest[0]) or not model.free_times[0] else 0.0, latest[-1])
+    if scenario.endless and not scenario.discount > 0:
+        raise ModelError(
+            f"An infinite horizon needs a positive discount rate, but it is {scenario.discount:g}: the "
+            "objective would have no finite value."
+        )
     finite = np.abs(np.concatenate([earliest, latest]))
     slack = 1e-13 * finite[np.isfinite(finite)].max(initial=0.0)  # i·T/m need not round to T
     so_far = np.maximum.accumulate(earliest)

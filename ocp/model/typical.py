@@ -45,7 +45,9 @@ def typical(
     if given:
         guessed = np.array([given.get(name, value) for name, value in zip(model.variables, guessed)])
     variable_sizes = _largest(guessed, limits.variable_lower, limits.variable_upper)
-    variables = between(limits.variable_lower, limits.variable_upper, np.where(variable_sizes > 0, variable_sizes, 1.0), 0.5)
+    variables = between(
+        limits.variable_lower, limits.variable_upper, np.where(variable_sizes > 0, variable_sizes, 1.0), 0.5
+    )
     variables = np.clip(np.where(np.isnan(guessed), variables, guessed), limits.variable_lower, limits.variable_upper)
     variables, is_time = _spread_times(scenario, variables, np.isnan(guessed), horizon, stretch)
     times = np.maximum.accumulate(scenario.times(variables))
@@ -56,7 +58,9 @@ def typical(
 
     instants = np.linspace(times[0], times[-1], 5)
     x_guess, u_guess, _ = call_rows(model.guesses, len(instants), instants, scenario.p)
-    initial = np.where(np.isnan(limits.initial), np.where(np.isnan(x_guess[0]), limits.final, x_guess[0]), limits.initial)
+    initial = np.where(
+        np.isnan(limits.initial), np.where(np.isnan(x_guess[0]), limits.final, x_guess[0]), limits.initial
+    )
     state_sizes = _largest(limits.initial, limits.final, *x_guess)
     state_sizes = np.where(state_sizes > 0, state_sizes, _largest(limits.state_lower, limits.state_upper))
     control_sizes = _largest(*u_guess)
@@ -74,8 +78,8 @@ def typical(
     for step in steps:
         _propagate(scenario, step, times, initial, variables, state_sizes, control_sizes, variable_sizes)
     control_sizes = np.maximum(control_sizes, np.abs(np.clip(0.0, limits.control_lower, limits.control_upper)))
-    sizes = (np.where(found > 0, found, 1.0) for found in (state_sizes, control_sizes, variable_sizes))
-    return Typical(initial, variables, np.isnan(guessed) & ~is_time, times, *sizes)
+    known = (np.where(found > 0, found, 1.0) for found in (state_sizes, control_sizes, variable_sizes))
+    return Typical(initial, variables, np.isnan(guessed) & ~is_time, times, *known)
 
 
 def _largest(*values: Array) -> Array:
@@ -84,7 +88,9 @@ def _largest(*values: Array) -> Array:
     return np.where(np.isfinite(stacked), stacked, 0.0).max(axis=0)
 
 
-def _spread_times(scenario: Scenario, variables: Array, open_: Array, horizon: float | None, stretch: float) -> tuple[Array, Array]:
+def _spread_times(
+    scenario: Scenario, variables: Array, open_: Array, horizon: float | None, stretch: float
+) -> tuple[Array, Array]:
     """Set the variables that are times so that the phases between fixed times are about equally long."""
     model, limits = scenario.model, scenario.limits
     is_time = np.zeros(len(variables), dtype=bool)
@@ -111,7 +117,11 @@ def _spread_times(scenario: Scenario, variables: Array, open_: Array, horizon: f
     for entry in by_boundary[slope[by_boundary] != 0].tolist():
         b, j = boundary[entry], variable[entry]
         if open_[j]:
-            value = np.clip(variables[j] + (targets[b] - times[b]) / slope[entry], limits.variable_lower[j], limits.variable_upper[j])
+            value = np.clip(
+                variables[j] + (targets[b] - times[b]) / slope[entry],
+                limits.variable_lower[j],
+                limits.variable_upper[j],
+            )
             affected = slice(first[j], first[j + 1])
             times[boundary[affected]] += slope[affected] * (value - variables[j])
             variables[j], open_[j] = value, False
@@ -119,7 +129,8 @@ def _spread_times(scenario: Scenario, variables: Array, open_: Array, horizon: f
 
 
 def _balance(scenario: Scenario, step: Step, t: float, initial: Array, control_sizes: Array, variables: Array) -> Array:
-    """For each state, the level at which its growth turns to decline when all unknown states are at that level; or 0."""
+    """For each state, the level at which its growth turns to decline when all unknown states are at that level; or
+    0."""
     limits, ladder = scenario.limits, 10 ** np.arange(-12, 15, 0.25)
     x = np.where(np.isnan(initial), ladder[:, None], initial)
     u = between(limits.control_lower, limits.control_upper, control_sizes, 0.01)
@@ -146,7 +157,9 @@ def _propagate(scenario: Scenario, step: Step, times: Array, initial: Array, var
             break
         x = np.clip(np.where(initial == 0, size[:nx] / 2, initial), limits.state_lower, limits.state_upper)
         u = between(limits.control_lower, limits.control_upper, size[nx : nx + nu], 0.6)
-        rates, slopes = call(_rate_slopes(step.law), times[0] + 0.37 * span, x, u, variables[step.variables], scenario.p)
+        rates, slopes = call(
+            _rate_slopes(step.flow), times[0] + 0.37 * span, x, u, variables[step.variables], scenario.p
+        )
         slopes = _largest(slopes).reshape(-1, nx).T
         duration = 1 / np.maximum(1 / span, slopes.diagonal())
         effect = slopes * duration[:, None] / np.where(size[:nx] > 0, size[:nx], np.inf)[:, None]

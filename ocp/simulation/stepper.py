@@ -12,6 +12,7 @@ from ocp.arrays import Array
 from ocp.model.compiled import Flow, Step, cached
 from ocp.model.corners import INSIDE
 from ocp.model.scenario import Scenario
+from ocp.progress import interruptible
 
 SAMPLES = 16  # evenly spaced, the last at the interval's end
 CONTROL_SIZE = 20  # the most Legendre coefficients that a control can have
@@ -40,17 +41,20 @@ class Stepper:
         """`controls` are Legendre coefficients, [degree, control]. None means that the integration broke down."""
         count = len(states)
         self._controls[:, : len(controls)], self._controls[:, len(controls) :] = controls.T, 0
-        inputs = np.concatenate([[start, end - start], self._controls.ravel(), self._variables[step.variables], self._shared])
+        inputs = np.concatenate(
+            [[start, end - start], self._controls.ravel(), self._variables[step.variables], self._shared]
+        )
         initial = np.zeros(len(self._units))
         initial[:count] = states / self._units[:count]
         path = np.empty((SAMPLES, len(initial)))
         for stiff in (False, True):
-            buffer, run = _integrator(step.law, stiff)[1:]
+            buffer, run = _integrator(step.flow, stiff)[1:]
             buffer.set_arg(0, initial.data)
             buffer.set_arg(2, inputs.data)
             buffer.set_res(0, path.reshape(-1).data)
             try:
-                run()
+                with interruptible():
+                    run()
             except RuntimeError:
                 continue
             if buffer.ret() == 0 and np.isfinite(path[-1]).all():
@@ -93,5 +97,7 @@ def _integrator(flow: Flow, stiff: bool) -> tuple[ca.Function, ca.FunctionBuffer
         "show_eval_warnings": False,
     }
     problem = {"t": fraction, "x": scaled, "p": inputs, "ode": ca.densify(ode)}
-    integrator = ca.integrator("stepper", "cvodes", problem, 0.0, (np.arange(1, SAMPLES + 1) / SAMPLES).tolist(), options)
+    integrator = ca.integrator(
+        "stepper", "cvodes", problem, 0.0, (np.arange(1, SAMPLES + 1) / SAMPLES).tolist(), options
+    )
     return integrator, *integrator.buffer()

@@ -34,7 +34,9 @@ class Curve:
         slack = 1e-6 * (self.breaks[np.isfinite(self.breaks)][-1] - start)
         outside = ~((flat >= start - slack) & (flat <= end + slack))
         if outside.any():
-            raise ValueError(f"t = {flat[outside][0]:g} lies outside the horizon, which runs from {start:g} to {end:g}.")
+            raise ValueError(
+                f"t = {flat[outside][0]:g} lies outside the horizon, which runs from {start:g} to {end:g}."
+            )
         interval, s = polynomials.locate(self.breaks, flat, side)
         values = polynomials.at_points(self.coefficients[:, :, None], interval, s)[:, 0]
         values = np.clip(values, self.lower, self.upper)

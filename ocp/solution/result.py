@@ -112,6 +112,7 @@ class Solution:
     evidence: Evidence | None  # None only when not converged
     history: tuple[Iteration, ...]
     other_optima: tuple[Optimum, ...]
+    libraries: Mapping[str, str]  # the versions that computed it
     _trajectory: Trajectory  # the curves above are views of it
     _restart: Mapping[str, Any] = field(default_factory=dict)  # lists and numbers from which its solver can resume
 
@@ -138,8 +139,8 @@ class Solution:
 
         return plot_paths(self, path)
 
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write the solution to a file, atomically. The suffix picks the format."""
+    def save(self, path: str | PathLike[str], grid: Any = None) -> None:
+        """Write the solution to a file, atomically. The suffix picks the format. `grid` sets the times of a table."""
         from ocp.solution.files import save
 
-        save(self, path)
+        save(self, path, grid)

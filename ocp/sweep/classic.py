@@ -36,7 +36,9 @@ _ITERATIONS = 100
 _PERIODS = {2: "two", 3: "three", 4: "four", 5: "five", 6: "six", 7: "seven", 8: "eight"}
 
 
-def solve_by_classic_sweep(scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]) -> Finding:
+def solve_by_classic_sweep(
+    scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]
+) -> Finding:
     flow = _only_flow(scenario)
     model, limits, usual, nothing = scenario.model, scenario.limits, typical(scenario), np.zeros(0)
     grid = make_grid(scenario, usual.times, settings.step or np.ptp(usual.times) / _STEPS)
@@ -49,15 +51,24 @@ def solve_by_classic_sweep(scenario: Scenario, settings: Settings, guess: Guess 
     recent: deque[Array] = deque([u], maxlen=max(_PERIODS) + 1)
     x = costates = np.zeros((len(t), len(model.states)))
     deadline, change = time.monotonic() + settings.time_limit, np.inf
-    while change > settings.tol and len(history) < (settings.max_iterations or _ITERATIONS) and time.monotonic() < deadline:
+    while (
+        change > settings.tol
+        and len(history) < (settings.max_iterations or _ITERATIONS)
+        and time.monotonic() < deadline
+    ):
         old = (u, x, costates)
         forward = shooting.forward(Policy(_pairs(u), limits.initial, nothing, nothing))
         x = forward.states
-        last = call(ends_adjoint(model), x[0], x[-1], nothing, nothing, scenario.p, nothing)[3] * np.exp(scenario.discount * t[-1])
+        last = call(ends_adjoint(model), x[0], x[-1], nothing, nothing, scenario.p, nothing)[3] * np.exp(
+            scenario.discount * t[-1]
+        )
         nodes = np.column_stack([t, x, u])
         costates = np.append(last, call(retreat, last, nodes[:0:-1], nodes[-2::-1])[0]).reshape(x.shape)[::-1]
         if not (np.isfinite(costates).all() and np.isfinite(forward.objective)):
-            raise Failure(f"The classic sweep diverged: its values were no longer finite in iteration {len(history) + 1}.", "unconverged")
+            raise Failure(
+                f"The classic sweep diverged: its values were no longer finite in iteration {len(history) + 1}.",
+                "unconverged",
+            )
         best = _maximize_hamiltonian(scenario, flow, t, x, u, costates, usual.control_sizes)
         u = settings.damping * u + (1 - settings.damping) * best
         change = max(_distance(a, b) for a, b in zip((u, x, costates), old))
@@ -69,17 +80,30 @@ def solve_by_classic_sweep(scenario: Scenario, settings: Settings, guess: Guess 
         raise Failure("The time limit passed before the first sweep.", "unconverged")
     # Like the textbook's, a failed run shows the last update of the controls beside the states from before it.
     converged = change <= settings.tol
-    sizes = np.maximum(np.abs(x).max(axis=0), 1e-3 * usual.state_sizes), np.maximum(np.abs(u).max(axis=0), 1e-3 * usual.control_sizes)
+    sizes = (
+        np.maximum(np.abs(x).max(axis=0), 1e-3 * usual.state_sizes),
+        np.maximum(np.abs(u).max(axis=0), 1e-3 * usual.control_sizes),
+    )
     scales = Scales(*sizes, nothing, max(abs(step.objective) for step in history) or 1.0)
     controls = forward.policy.controls if converged else _pairs(u)
-    samples = sample(scenario, interpolate(scenario, t, grid.step, x, controls, costates, nothing, scales, nothing, nothing, nothing))
+    samples = sample(
+        scenario, interpolate(scenario, t, grid.step, x, controls, costates, nothing, scales, nothing, nothing, nothing)
+    )
     finding = Finding(samples, measure(samples), forward.objective, tuple(history))
     if not converged:
         raise Failure(_non_convergence(history, recent), "unconverged", finding)
     if not (violation := worst_violation(samples, finding.residuals, settings.tol)).passed:
-        raise Failure(f"The classic sweep cannot impose a path constraint, and {violation.detail}. Use collocation.", "unsupported", finding)
+        raise Failure(
+            f"The classic sweep cannot impose a path constraint, and {violation.detail}. Use collocation.",
+            "unsupported",
+            finding,
+        )
     sensitivities = shooting.sensitivities(forward, shooting.backward(forward, np.zeros(len(forward.constraints))))
-    return replace(finding, report=examine(samples, finding.residuals, forward.objective, settings.tol), sensitivities=sensitivities)
+    return replace(
+        finding,
+        report=examine(samples, finding.residuals, forward.objective, settings.tol),
+        sensitivities=sensitivities,
+    )
 
 
 def _only_flow(scenario: Scenario) -> Flow:
@@ -94,7 +118,9 @@ def _only_flow(scenario: Scenario) -> Flow:
     }
     for what, present in beyond.items():
         if present:
-            raise Failure(f"The classic sweep cannot handle {what}. Use the default sweep or collocation.", "unsupported")
+            raise Failure(
+                f"The classic sweep cannot handle {what}. Use the default sweep or collocation.", "unsupported"
+            )
     assert isinstance(model.steps[0].law, Flow)
     return model.steps[0].law
 
@@ -114,17 +140,23 @@ def _costate_step(scenario: Scenario, flow: Flow) -> ca.Function:
     t, x, u, v, _ = flow.function.sx_in()
     rates, running, _, _ = flow.function(t, x, u, v, scenario.p)
     costates, node = ca.SX.sym("l", x.numel()), ca.vertcat(t, x, u)
-    slope = ca.Function("slope", [costates, node], [scenario.discount * costates - ca.gradient(running + ca.dot(costates, rates), x)])
+    slope = ca.Function(
+        "slope", [costates, node], [scenario.discount * costates - ca.gradient(running + ca.dot(costates, rates), x)]
+    )
     later, earlier = ca.SX.sym("later", node.numel()), ca.SX.sym("earlier", node.numel())
     h, middle = later[0] - earlier[0], (later + earlier) / 2
     k1 = slope(costates, later)
     k2 = slope(costates - h / 2 * k1, middle)
     k3 = slope(costates - h / 2 * k2, middle)
     k4 = slope(costates - h * k3, earlier)
-    return ca.Function("costate_step", [costates, later, earlier], [ca.densify(costates - h / 6 * (k1 + 2 * (k2 + k3) + k4))])
+    return ca.Function(
+        "costate_step", [costates, later, earlier], [ca.densify(costates - h / 6 * (k1 + 2 * (k2 + k3) + k4))]
+    )
 
 
-def _maximize_hamiltonian(scenario: Scenario, flow: Flow, t: Array, x: Array, u: Array, costates: Array, sizes: Array) -> Array:
+def _maximize_hamiltonian(
+    scenario: Scenario, flow: Flow, t: Array, x: Array, u: Array, costates: Array, sizes: Array
+) -> Array:
     """At each node, by projected Newton steps in one control at a time. A linear control goes to a bound."""
     limits, sense, u = scenario.limits, scenario.model.sense, u.copy()
     weights = np.column_stack([costates, np.ones(len(t)), np.zeros((len(t), len(flow.constraints)))])
@@ -140,7 +172,9 @@ def _maximize_hamiltonian(scenario: Scenario, flow: Flow, t: Array, x: Array, u:
             slope, bend = sense * here.H_u[:, j], -sense * here.H_uu[:, j]
             far = np.sign(slope) * (upper - lower if np.isfinite(upper - lower) else sizes[j])
             trial = u.copy()
-            trial[:, j] = np.clip(u[:, j] + np.nan_to_num(np.divide(slope, bend, out=far, where=bend > 0)), lower, upper)
+            trial[:, j] = np.clip(
+                u[:, j] + np.nan_to_num(np.divide(slope, bend, out=far, where=bend > 0)), lower, upper
+            )
             for _ in range(30):
                 there = terms(trial)
                 worse = ~(sense * (there.H - here.H) >= -1e-12 * np.abs(here.H))[:, 0]
@@ -154,10 +188,16 @@ def _maximize_hamiltonian(scenario: Scenario, flow: Flow, t: Array, x: Array, u:
 
 
 def _non_convergence(history: list[Iteration], recent: deque[Array]) -> str:
-    message = f"The classic sweep did not converge in {len(history)} iterations: its last one still changed the result by {history[-1].residual:.1%}."
+    message = (
+        f"The classic sweep did not converge in {len(history)} iterations: its last one still changed the result "
+        f"by {history[-1].residual:.1%}."
+    )
     step = _distance(recent[-1], recent[-2])
     for period, word in _PERIODS.items():
         if period < len(recent) and _distance(recent[-1], recent[-1 - period]) < 1e-3 * step:
-            values = " and ".join(f"{iteration.objective:.6g}" for iteration in history[-period:])
-            return f"{message} It is caught in a {word}-cycle, with the objectives {values}. Use the default sweep or collocation."
+            values = ", ".join(f"{iteration.objective:.6g}" for iteration in history[-period:])
+            return (
+                f"{message} It is caught in a {word}-cycle, with the objectives {values}. Use the default sweep "
+                "or collocation."
+            )
     return f"{message} A singular arc or too little damping is the usual cause. Use the default sweep or collocation."

@@ -43,7 +43,11 @@ def interpolate(
             worth = integral_prices * np.exp(scenario.discount * t[k].reshape(-1, 1))
             weights = np.hstack([rows(prices[k]), np.ones((count, 1)), worth, np.zeros((count, len(flow.constraints)))])
             v, unit = np.repeat(variables[group.variables], 2, axis=0), np.ones(hamiltonian(flow).numel_in(6))
-            terms = Terms(*call_rows(hamiltonian(flow), count, t[k].ravel(), rows(x[k]), rows(controls[k]), v, scenario.p, weights, unit))
+            terms = Terms(
+                *call_rows(
+                    hamiltonian(flow), count, t[k].ravel(), rows(x[k]), rows(controls[k]), v, scenario.p, weights, unit
+                )
+            )
             x_slopes[k] = terms.rates.reshape(x[k].shape) * widths[k, None, None]
             price_slopes[k] = (scenario.discount * prices[k] - terms.H_x.reshape(x[k].shape)) * widths[k, None, None]
     lines = np.zeros((len(step), 4, controls.shape[2]))

@@ -54,7 +54,9 @@ def make_ends(scenario: Scenario) -> Ends:
     total = terminal + ca.dot(weights, constraints)
     return Ends(
         ca.Function("value", [z, cut, p], [ca.densify(terminal), constraints]),
-        ca.Function("adjoint", [z, cut, p, weights], [ca.densify(ca.gradient(total, z)), ca.densify(ca.gradient(total, p))]),
+        ca.Function(
+            "adjoint", [z, cut, p, weights], [ca.densify(ca.gradient(total, z)), ca.densify(ca.gradient(total, p))]
+        ),
         np.array([row[1] for row in rows], dtype=bool),
         [row[2] for row in rows],
     )

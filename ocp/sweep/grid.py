@@ -58,10 +58,28 @@ def make_grid(scenario: Scenario, times: Array, length: float, least: int = 1) -
     cuts, step = cuts[order], np.cumsum(order < len(times))[:-1] - 1
     durations = np.diff(times)[step]
     counts = np.maximum(np.ceil(np.diff(cuts) / length - 1e-9), least)
-    counts = np.where(is_jump(model)[step] | ((np.diff(cuts) <= 0) & ~(model.free_times[step] | model.free_times[step + 1])), 1, counts)
+    counts = np.where(
+        is_jump(model)[step] | ((np.diff(cuts) <= 0) & ~(model.free_times[step] | model.free_times[step + 1])),
+        1,
+        counts,
+    )
     check_size(int(min(counts.sum(), 1e18)), len(model.states), len(model.controls))
     segment, position = ragged(counts.astype(int))
     first = np.divide(cuts[:-1] - times[step], durations, out=np.zeros(len(step)), where=durations > 0)
     last = np.divide(cuts[1:] - times[step], durations, out=np.ones(len(step)), where=durations > 0)
     shares = first[segment, None] + (last - first)[segment, None] * (position[:, None] + [0, 1]) / counts[segment, None]
     return Grid(scenario, step[segment], shares, float(times[-1]) if scenario.endless else np.inf)
+
+
+def finer_within(grid: Grid, variables: Array, windows: Array, pieces: int) -> Grid:
+    """The grid with every step that overlaps one of the `windows` [window, its start and end] cut into pieces."""
+    edges = grid.edges(variables)
+    opened = np.searchsorted(np.sort(windows[:, 0]), edges[:, 1]) - np.searchsorted(
+        np.sort(windows[:, 1]), edges[:, 0], "right"
+    )
+    counts = np.where((opened > 0) & (edges[:, 1] > edges[:, 0]), pieces, 1)
+    parent, position = ragged(counts)
+    shares = (
+        grid.shares[parent, :1] + np.diff(grid.shares)[parent] * (position[:, None] + [0, 1]) / counts[parent, None]
+    )
+    return Grid(grid.scenario, grid.step[parent], shares, grid.cut)

@@ -5,29 +5,32 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ocp.arrays import Array, call, call_rows
 from ocp.evidence.finding import Failure, Finding
-from ocp.evidence.report import examine, magnitude, worst_violation
-from ocp.evidence.residuals import measure
+from ocp.evidence.linearity import linear_controls
+from ocp.evidence.report import examine, felt, lasting, magnitude, worst_violation
+from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples, sample
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
-from ocp.model.typical import Typical, between, typical
+from ocp.model.typical import between, typical
 from ocp.settings import MAX_UNKNOWNS, Guess, Settings
 from ocp.solution import polynomials
 from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Scales
 from ocp.sweep.ends import make_ends
-from ocp.sweep.grid import make_grid
+from ocp.sweep.grid import finer_within, make_grid
 from ocp.sweep.shooting import Backward, Forward, Policy, Shooting
 from ocp.sweep.update import Coordinates, Multipliers, improve
 
 _FIRST_STEPS = 100
 _MOST_STEPS = 13_000
 _MOST_ITERATIONS = 6000
+_ROUND = 300  # iterations between updates of the metric and the multipliers
 _RUNAWAY = 1e8
 
 
@@ -41,6 +44,22 @@ class _State:
     multipliers: Multipliers
     samples: Samples
 
+    @cached_property
+    def residuals(self) -> Residuals:
+        return measure(self.samples)
+
+    @cached_property
+    def switching_gaps(self) -> Array:
+        """The Hamiltonian's gap, but for singular arcs: there it is of first order in an error that costs its
+        square."""
+        samples, limits = self.samples, self.shooting.scenario.limits
+        u = samples.controls[:, 1]
+        inside = np.pad(
+            linear_controls(samples) & samples.free & (u > limits.control_lower) & (u < limits.control_upper),
+            ((1, 1), (0, 0)),
+        )
+        return np.where((inside[1:-1] & (inside[:-2] | inside[2:])).any(axis=1), 0.0, self.residuals.gap)
+
     @property
     def objective(self) -> float:
         """Corrected, at the multipliers' prices, for what the end constraints still miss by."""
@@ -48,12 +67,20 @@ class _State:
         return self.forward.objective - sense * float(estimate[estimate != 0] @ self.forward.constraints[estimate != 0])
 
 
-def solve_by_sweep(scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]) -> Finding:
+def solve_by_sweep(
+    scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]
+) -> Finding:
     for flow in flows(scenario.model):
         for constraint in flow.constraints:
             if constraint.equality:
                 raise Failure(_refusal(f"the path equality {constraint.label}"), "unsupported")
-    return _Sweep(scenario, settings, report).run(guess)
+    try:
+        return _Sweep(scenario, settings, report, strictness=10.0).run(guess)
+    except Failure as failure:
+        if failure.reason != "infeasible":
+            raise
+    # A mild penalty can let the first sweeps run into a corner, such as a horizon of no length, with no way back.
+    return _Sweep(scenario, settings, report, strictness=1e3).run(guess)
 
 
 def _refusal(what: str) -> str:
@@ -61,19 +88,25 @@ def _refusal(what: str) -> str:
 
 
 class _Sweep:
-    def __init__(self, scenario: Scenario, settings: Settings, report: Callable[[str], None]) -> None:
+    def __init__(
+        self, scenario: Scenario, settings: Settings, report: Callable[[str], None], strictness: float
+    ) -> None:
         self.scenario, self.settings, self.report = scenario, settings, report
         self.ends, self.deadline = make_ends(scenario), time.monotonic() + settings.time_limit
         self.history: list[Iteration] = []
         self.previous: Array | None = None
+        self.windows = np.zeros((0, 2))  # stretches of time around switches, where the steps are shorter
+        self.strictness = strictness  # of the penalty on the end constraints
 
     @property
     def exhausted(self) -> bool:
-        return len(self.history) >= (self.settings.max_iterations or _MOST_ITERATIONS) or time.monotonic() > self.deadline
+        return (
+            len(self.history) >= (self.settings.max_iterations or _MOST_ITERATIONS) or time.monotonic() > self.deadline
+        )
 
     def run(self, guess: Guess | None) -> Finding:
         model, settings = self.scenario.model, self.settings
-        self.usual = typical(self.scenario, guess and guess.variables)
+        self.usual = typical(self.scenario, guess.variables if guess else None)
         span = self.usual.times[-1] - self.usual.times[0]
         # With a given step, a grid twice as coarse provides the error estimate.
         length = 2 * settings.step if settings.step else span / _FIRST_STEPS
@@ -81,33 +114,54 @@ class _Sweep:
         state, length = self.first_state(length, least, guess)
         state = self.converge(state)
         while True:
+            if not settings.step:
+                self.note_switches(state)
             length, least, coarser = length / 2, least * (1 if settings.step else 2), state
             state = self.converge(self.refined(coarser, length, least))
             last = settings.step is not None or self.exhausted or not self.room_to_double(len(state.shooting.grid))
-            residuals = measure(state.samples)
+            residuals = state.residuals
             finding = Finding(state.samples, residuals, state.objective, tuple(self.history))
             violation = worst_violation(state.samples, replace(residuals, end_excess=np.zeros(0)), 0.0)
-            size, change = magnitude(state.objective, state.samples, residuals), abs(state.objective - coarser.objective)
+            size, change = (
+                magnitude(state.objective, state.samples, residuals),
+                abs(state.objective - coarser.objective),
+            )
+            change = max(change, float(state.switching_gaps.sum()))
             settled = change <= settings.tol * size / 2
             if violation.value > (1e-2, settings.tol**0.75)[settled or last]:
-                raise Failure(_refusal(f"an active path constraint (without it, {violation.detail})"), "unsupported", finding)
+                raise Failure(
+                    _refusal(f"an active path constraint (without it, {violation.detail})"), "unsupported", finding
+                )
             if not (settled or last):
                 continue
-            if not last and max(residuals.control.max(), residuals.costate.max()) > np.sqrt(settings.tol) and not self.scenario.discount:
-                continue
+            weight = felt(state.samples)
+            if not last and max(
+                lasting(state.samples, residuals.control * weight).max(), (residuals.costate * weight).max()
+            ) > np.sqrt(settings.tol):
+                continue  # the checks would fail; save the integration
             checked = examine(state.samples, residuals, state.objective, settings.tol)
             if checked.evidence.passed:
-                # On a singular arc the Hamiltonian's gap is of first order in an error that costs only its square.
                 integration = abs(checked.evidence.simulated_objective - state.objective)
-                checked = replace(checked, error=min(checked.error, integration + change + settings.tol * size / 100))
+                checked = replace(checked, error=min(checked.error, integration + change + settings.tol * size / 5))
             if checked.meets(settings.tol) or last:
                 self.require_feasible(state, 1e-4)
                 sensitivities = state.shooting.sensitivities(state.forward, state.backward)
                 return replace(finding, report=checked, sensitivities=sensitivities, obstacle=self.obstacle())
 
+    def note_switches(self, state: _State) -> None:
+        residuals, breaks = state.residuals, state.samples.trajectory.breaks
+        allowed = self.settings.tol * magnitude(state.objective, state.samples, residuals) / 4
+        gaps = state.switching_gaps
+        k = np.flatnonzero((gaps > allowed) & (gaps > 20 * gaps.mean()) & np.isfinite(breaks[1:]))
+        margin = (breaks[k + 1] - breaks[k]) / 2
+        self.windows = np.vstack([self.windows, np.column_stack([breaks[k] - margin, breaks[k + 1] + margin])])
+
     def room_to_double(self, steps: int) -> bool:
         model = self.scenario.model
-        return 2 * steps <= max(_MOST_STEPS, 16 * len(model.steps)) and 2 * steps * (len(model.states) + len(model.controls)) <= MAX_UNKNOWNS
+        return (
+            2 * steps <= max(_MOST_STEPS, 16 * len(model.steps))
+            and 2 * steps * (len(model.states) + len(model.controls)) <= MAX_UNKNOWNS
+        )
 
     def obstacle(self) -> str:
         if self.exhausted:
@@ -118,15 +172,20 @@ class _Sweep:
         """The best of a few constant policies, on a grid that is fine enough for RK4 to be stable under it."""
         while True:
             shooting = Shooting(make_grid(self.scenario, self.usual.times, length, least), self.ends)
-            tried = [shooting.forward(self.constant_policy(shooting, fraction, guess)) for fraction in (0.5, 0.15, 0.02, 0.85)]
+            tried = [
+                shooting.forward(self.constant_policy(shooting, fraction, guess))
+                for fraction in (0.5, 0.3, 0.15, 0.02, 0.85)
+            ]
             forward = max(tried, key=self.promise)
             state = self.state(shooting, forward, None)
-            if np.isfinite(forward.objective) and measure(state.samples).state.max() < 1e-2:
+            if np.isfinite(forward.objective) and state.residuals.state.max() < 1e-2:
                 return state, length
             if self.settings.step or not self.room_to_double(2 * len(shooting.grid)):
                 if np.isfinite(forward.objective):
                     return state, length
-                message = "The sweep cannot start: under every constant control that it tried, the states blow up or the"
+                message = (
+                    "The sweep cannot start: under every constant control that it tried, the states blow up or the"
+                )
                 raise Failure(f"{message} equations are undefined. Give a guess, or use collocation.", "unconverged")
             length /= 2
 
@@ -137,28 +196,47 @@ class _Sweep:
         edges = shooting.grid.edges(variables)
         t = (edges + 1e-6 * np.diff(edges) * [1, -1]).ravel()
         stated = call_rows(scenario.model.guesses, len(t), t, scenario.p)[1]
-        controls = np.where(np.isnan(stated), between(limits.control_lower, limits.control_upper, usual.control_sizes, fraction), stated)
+        controls = np.where(
+            np.isnan(stated), between(limits.control_lower, limits.control_upper, usual.control_sizes, fraction), stated
+        )
         initial = usual.initial
         if guess is not None:
             controls = guess.at(scenario.model.controls, t, controls)
-            initial = np.where(np.isnan(limits.initial), guess.at(scenario.model.states, t[:1], initial[None])[0], initial)
-        controls = np.clip(controls, limits.control_lower, limits.control_upper).reshape(len(edges), 2, controls.shape[1])
-        policy = Policy(controls, initial, variables, np.append(initial, controls[-1, 1])[: (len(initial) + controls.shape[2]) * scenario.endless])
+            initial = np.where(
+                np.isnan(limits.initial), guess.at(scenario.model.states, t[:1], initial[None])[0], initial
+            )
+        controls = np.clip(controls, limits.control_lower, limits.control_upper).reshape(
+            len(edges), 2, controls.shape[1]
+        )
+        policy = Policy(
+            controls,
+            initial,
+            variables,
+            np.append(initial, controls[-1, 1])[: (len(initial) + controls.shape[2]) * scenario.endless],
+        )
         if scenario.endless:
             policy = replace(policy, tail=np.append(shooting.forward(policy).states[-1], controls[-1, 1]))
         return policy
 
-    def promise(self, forward: Forward) -> tuple[bool, bool, float]:
+    def promise(self, forward: Forward) -> tuple[bool, bool, float, float]:
         limits, slack = self.scenario.limits, 1e-9 * self.usual.state_sizes
         inside = ((forward.states >= limits.state_lower - slack) & (forward.states <= limits.state_upper + slack)).all()
         finite = bool(np.isfinite(forward.objective) and np.isfinite(forward.states).all())
-        return finite, bool(inside), self.scenario.model.sense * forward.objective if finite else 0.0
+        missed = np.nansum(np.abs(forward.states[-1] - limits.final) / self.usual.state_sizes)
+        return (
+            finite,
+            bool(inside),
+            -round(float(missed), 1) if finite else 0.0,
+            self.scenario.model.sense * forward.objective if finite else 0.0,
+        )
 
-    def state(self, shooting: Shooting, forward: Forward, multipliers: Multipliers | None, backward: Backward | None = None) -> _State:
+    def state(
+        self, shooting: Shooting, forward: Forward, multipliers: Multipliers | None, backward: Backward | None = None
+    ) -> _State:
         usual, policy, sense = self.usual, forward.policy, self.scenario.model.sense
         weights = np.zeros(len(self.ends.equality)) if multipliers is None else -sense * multipliers.estimate
         backward = backward or shooting.backward(forward, weights)
-        states = np.maximum(np.abs(forward.states).max(axis=0), usual.state_sizes * 1e-3)
+        states = np.maximum(np.abs(forward.states).max(axis=0), usual.state_sizes)
         controls = np.abs(policy.controls).max(axis=(0, 1))
         controls = np.where(controls > 1e-6 * usual.control_sizes, controls, usual.control_sizes)
         variables = np.maximum(np.abs(policy.variables), usual.variable_sizes)
@@ -166,10 +244,16 @@ class _Sweep:
         samples = sample(self.scenario, shooting.trajectory(forward, backward, weights, scales))
         sensitivity = samples.terms.H_u_size * controls + np.abs(samples.terms.H_uu) * controls**2 / 2
         spread = samples.integral(np.nan_to_num(sensitivity, posinf=0.0).sum(axis=2)).sum()
-        worth = float(abs(forward.objective) + (spread if multipliers is None else min(spread, 10 * abs(forward.objective)) or spread)) or 1.0
+        worth = (
+            float(
+                abs(forward.objective)
+                + (spread if multipliers is None else min(spread, 10 * abs(forward.objective)) or spread)
+            )
+            or 1.0
+        )
         samples = replace(samples, trajectory=replace(samples.trajectory, scales=replace(scales, objective=worth)))
-        if multipliers is None:
-            multipliers = Multipliers(weights, 10 * worth * self.importance(samples) / self.constraint_sizes(forward, scales) ** 2)
+        stiffness = self.strictness * worth * self.importance(samples) / self.constraint_sizes(forward, scales) ** 2
+        multipliers = Multipliers(weights if multipliers is None else multipliers.estimate, stiffness)
         return _State(shooting, forward, backward, multipliers, samples)
 
     def importance(self, samples: Samples) -> float:
@@ -180,9 +264,14 @@ class _Sweep:
         """How much each end constraint changes when all that it depends on changes by its scale."""
         nx, count = len(scales.states), len(self.ends.equality)
         integrals = np.abs(forward.z[2 * nx : 2 * nx + len(self.scenario.model.integrals)])
-        unit = np.concatenate([scales.states, scales.states, integrals, scales.variables, scales.states, scales.controls])[: len(forward.z)]
+        unit = np.concatenate(
+            [scales.states, scales.states, integrals, scales.variables, scales.states, scales.controls]
+        )[: len(forward.z)]
         arguments = (forward.z, forward.data[-1, 1], self.scenario.p)
-        slopes = call_rows(self.ends.adjoint, count, *arguments, np.eye(count))[0] - call(self.ends.adjoint, *arguments, np.zeros(count))[0]
+        slopes = (
+            call_rows(self.ends.adjoint, count, *arguments, np.eye(count))[0]
+            - call(self.ends.adjoint, *arguments, np.zeros(count))[0]
+        )
         sizes = np.abs(slopes) @ unit
         return np.where(sizes > 0, sizes, np.maximum(np.abs(forward.constraints), 1.0))
 
@@ -190,17 +279,22 @@ class _Sweep:
         """The relative amount by which each end constraint is violated, or slack although it has a multiplier."""
         constraints = state.forward.constraints
         binding = self.ends.equality | (state.multipliers.estimate > 0)
-        return np.where(binding, np.abs(constraints), np.maximum(constraints, 0)) / self.constraint_sizes(state.forward, state.samples.trajectory.scales)
+        return np.where(binding, np.abs(constraints), np.maximum(constraints, 0)) / self.constraint_sizes(
+            state.forward, state.samples.trajectory.scales
+        )
 
     def refined(self, state: _State, length: float, least: int) -> _State:
         old, policy = state.samples.trajectory, state.forward.policy
         times = np.maximum.accumulate(np.minimum(self.scenario.times(policy.variables), state.shooting.grid.cut))
-        shooting = Shooting(make_grid(self.scenario, times, length * (times[-1] - times[0]) / np.ptp(self.usual.times), least), self.ends)
+        grid = make_grid(self.scenario, times, length * (times[-1] - times[0]) / np.ptp(self.usual.times), least)
+        shooting = Shooting(finer_within(grid, policy.variables, self.windows, 8), self.ends)
         edges = shooting.grid.edges(policy.variables)
         k, s = polynomials.locate(old.breaks, (edges + 1e-9 * np.diff(edges) * [1, -1]).ravel())
         limits = self.scenario.limits
         controls = np.clip(polynomials.at_points(old.controls, k, s), limits.control_lower, limits.control_upper)
         policy = replace(policy, controls=controls.reshape(len(edges), 2, controls.shape[1]))
+        # Once the multipliers are about right, a milder penalty lets the sweeps resolve them more finely.
+        self.strictness = max(self.strictness / 8, 3.0)
         return self.state(shooting, shooting.forward(policy), state.multipliers)
 
     def converge(self, state: _State) -> _State:
@@ -208,37 +302,49 @@ class _Sweep:
         tol, missed = self.settings.tol, self.misses(state)
         self.previous = state.forward.policy.controls
         for _ in range(40):
-            before, worth = state, state.samples.trajectory.scales.objective
+            before, began, worth = state, len(self.history), state.samples.trajectory.scales.objective
             coordinates = Coordinates(state.samples, state.forward.policy, worth)
             arguments = (state.shooting, coordinates, state.forward.policy, state.multipliers, worth)
-            forward, backward, estimate = improve(*arguments, 1e-4 * tol * self.importance(state.samples) ** 0.5, 300, self.record)
+            resolution = (
+                1e-4 * tol * self.importance(state.samples) ** 0.5 * np.clip(abs(state.objective) / worth, 1e-3, 1)
+            )
+            forward, backward, estimate = improve(*arguments, resolution, _ROUND, self.record)
             state = self.state(state.shooting, forward, replace(state.multipliers, estimate=estimate), backward)
             self.refuse_runaway(state)
             misses = self.misses(state)
             feasible = misses.max(initial=0.0) < tol**0.75 / 10
-            if self.exhausted or (feasible and abs(state.objective - before.objective) < 1e-2 * tol * worth + 1e-2 * tol * abs(state.objective)):
+            if not self.history:  # nothing was left to choose, but the pass still counts
+                self.record(forward)
+            if self.exhausted or (
+                feasible
+                and abs(state.objective - before.objective) < 0.03 * tol * max(abs(state.objective), 1e-3 * worth)
+            ):
                 break
-            if not feasible:
-                slow = misses > np.maximum(missed / 5, tol**0.75 / 10)
-                state = replace(state, multipliers=Multipliers(estimate, state.multipliers.stiffness * np.where(slow, 4, 1)))
+            # A stiffer penalty speeds the multipliers but slows the sweeps, so it waits until these have converged.
+            if not feasible and misses.max() > missed.max() / 4 and len(self.history) - began < _ROUND:
+                self.strictness *= 4
             missed = misses
         self.require_feasible(state, 1e-3)
         return state
 
     def record(self, forward: Forward) -> bool:
         controls = forward.policy.controls
-        change = np.abs(controls - self.previous).sum(axis=(0, 1)) / np.maximum(np.abs(controls).sum(axis=(0, 1)), 1e-300)
+        change = np.abs(controls - self.previous).sum(axis=(0, 1)) / np.maximum(
+            np.abs(controls).sum(axis=(0, 1)), 1e-300
+        )
         self.history.append(Iteration(forward.objective, float(change.max(initial=0.0)), len(controls)))
         self.previous = controls
         self.report(f"Sweep {len(self.history)}, on {len(controls)} steps")
         return self.exhausted
 
     def failure(self, state: _State, message: str, reason: str) -> Failure:
-        residuals = measure(state.samples)
+        residuals = state.residuals
         finding = Finding(state.samples, residuals, state.forward.objective, tuple(self.history))
         violation = worst_violation(state.samples, replace(residuals, end_excess=np.zeros(0)), 1e-3)
         if not violation.passed:
-            return Failure(_refusal(f"an active path constraint (without it, {violation.detail})"), "unsupported", finding)
+            return Failure(
+                _refusal(f"an active path constraint (without it, {violation.detail})"), "unsupported", finding
+            )
         return Failure(message, reason, finding)  # type: ignore[arg-type]
 
     def refuse_runaway(self, state: _State) -> None:
@@ -246,7 +352,10 @@ class _Sweep:
         growth = np.append(scales.controls / usual.control_sizes, scales.variables / usual.variable_sizes)
         if growth.max(initial=0.0) > _RUNAWAY:
             i = int(growth.argmax())
-            what = f"{(model.controls + model.variables)[i]!r} runs away to {np.append(scales.controls, scales.variables)[i]:.3g}"
+            what = (
+                f"{(model.controls + model.variables)[i]!r} runs away to "
+                f"{np.append(scales.controls, scales.variables)[i]:.3g}"
+            )
             message = f"The problem looks unbounded: the objective keeps improving while {what}."
             raise self.failure(state, f"{message} A bound, a final value or a cost is probably missing.", "unbounded")
 
@@ -254,7 +363,16 @@ class _Sweep:
         misses = self.misses(state)
         if not misses.max(initial=0.0) <= limit:
             i = int(misses.argmax())
-            what = f"{self.ends.labels[i]} is missed by {abs(state.forward.constraints[i]):.4g} at t = {state.forward.data[-1, 1]:.6g}"
+            what = (
+                f"{self.ends.labels[i]} is missed by {abs(state.forward.constraints[i]):.4g} at t = "
+                f"{state.forward.data[-1, 1]:.6g}"
+            )
             if self.exhausted:
-                raise self.failure(state, f"The sweep did not converge in {len(self.history)} iterations: {what}.", "unconverged")
-            raise self.failure(state, f"The problem looks infeasible: however high its price, {what}.", "infeasible")
+                raise self.failure(
+                    state, f"The sweep did not converge in {len(self.history)} iterations: {what}.", "unconverged"
+                )
+            raise self.failure(
+                state,
+                f"The problem looks infeasible to the sweep: at any price, {what}. Collocation can confirm it.",
+                "infeasible",
+            )

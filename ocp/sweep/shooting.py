@@ -71,7 +71,13 @@ class Shooting:
         in_z, in_p = call(self.ends.adjoint, forward.z, forward.data[-1, 1], self.scenario.p, weights)
         sizes = np.cumsum([nx, nx, len(model.integrals), len(model.variables)])
         in_first, last, prices, in_variables, in_tail = np.split(in_z, sizes)
-        arguments = (forward.states[-2::-1], forward.data[::-1], self._p, np.tile(np.append(1.0, prices), (count, 1)), grid.law[::-1])
+        arguments = (
+            forward.states[-2::-1],
+            forward.data[::-1],
+            self._p,
+            np.tile(np.append(1.0, prices), (count, 1)),
+            grid.law[::-1],
+        )
         earlier, in_data, in_each_p = call(self._backward, last, *arguments)
         costates = np.append(last, earlier).reshape(count + 1, nx)[::-1]
         in_data = in_data.reshape(count, -1)[::-1]
@@ -82,11 +88,15 @@ class Shooting:
         if self.scenario.endless:
             in_times[-1] = 0.0
         if len(in_variables):
-            in_variables += np.bincount(grid.slots.ravel(), in_data[:, 2 + 2 * nu :].ravel(), len(in_variables) + 1)[:-1]
+            in_variables += np.bincount(grid.slots.ravel(), in_data[:, 2 + 2 * nu :].ravel(), len(in_variables) + 1)[
+                :-1
+            ]
         if model.free_times.any():
             boundary, variable, slopes = time_slopes(self.scenario, policy.variables)
             in_variables += np.bincount(variable, slopes * in_times[boundary], len(in_variables))
-        gradient = Policy(in_data[:, 2 : 2 + 2 * nu].reshape(count, 2, nu), in_first + costates[0], in_variables, in_tail)
+        gradient = Policy(
+            in_data[:, 2 : 2 + 2 * nu].reshape(count, 2, nu), in_first + costates[0], in_variables, in_tail
+        )
         return Backward(gradient, costates, prices, in_edges, in_times, in_p + in_each_p.reshape(count, -1).sum(axis=0))
 
     def trajectory(self, forward: Forward, backward: Backward, weights: Array, scales: Scales) -> Trajectory:
@@ -109,16 +119,21 @@ class Shooting:
         limits, sense, nx = scenario.limits, scenario.model.sense, len(policy.initial)
 
         def on_bounds(values: Array, forces: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-            return forces * ((values <= lower) & (sense * forces < 0)), forces * ((values >= upper) & (sense * forces > 0))
+            return forces * ((values <= lower) & (sense * forces < 0)), forces * (
+                (values >= upper) & (sense * forces > 0)
+            )
 
         given = ~np.isnan(limits.initial)
         states = on_bounds(policy.initial, gradient.initial * ~given, limits.state_lower, limits.state_upper)
-        controls = [side.sum(axis=(0, 1)) for side in on_bounds(policy.controls, gradient.controls, limits.control_lower, limits.control_upper)]
+        controls = [
+            side.sum(axis=(0, 1))
+            for side in on_bounds(policy.controls, gradient.controls, limits.control_lower, limits.control_upper)
+        ]
         if scenario.endless:
             tail = on_bounds(policy.tail[nx:], gradient.tail[nx:], limits.control_lower, limits.control_upper)
             controls = [a + b for a, b in zip(controls, tail)]
         variables = on_bounds(policy.variables, gradient.variables, limits.variable_lower, limits.variable_upper)
-        weights = Limits(*states, gradient.initial * given, np.zeros(nx), *controls, *variables, 0.0)
+        weights = Limits._make([*states, gradient.initial * given, np.zeros(nx), *controls, *variables, 0.0])
         corners = find_corners(scenario, forward.data[0, 0], forward.data[-1, 1])
         after = np.round(np.interp(corners.times, forward.data[:, 0], np.arange(len(self.grid)))).astype(int)
         moved = (backward.in_edges[after, 0] + backward.in_edges[after - 1, 1]) @ corners.gradients

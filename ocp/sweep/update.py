@@ -17,6 +17,7 @@ from scipy.optimize import Bounds, minimize
 from ocp.arrays import Array
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.samples import Samples
+from ocp.model.scenario import time_slopes
 from ocp.sweep.shooting import Backward, Forward, Policy, Shooting
 
 
@@ -47,23 +48,41 @@ class Coordinates:
         free = samples.free[:, None, :]
         size = np.where(free & np.isfinite(terms.H_u_size), terms.H_u_size, 0.0)[:, 1:-1]
         bend = np.where(free & np.isfinite(terms.H_uu), np.abs(terms.H_uu), 0.0)[:, 1:-1].mean(axis=1)
-        rough = np.maximum(size.mean(axis=(0, 1)) / scales.controls, 1e-3 * worth / samples.discounting.max() / samples.trajectory.span / scales.controls**2)
+        rough = np.maximum(
+            size.mean(axis=(0, 1)) / scales.controls,
+            1e-3 * worth / samples.discounting.max() / samples.trajectory.span / scales.controls**2,
+        )
         bend = np.where(bend.any(axis=0), np.maximum(bend, 1e-2 * np.minimum(rough, bend.max(axis=0))), rough)
         widths = np.maximum(samples.widths, 1e-2 * samples.widths[:count].mean())
         curvature = bend * (widths * samples.discounting.mean(axis=1))[:, None] / worth
         controls = np.where(self.level, 1.0, 0.5) * curvature[:count, None]
         tail = np.append(samples.discounting[-1, 0] / samples.discounting.max() / scales.states**2, curvature[-1])
-        self._unit = 1 / np.sqrt(self._join(Policy(controls, scales.states**-2.0, scales.variables**-2.0, tail[: len(policy.tail)])))
+        self._unit = 1 / np.sqrt(
+            self._join(Policy(controls, scales.states**-2.0, scales.variables**-2.0, tail[: len(policy.tail)]))
+        )
 
         def side(control: Array, state: Array, variable: Array) -> Array:
             start = np.where(np.isnan(limits.initial), state, limits.initial)
             spread = np.broadcast_to(control, policy.controls.shape)
             return self._join(Policy(spread, start, variable, np.append(state, control)[: len(policy.tail)]))
 
-        self._lower = side(limits.control_lower, limits.state_lower, limits.variable_lower)
-        self._upper = side(limits.control_upper, limits.state_upper, limits.variable_upper)
-        chosen = np.broadcast_to(samples.free[:count, None], policy.controls.shape) & ~(self.level & (np.arange(2) == 1)[:, None])
-        self._free = (self._lower < self._upper) & np.append(chosen.ravel(), np.ones(len(self._unit) - chosen.size, dtype=bool))
+        # A horizon that collapsed in one step would leave no gradient to open it again, so it changes by degrees.
+        boundary, variable, slopes = time_slopes(scenario, policy.variables)
+        reach = np.full(len(policy.variables), np.inf)
+        last = (boundary == len(scenario.model.steps)) & (slopes != 0)
+        reach[variable[last]] = 0.4 * samples.trajectory.span / np.abs(slopes[last]) / max(last.sum(), 1)
+        self._lower = side(
+            limits.control_lower, limits.state_lower, np.maximum(limits.variable_lower, policy.variables - reach)
+        )
+        self._upper = side(
+            limits.control_upper, limits.state_upper, np.minimum(limits.variable_upper, policy.variables + reach)
+        )
+        chosen = np.broadcast_to(samples.free[:count, None], policy.controls.shape) & ~(
+            self.level & (np.arange(2) == 1)[:, None]
+        )
+        self._free = (self._lower < self._upper) & np.append(
+            chosen.ravel(), np.ones(len(self._unit) - chosen.size, dtype=bool)
+        )
         self.bounds = Bounds((self._lower / self._unit)[self._free], (self._upper / self._unit)[self._free])
 
     @staticmethod
@@ -79,14 +98,20 @@ class Coordinates:
         values = self._join(template)
         # Rounding must not take a value off the bound on which the optimiser put it.
         lower, upper = self._lower[self._free], self._upper[self._free]
-        values[self._free] = np.where(vector <= self.bounds.lb, lower, np.where(vector >= self.bounds.ub, upper, vector * self._unit[self._free]))
-        controls, *rest = np.split(values, np.cumsum([template.controls.size, len(template.initial), len(template.variables)]))
+        values[self._free] = np.where(
+            vector <= self.bounds.lb, lower, np.where(vector >= self.bounds.ub, upper, vector * self._unit[self._free])
+        )
+        controls, *rest = np.split(
+            values, np.cumsum([template.controls.size, len(template.initial), len(template.variables)])
+        )
         controls = controls.reshape(template.controls.shape)
         return Policy(np.where(self.level, controls[:, :1], controls), *rest)
 
     def slope(self, gradient: Policy) -> Array:
         controls = np.where(self.level, gradient.controls.sum(axis=1, keepdims=True), gradient.controls)
-        return (self._join(Policy(controls, gradient.initial, gradient.variables, gradient.tail)) * self._unit)[self._free]
+        return (self._join(Policy(controls, gradient.initial, gradient.variables, gradient.tail)) * self._unit)[
+            self._free
+        ]
 
 
 def improve(
@@ -110,7 +135,9 @@ def improve(
     def merit(vector: Array) -> tuple[float, Array]:
         forward = shooting.forward(coordinates.policy(vector))
         pushed = multipliers.updated(forward.constraints, equality)
-        penalty = ((pushed - multipliers.estimate) * (pushed + multipliers.estimate) / (2 * multipliers.stiffness)).sum()
+        penalty = (
+            (pushed - multipliers.estimate) * (pushed + multipliers.estimate) / (2 * multipliers.stiffness)
+        ).sum()
         value = (penalty - sense * forward.objective) / worth
         if np.isfinite(value) or not best:
             backward = shooting.backward(forward, -sense * pushed)
@@ -129,7 +156,9 @@ def improve(
     vector = coordinates.vector(policy)
     if len(vector):
         options = {"maxiter": iterations, "maxcor": 15, "ftol": 1e-15, "gtol": 1e-14, "maxls": 30}
-        minimize(merit, vector, jac=True, method="L-BFGS-B", bounds=coordinates.bounds, callback=accepted, options=options)
+        minimize(
+            merit, vector, jac=True, method="L-BFGS-B", bounds=coordinates.bounds, callback=accepted, options=options
+        )
     else:
         merit(vector)
     return best[0][1:]

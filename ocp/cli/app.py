@@ -1,0 +1,38 @@
+"""The command's table of contents."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+from ocp._version import __version__
+from ocp.cli import simulating, solving
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"ocp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Optimal control for harvesting and mathematical biology.
+
+    Start with `ocp list`, then `ocp solve schaefer --plot schaefer.png`.
+
+    Exit codes: 0 done; 1 no solution, or the methods do not agree; 2 bad input; 130 interrupted.
+    """
+
+
+app.command("list")(solving.list_problems)
+app.command()(solving.solve)
+app.command()(solving.compare)
+app.command()(simulating.simulate)

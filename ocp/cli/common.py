@@ -1,0 +1,117 @@
+"""Options and behaviour that the commands share. Nothing heavy is imported until a command runs."""
+
+from __future__ import annotations
+
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from ocp.errors import AccuracyWarning, ModelError, SolveError
+
+if TYPE_CHECKING:
+    from ocp.model.problem import Problem
+
+Source = Annotated[
+    str, typer.Argument(metavar="PROBLEM", help="A name from `ocp list`, or a .py file that states a problem.")
+]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Change a parameter, as in T=inf. May be repeated."),
+]
+Tol = Annotated[
+    float | None, typer.Option(help="Relative accuracy of the objective. Default 1e-8; for the sweep, 1e-6.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .pdf or .svg.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+
+NO_SOLUTION, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def pairs(texts: list[str] | None, option: str) -> dict[str, str]:
+    found = {}
+    for text in texts or ():
+        name, equals, value = (part.strip() for part in text.partition("="))
+        if not (name and equals and value):
+            raise ModelError(f"{option} takes NAME=VALUE, but got {text!r}.")
+        found[name] = value
+    return found
+
+
+def number(text: str, what: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f"{what} must be a number, such as 0.15, 1e6 or inf, but is {text!r}.") from None
+
+
+def numbers(texts: list[str] | None, option: str) -> dict[str, float]:
+    return {name: number(value, f"{option} {name}") for name, value in pairs(texts, option).items()}
+
+
+def problem_from(source: str, sets: list[str] | None) -> Problem:
+    from ocp import catalogue
+
+    return catalogue.load(source, **numbers(sets, "--set"))
+
+
+def check_formats(paths: list[Path] | None, formats: tuple[str, ...], plot: Path | None = None) -> None:
+    """Before the work is done rather than after."""
+    from ocp.solution.files import PICTURES, suffix_of
+
+    for path in paths or ():
+        suffix_of(path, formats)
+    if plot is not None:
+        suffix_of(plot, PICTURES)
+
+
+@dataclass
+class Reply:
+    """What a command prints when it is done."""
+
+    text: str = ""
+    data: dict[str, Any] = field(default_factory=dict)
+    code: int = 0
+
+
+@contextmanager
+def replying(as_json: bool) -> Iterator[Reply]:
+    """Print the reply, or an error's message without a traceback, and exit with the matching code."""
+    reply = Reply()
+    # Whatever the user's own file prints must not spoil the JSON.
+    with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr if as_json else sys.stdout):
+        warnings.simplefilter("always", AccuracyWarning)
+        try:
+            yield reply
+        except (ModelError, SolveError, OSError) as error:
+            message = (
+                error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else str(error)
+            )
+            reply.code = NO_SOLUTION if isinstance(error, SolveError) else BAD_INPUT
+            reply.data = {"objective": None, "error": message, "reason": getattr(error, "reason", "input")}
+            _say(f"Error: {message}", error=True)
+        except KeyboardInterrupt:
+            _say("Interrupted.", error=True)
+            raise typer.Exit(INTERRUPTED) from None
+    notes = [str(warning.message) for warning in caught]
+    if as_json:
+        from ocp.solution.json_format import plain
+
+        _say(json.dumps(plain(reply.data | {"warnings": notes}), indent=1))
+    elif reply.text:
+        _say(reply.text)
+    for note in notes:
+        _say(f"Warning: {note}", error=True)
+    raise typer.Exit(reply.code)
+
+
+def _say(text: str, error: bool = False) -> None:
+    stream = sys.stderr if error else sys.stdout
+    encoding = stream.encoding or "utf-8"  # a Windows console or pipe may lack some characters
+    print(text.encode(encoding, "replace").decode(encoding), file=stream)

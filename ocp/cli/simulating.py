@@ -1,0 +1,58 @@
+"""`ocp simulate`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import ocp
+from ocp.cli.common import Json, Plot, Sets, Source, check_formats, numbers, problem_from, replying
+
+
+def simulate(
+    source: Source,
+    policy: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[POLICY]...", help="A saved solution (.json), or NAME=VALUE for each control and variable."
+        ),
+    ] = None,
+    named_policy: Annotated[
+        list[str] | None, typer.Option("--policy", metavar="POLICY", help="The same, as an option.")
+    ] = None,
+    sets: Sets = None,
+    initial: Annotated[list[str] | None, typer.Option(metavar="STATE=VALUE", help="Start a state elsewhere.")] = None,
+    scale: Annotated[float, typer.Option(help="Multiply the controls by this.")] = 1.0,
+    out: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Save the paths as .csv.")] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Run a policy, and report what it earns and breaks.
+
+    For example: ocp simulate schaefer E=350000
+    """
+    with replying(as_json) as reply:
+        check_formats(out, (".csv",), plot)
+        parts = [*(policy or ()), *(named_policy or ())]
+        files = [part for part in parts if "=" not in part or Path(part).is_file()]
+        if len(files) > 1:
+            raise ocp.ModelError(f"A policy is one file, or NAME=VALUE pairs, but got {' and '.join(files)}.")
+        values = numbers([part for part in parts if part not in files], "The policy")
+        run = ocp.simulate(
+            problem_from(source, sets),
+            files[0] if files else values,
+            variables=values if files else None,
+            initial=numbers(initial, "--initial"),
+            scale=scale,
+        )
+        shown = ("title", "objective", "start", "end", "variables", "extinctions", "violations", "phases", "impulses")
+        reply.data = {name: getattr(run, name) for name in shown} | {
+            "final": {n: x(run.end) for n, x in run.states.items()}
+        }
+        reply.text = str(run)
+        for path in out or ():
+            run.save(path)
+        if plot:
+            run.plot(plot)

@@ -1,0 +1,115 @@
+"""`ocp list`, `ocp solve` and `ocp compare`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ocp
+from ocp.cli.common import NO_SOLUTION, Json, Plot, Sets, Source, Tol, check_formats, numbers, problem_from, replying
+
+
+def list_problems(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[PROBLEM]", help="Show this problem's parameters instead.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """List the catalogue, or one problem's names and parameters."""
+    from ocp.model.compiler import compile_problem
+    from ocp.solution.summary import abridged, columns, figure
+
+    with replying(as_json) as reply:
+        if name is None:
+            groups = ocp.catalogue.groups()
+            reply.data = {
+                "problems": [{"name": n, "group": g, "description": d} for g in groups for n, d in groups[g].items()]
+            }
+            reply.text = "\n\n".join("\n".join([group, *columns(entries.items())]) for group, entries in groups.items())
+            return
+        model = compile_problem(ocp.catalogue.load(name))
+        names = {
+            "states": model.states,
+            "controls": model.controls,
+            "variables": model.variables[: model.declared_variables],
+            "outputs": model.outputs,
+        }
+        reply.data = {"title": model.title, **names, "parameters": model.parameters}
+        listed = columns((kind, ", ".join(abridged(found))) for kind, found in names.items() if found)
+        values = columns((parameter, figure(value, 12)) for parameter, value in model.parameters.items())
+        reply.text = "\n".join([model.title, *listed, "", "Parameters", *values])
+
+
+def solve(
+    source: Source,
+    sets: Sets = None,
+    method: Annotated[str, typer.Option(help="collocation, sweep, or classic (the textbook's sweep).")] = "collocation",
+    tol: Tol = None,
+    out: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Save the solution: .json or .csv. May be repeated.")
+    ] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+    guess: Annotated[
+        list[str] | None, typer.Option(metavar="FILE|NAME=VALUE", help="Start from a saved .json, or from constants.")
+    ] = None,
+    starts: Annotated[int | None, typer.Option(help="Random starts in a search for other local optima.")] = None,
+    seed: Annotated[int, typer.Option(help="The seed of those starts.")] = 0,
+    mesh: Annotated[int | None, typer.Option(help="Collocation: use this many intervals, without refinement.")] = None,
+    degree: Annotated[int | None, typer.Option(help="Collocation: Radau points in every interval.")] = None,
+    step: Annotated[float | None, typer.Option(help="Sweeps: the length of an RK4 step.")] = None,
+    damping: Annotated[float | None, typer.Option(help="Classic sweep: the old control's weight. Default 0.5.")] = None,
+    max_iterations: Annotated[int | None, typer.Option(help="Sweeps: the most iterations.")] = None,
+    time_limit: Annotated[
+        float, typer.Option(help="Seconds after which the best solution so far is returned.")
+    ] = 120.0,
+) -> None:
+    """Solve a problem, and print the result with its evidence."""
+    from ocp.solution.files import FORMATS
+    from ocp.solution.json_format import overview
+
+    with replying(as_json) as reply:
+        check_formats(out, FORMATS, plot)
+        start = None if not guess else guess[0] if guess[0].lower().endswith(".json") else numbers(guess, "--guess")
+        options: dict[str, Any] = {
+            "starts": starts,
+            "seed": seed,
+            "mesh": mesh,
+            "degree": degree,
+            "time_limit": time_limit,
+        }
+        options |= {"method": method, "step": step, "damping": damping, "max_iterations": max_iterations}
+        solution = ocp.solve(problem_from(source, sets), tol=tol, guess=start, **options)
+        reply.text, reply.data = str(solution), overview(solution)
+        for path in out or ():
+            solution.save(path)
+        if plot:
+            solution.plot(plot)
+
+
+def compare(
+    source: Source,
+    sets: Sets = None,
+    tol: Tol = None,
+    out: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Save the collocation solution, as `ocp solve` does.")
+    ] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Solve by collocation and by the sweep, and compare."""
+    from ocp.solution.files import FORMATS
+    from ocp.solution.json_format import overview
+
+    with replying(as_json) as reply:
+        check_formats(out, FORMATS, plot)
+        check = ocp.cross_check(problem_from(source, sets), tol=tol)
+        reply.text, reply.code = str(check), 0 if check.agree else NO_SOLUTION
+        reply.data = {"objective": check.collocation.objective, **vars(check)}
+        reply.data |= {"collocation": overview(check.collocation), "sweep": check.sweep and overview(check.sweep)}
+        for path in out or ():
+            check.collocation.save(path)
+        if plot:
+            check.plot(plot)

@@ -1,0 +1,143 @@
+"""`cross_check`: the same problem by collocation and by the sweep, side by side."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, Literal
+
+import numpy as np
+
+from ocp.errors import AccuracyWarning, SolveError
+from ocp.model.problem import Problem
+from ocp.model.scenario import bind
+from ocp.solution.curve import ByName, Curve
+from ocp.solution.result import Solution
+from ocp.solution.summary import abridged, columns, with_error
+from ocp.solving import solve
+
+Verdict = Literal["agree", "disagree", "unchecked"]
+
+_OBJECTIVE_LIMIT = 1e-4  # no claimed error excuses a larger difference
+_PATH_LIMIT = 1e-2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck:
+    """Differences are relative: the objectives' to the objective, and each path's mean absolute difference, weighted
+    by the discount factor, to the path's largest value. If the sweep gives no solution the verdict is "unchecked"."""
+
+    collocation: Solution
+    sweep: Solution | None
+    verdict: Verdict
+    reason: str
+    objective_difference: float
+    state_differences: Mapping[str, float]
+    control_differences: Mapping[str, float]
+    costate_differences: Mapping[str, float]
+    seconds: Mapping[str, float]  # by method
+
+    @property
+    def agree(self) -> bool:
+        return self.verdict == "agree"
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Draw both solutions, one over the other. Returns the figure, and writes it if given a path."""
+        from ocp.plotting.paths import plot_paths
+
+        return plot_paths(self.collocation, path, beside=self.sweep)
+
+    def __repr__(self) -> str:
+        return f"<CrossCheck of {self.collocation.title!r}: {self.verdict}>"
+
+    def __str__(self) -> str:
+        methods = [
+            (
+                s.method,
+                with_error(s.objective, s.objective_error),
+                f"{len(s._trajectory.step)} intervals",
+                f"{self.seconds[s.method]:.2f} s",
+            )
+            for s in (self.collocation, self.sweep)
+            if s is not None
+        ]
+        lines = [f"{self.collocation.title}: cross-check", *columns(methods)]
+        if self.sweep is not None:
+            groups = {
+                "state": self.state_differences,
+                "control": self.control_differences,
+                "costate": self.costate_differences,
+            }
+            rows = [
+                (f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()
+            ]
+            lines += [
+                "",
+                "Relative differences",
+                *abridged(columns([("objective", f"{self.objective_difference:.1e}"), *rows]), 24),
+            ]
+        return "\n".join([*lines, "", f"Verdict: {self.verdict}. {self.reason}"])
+
+
+def cross_check(
+    problem: Problem, parameters: Mapping[str, float] | None = None, tol: float | None = None
+) -> CrossCheck:
+    """Solve by both methods, each from its own start, and compare. `tol` is collocation's; the sweep stops at 1e-6."""
+    began = time.perf_counter()
+    first = solve(problem, "collocation", tol, parameters)
+    seconds = {"collocation": time.perf_counter() - began}
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)  # the verdict takes the sweep's error into account
+            second = solve(problem, "sweep", max(first.tol, 1e-6), parameters)
+    except SolveError as error:
+        return CrossCheck(first, None, "unchecked", str(error), float("nan"), {}, {}, {}, seconds)
+    seconds["sweep"] = time.perf_counter() - began - seconds["collocation"]
+    return compare(first, second, float(bind(problem, parameters).discount), seconds)
+
+
+def compare(first: Solution, second: Solution, discount: float, seconds: Mapping[str, float]) -> CrossCheck:
+    scales = first._trajectory.scales
+    span = min(first._trajectory.span, second._trajectory.span)
+    t = max(first.start, second.start) + (np.arange(4000) + 0.5) / 4000 * span * (1 - 1e-9)
+    t = np.minimum(t, min(first.end, second.end))
+    weights = np.exp(-discount * (t - t[0]))
+
+    def differences(
+        what: str, ours: Mapping[str, Curve], theirs: Mapping[str, Curve], floors: np.ndarray
+    ) -> ByName[float]:
+        found = {}
+        for (name, curve), floor in zip(ours.items(), floors):
+            a, b = curve(t), theirs[name](t)
+            found[name] = float(
+                np.average(np.abs(a - b), weights=weights) / max(np.abs(a).max(), np.abs(b).max(), floor)
+            )
+        return ByName(what, found)
+
+    size = max(abs(first.objective), 1e-6 * scales.objective)
+    gap = abs(first.objective - second.objective) / size
+    states = differences("state", first.states, second.states, 1e-6 * scales.states)
+    controls = differences("control", first.controls, second.controls, 1e-2 * scales.controls)
+    costates = differences(
+        "state", first.costates, second.costates, 1e-3 * size * np.exp(discount * first.start) / scales.states
+    )
+    worst = max([*states.values(), *controls.values(), *costates.values()])
+    allowed = min(
+        max(10 * (first.objective_error + second.objective_error) / size, 10 * second.tol),
+        max(_OBJECTIVE_LIMIT, first.tol),
+    )
+    verdict: Verdict = "disagree"
+    if gap > allowed:
+        better = first if (first.objective > second.objective) == (first.sense == "maximize") else second
+        reason = (
+            f"The objectives differ by more than their errors allow, and {better.method} found the better one. "
+            "There may be several local optima; try starts=20."
+        )
+    elif worst > _PATH_LIMIT:
+        reason = f"The objectives agree, but a path differs by {worst:.1%}. The optimum may be flat, or not unique."
+    else:
+        verdict, reason = "agree", "Two independent methods found the same local optimum."
+    return CrossCheck(first, second, verdict, reason, gap, states, controls, costates, seconds)

@@ -1,0 +1,137 @@
+"""States, controls, shadow prices and outputs against time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ocp.arrays import Array, ragged
+from ocp.plotting import style
+from ocp.solution.curve import Curve
+
+_OWN_PANELS = 3  # up to so many of a kind get a panel each
+
+
+def polyline(curve: Curve, end: float | None = None) -> tuple[Array, Array]:
+    """Points along a curve, with both sides of every break, so that a jump is drawn as one."""
+    breaks = np.unique(curve.breaks[np.isfinite(curve.breaks)])
+    if end is not None:
+        breaks = np.append(breaks[breaks < end], min(end, curve.breaks[-1]))
+    counts = np.ceil(600 * np.diff(breaks) / np.ptp(breaks)).astype(int) + (7 if len(breaks) < 200 else 1)
+    piece, position = ragged(counts)
+    last = position == counts[piece] - 1
+    t = np.where(last, breaks[piece + 1], breaks[piece] + np.diff(breaks)[piece] * position / (counts[piece] - 1))
+    values = np.where(last, curve(t, "left"), curve(t))
+    return np.concatenate([t[:1], t, t[-1:]]), np.concatenate([[curve(t[0], "left")], values, [curve(t[-1])]])
+
+
+def _panels(
+    kind: str, curves: Mapping[str, Curve], units: Mapping[str, str], price: bool = False
+) -> list[tuple[str, Mapping[str, Curve]]]:
+    def title(name: str) -> str:
+        if not price:
+            return style.label(name, units)
+        return style.literal(f"shadow price of {name}" + (f" [per {units[name]}]" if units[name] else ""))
+
+    if len(curves) <= _OWN_PANELS:
+        return [(title(name), {name: curve}) for name, curve in curves.items()]
+    by_unit: dict[str, dict[str, Curve]] = {}
+    for name, curve in curves.items():
+        by_unit.setdefault(units[name], {})[name] = curve
+    return [
+        (style.literal(kind + (f" [{'per ' * price}{unit}]" if unit else "")), group) for unit, group in by_unit.items()
+    ]
+
+
+def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any = None) -> Figure:
+    """Plot a solution or a simulation. `beside` is another solution to draw over it, dashed."""
+    panels = [
+        (title, curves, group)
+        for group, kind in (
+            ("states", "states"),
+            ("controls", "controls"),
+            ("costates", "shadow prices"),
+            ("outputs", "outputs"),
+        )
+        for title, curves in _panels(kind, getattr(result, group, {}), result.units, group == "costates")
+    ]
+    columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 6 else 3
+    rows = math.ceil(len(panels) / columns)
+    figure, axes = style.new_figure(
+        rows, columns, (6.4 if columns == 1 else 4.6 * columns, 0.6 + 2.1 * rows), sharex=True
+    )
+    end = shown_until(result)
+    for ax, (title, curves, group) in zip(axes, panels):
+        shade_closures(ax, result, end)
+        for i, (name, curve) in enumerate(curves.items()):
+            many = len(curves) > len(style.COLOURS)
+            look = {"color": _viridis(i / len(curves)), "linewidth": 1.2} if many else style.line(i)
+            named = not many or i in (0, len(curves) // 2, len(curves) - 1)
+            shown = result.method if beside is not None and len(curves) == 1 else style.literal(name)
+            ax.plot(*polyline(curve, end), label=shown if named else None, **look)
+            if beside is not None:
+                other = getattr(beside, group)[name]
+                ax.plot(
+                    *polyline(other, end),
+                    color=style.COLOURS[4],
+                    linestyle=(0, (2, 2)),
+                    linewidth=1.4,
+                    label=None if i else beside.method,
+                )
+        ax.set_title(title, fontsize=10, loc="left")
+        _steady_limits(ax, result, group, curves)
+        if len(curves) > 1 or (ax is axes[0] and len(ax.get_legend_handles_labels()[0]) > 1):
+            style.legend(ax, ncols=2 if len(curves) > 4 else 1)
+    for ax in axes[len(panels) :]:
+        ax.remove()
+    for ax in axes[max(len(panels) - columns, 0) : len(panels)]:
+        ax.set_xlabel(style.label("t", result.units))
+        ax.tick_params(labelbottom=True)
+    failed = "" if getattr(result, "converged", True) else " (last iterate; NOT a solution)"
+    figure.suptitle(style.literal(result.title) + failed, fontsize=12)
+    return style.finish(figure, path)
+
+
+def shown_until(result: Any) -> float | None:
+    """On an infinite horizon, a time by which the states have visibly settled."""
+    if math.isfinite(result.end):
+        return None
+    t = np.linspace(result.start, result.start + result._trajectory.span, 1000)
+    moving = np.zeros(len(t), dtype=bool)
+    for curve in (*result.states.values(), *result.controls.values()):
+        moving |= np.abs(curve(t) - curve(math.inf)) > 2e-3 * np.ptp(curve(t)) + 1e-6 * abs(curve(math.inf))
+    return float(result.start + 2 * (t[moving].max() - result.start)) if moving[1:].any() else float(t[-1])
+
+
+def shade_closures(ax: Any, result: Any, end: float | None = None) -> None:
+    spans = [
+        (p.start, min(p.end, end or p.end) - p.start) for p in result.phases if p.closed and p.start < (end or math.inf)
+    ]
+    if spans:
+        ax.broken_barh(
+            spans, (0, 1), transform=ax.get_xaxis_transform(), color="#000000", alpha=0.09, linewidth=0, label="closed"
+        )
+
+
+def _steady_limits(ax: Any, result: Any, group: str, curves: Mapping[str, Curve]) -> None:
+    """A constant must look constant, not like its rounding errors magnified."""
+    low, high = ax.dataLim.intervaly
+    size = max(abs(low), abs(high))
+    if group == "costates":
+        worth = abs(result.objective) / max(np.abs(polyline(result.states[name])[1]).max() or 1.0 for name in curves)
+        if size < 1e-9 * worth:
+            ax.set_ylim(-1 if worth > 1e3 else -1e-3 * worth, 1 if worth > 1e3 else 1e-3 * worth)
+            return
+    if size > 0 and high - low < 1e-5 * size:
+        ax.set_ylim(low - 0.05 * size, high + 0.05 * size)
+
+
+def _viridis(share: float) -> Any:
+    from matplotlib import colormaps
+
+    return colormaps["viridis"](0.9 * share)

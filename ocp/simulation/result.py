@@ -1,0 +1,75 @@
+"""What a simulation returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+from ocp.solution import tables
+from ocp.solution.atomic import write_text
+from ocp.solution.curve import Curve
+from ocp.solution.files import suffix_of
+from ocp.solution.result import Impulse, PhaseSpan
+from ocp.solution.summary import abridged, columns, figure
+
+
+@dataclass(frozen=True)
+class Violation:
+    """A constraint that a policy breaks, by how much at worst, and when."""
+
+    constraint: str
+    amount: float
+    time: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    title: str
+    objective: float
+    start: float
+    end: float  # finite: an infinite horizon is run until discounting leaves nothing of it
+    states: Mapping[str, Curve]
+    controls: Mapping[str, Curve]  # as applied
+    outputs: Mapping[str, Curve]
+    variables: Mapping[str, float]
+    units: Mapping[str, str]
+    extinctions: Mapping[str, float]  # when each stock that reached zero did so
+    violations: tuple[Violation, ...]
+    phases: tuple[PhaseSpan, ...]
+    impulses: tuple[Impulse, ...]
+
+    def __repr__(self) -> str:
+        return f"<Simulation of {self.title!r}: objective {self.objective:.12g}>"
+
+    def __str__(self) -> str:
+        lines = [
+            f"{self.title} (simulation from {figure(self.start)} to {figure(self.end)})",
+            f"Objective: {figure(self.objective, 11)}",
+        ]
+        sections: dict[str, list[tuple[str, ...]]] = {
+            "States": [
+                (name, f"{figure(x(self.start, 'left'), 7)} to {figure(x(self.end), 7)}", self.units[name])
+                for name, x in self.states.items()
+            ],
+            "Phases": [(p.name, f"{figure(p.start, 8)} to {figure(p.end, 8)}") for p in self.phases],
+            "Extinctions": [(name, f"reaches zero at t = {figure(t, 8)}") for name, t in self.extinctions.items()],
+            "Constraints broken": [
+                (v.constraint, f"by {figure(v.amount, 4)} at t = {figure(v.time, 6)}") for v in self.violations
+            ],
+        }
+        for title, rows in sections.items():
+            lines += ["", title, *abridged(columns(rows))] if rows else []
+        return "\n".join(lines if self.violations else [*lines, "", "No constraint is broken."])
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Draw the states, controls and outputs. Returns the figure, and writes it if given a path."""
+        from ocp.plotting.paths import plot_paths
+
+        return plot_paths(self, path)
+
+    def save(self, path: str | PathLike[str], grid: Any = None) -> None:
+        """Write the paths as CSV, on a grid of times if one is given."""
+        suffix_of(path, (".csv",))
+        write_text(path, tables.columns_as_csv(tables.sampled(tables.named_curves(self), grid)))

@@ -1,0 +1,112 @@
+"""A solution as readable text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+from ocp.solution.result import Arc, Solution
+
+_SHOWN = 12
+CHECK_NAMES = {
+    "objective": "objective, integrated anew",
+    "states": "states, integrated anew",
+    "constraints": "constraints, between the nodes",
+    "adjoint": "adjoint equations",
+    "transversality": "transversality",
+    "hamiltonian": "optimum of the Hamiltonian",
+    "legendre_clebsch": "Legendre-Clebsch condition",
+}
+LOCAL = "These are conditions for a local optimum. They do not rule out a better policy elsewhere."
+
+
+def figure(value: float, digits: int = 9) -> str:
+    """A number to so many significant digits, written out in full where a reader would expect it."""
+    if not math.isfinite(value) or value == 0 or not 1e-4 <= abs(value) < 1e15:
+        return f"{value + 0.0:.{digits}g}"
+    text = f"{value:,.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def with_error(value: float, error: float) -> str:
+    """No more digits than the error warrants."""
+    sure = math.log10(abs(value) / error) if 0 < error < math.inf and 0 < abs(value) < math.inf else 12
+    return f"{figure(value, int(min(max(sure + 2, 3), 13)))} ± {error:.1g}".replace("± inf", "(unchecked)")
+
+
+def columns(rows: Iterable[Sequence[str]], indent: str = "  ") -> list[str]:
+    """Left-aligned columns."""
+    table = list(rows)
+    widths = [max(len(row[i]) for row in table if i < len(row)) for i in range(max(map(len, table), default=0))]
+    return [indent + "  ".join(cell.ljust(width) for cell, width in zip(row, widths)).rstrip() for row in table]
+
+
+def abridged(lines: Sequence[str], most: int = _SHOWN) -> list[str]:
+    if len(lines) <= most + 1:
+        return list(lines)
+    return [*lines[: most - 3], f"  … {len(lines) - most} more …", *lines[-3:]]
+
+
+def _arcs(arcs: list[Arc]) -> str:
+    parts = [f"{arc.kind} to {figure(arc.end, 8)}" for arc in arcs]
+    return ", ".join(parts if len(parts) <= 8 else [*parts[:5], f"… {len(parts) - 7} more …", *parts[-2:]])
+
+
+def summarize(s: Solution) -> str:
+    work = (
+        f"{len(s.history)} {'solves' if s.method == 'collocation' else 'sweeps'}, {len(s._trajectory.step)} intervals"
+    )
+    lines = [f"{s.title} ({s.method}; {work})"]
+    if not s.converged:
+        lines.append("NOT A SOLUTION: this is the last iterate of a solve that failed.")
+    label = "Objective" if not s.converged else "Maximum" if s.sense == "maximize" else "Minimum"
+    lines.append(f"{label}: {with_error(s.objective, s.objective_error)}")
+
+    def section(title: str, rows: Iterable[Sequence[str]]) -> None:
+        if body := abridged(columns(rows)):
+            lines.extend(["", title, *body])
+
+    def named(name: str) -> str:
+        return f"{name} [{s.units[name]}]" if s.units[name] else name
+
+    section("Arcs", ((name, _arcs(arcs)) for name, arcs in s.arcs.items()))
+    spans = (
+        (label, ", ".join(f"{figure(a.start, 8)} to {figure(a.end, 8)}" for a in arcs[:6]) + ", …" * (len(arcs) > 6))
+        for label, arcs in s.constraint_arcs.items()
+    )
+    section("Active constraints", spans)
+    section("Variables", ((named(name), figure(value)) for name, value in s.variables.items()))
+    section("Phases", ((phase.name, f"{figure(phase.start, 8)} to {figure(phase.end, 8)}") for phase in s.phases))
+    used = [i for i in s.impulses if any(abs(i.after[n] - x) > 1e-9 * abs(x) for n, x in i.before.items())]
+    section(
+        "Impulses" + (f" ({len(s.impulses) - len(used)} more change nothing)" if len(used) < len(s.impulses) else ""),
+        (
+            (
+                f"t = {figure(i.time, 8)}",
+                f"payoff {figure(i.payoff)}",
+                *(f"{n}: {figure(x, 7)} to {figure(i.after[n], 7)}" for n, x in list(i.before.items())[:4]),
+            )
+            for i in used
+        ),
+    )
+    section(
+        "States",
+        (
+            (
+                named(name),
+                f"{figure(x(s.start, 'left'), 7)} to {figure(x(s.end), 7)}",
+                f"shadow price at the start {figure(s.costates[name](s.start, 'left'), 7)}",
+            )
+            for name, x in s.states.items()
+        ),
+    )
+    section("Other local optima", ((figure(optimum.objective),) for optimum in s.other_optima))
+    if s.evidence is not None:
+        checks = s.evidence.checks.items()
+        rows = (
+            (CHECK_NAMES.get(n, n), "ok" if c.passed else "FAILS", f"{c.value:.1e}", "" if c.passed else c.detail)
+            for n, c in checks
+        )
+        section("Checks (relative residuals)", rows)
+        lines.append(LOCAL)
+    return "\n".join(lines)

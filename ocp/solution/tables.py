@@ -1,0 +1,89 @@
+"""Curves as columns of numbers, and tables as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ocp.arrays import Array, ragged
+from ocp.errors import ModelError
+from ocp.solution import polynomials
+from ocp.solution.curve import Curve
+
+_INTERPOLATION = 2e-7  # relative to a column's largest value; a policy's worth then comes back to better than 1e-6
+
+
+def named_curves(result: Any) -> dict[str, Curve]:
+    """A solution's or a simulation's curves by column name. A costate's is its state's name after "lambda_"."""
+    curves = {**result.states, **result.controls, **result.outputs}
+    for name, curve in getattr(result, "costates", {}).items():
+        column = f"lambda_{name}"
+        while column in curves:
+            column += "_"
+        curves[column] = curve
+    return curves
+
+
+def sampled(curves: Mapping[str, Curve], grid: Any = None) -> dict[str, Array]:
+    """Columns, `t` first: on a grid, or else densely enough for linear interpolation, with two rows at each jump."""
+    if grid is None:
+        t, left = _dense_grid(list(curves.values()))
+    else:
+        t = np.asarray(grid, dtype=float)
+        if t.ndim != 1:
+            raise ModelError("The grid must be a list of times.")
+        left = np.zeros(len(t), dtype=bool)
+    columns = {"t": t}
+    for name, curve in curves.items():
+        columns[name] = curve(t)
+        columns[name][left] = curve(t[left], "left")
+    return columns
+
+
+def _dense_grid(curves: list[Curve]) -> tuple[Array, Array]:
+    """Times, and which of them stand for the instant before a jump."""
+    breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))
+    breaks = breaks[np.isfinite(breaks)]
+    s = np.linspace(-1, 1, 9)
+    inside = (breaks[:-1, None] + np.diff(breaks)[:, None] * (s * (1 - 1e-9) + 1) / 2).ravel()
+    needed, jumps = np.ones(len(breaks) - 1), np.zeros(len(breaks), dtype=bool)
+    for curve in curves:
+        size = max(np.nanmax(np.abs(curve(inside)), initial=0.0), 1e-300)
+        if curve.coefficients.shape[1] > 2:
+            k, local = polynomials.locate(curve.breaks, inside)
+            bend = polynomials.at_points(
+                polynomials.derivative(polynomials.derivative(curve.coefficients[:, :, None])), k, local
+            )
+            bend = np.abs(bend[:, 0] * 4 / np.diff(curve.breaks)[k] ** 2).reshape(-1, len(s)).max(axis=1)
+            needed = np.fmax(needed, np.diff(breaks) * np.sqrt(bend / (8 * _INTERPOLATION * size)))
+        jumps |= np.abs(curve(breaks) - curve(breaks, "left")) > 2 * _INTERPOLATION * size
+    counts = np.ceil(np.minimum(needed, 5000)).astype(int)
+    piece, position = ragged(counts)
+    t = np.append(breaks[piece] + np.diff(breaks)[piece] * position / counts[piece], breaks[-1])
+    doubled = np.append(jumps[piece] & (position == 0), jumps[-1])
+    row, copy = ragged(1 + doubled)
+    return t[row], doubled[row] & (copy == 0)
+
+
+def as_text(cell: Any) -> Any:
+    """A cell for a spreadsheet. Text that it would take for a formula gets the apostrophe that marks text."""
+    if isinstance(cell, str):
+        return "'" + cell if cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r")) else cell
+    return "" if cell is None or (isinstance(cell, float) and math.isnan(cell)) else cell
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(as_text, header))
+    writer.writerows([as_text(cell) for cell in row] for row in rows)
+    return stream.getvalue()
+
+
+def columns_as_csv(columns: Mapping[str, Array]) -> str:
+    return csv_text(list(columns), np.column_stack(list(columns.values())).tolist())

@@ -1,0 +1,72 @@
+import json
+from pathlib import Path
+
+import pytest
+
+FILE = """
+import ocp
+print("stating the problem")
+p = ocp.Problem("from a file")
+x, u = p.state("x", initial=0, final=p.parameter("goal", 1)), p.control("u", lower=-2, upper=2)
+p.horizon(1)
+p.dynamics(x=u)
+p.minimize(u**2)
+"""
+
+
+def test_list(run):
+    assert "albert-effort" in run("list").stdout
+    assert json.loads(run("list schaefer --json").stdout)["parameters"]["E_max"] == 646_450
+
+
+def test_solve_save_and_simulate(run):
+    solved = json.loads(
+        run("solve schaefer --set x0=200000 --set E_max=8e5 --json --out s.json --out s.csv --plot s.pdf").stdout
+    )
+    assert solved["objective"] == pytest.approx(754648657.841, rel=1e-10)
+    assert solved["evidence"]["passed"]
+    assert Path("s.csv").read_text().startswith("t,x,E,catch,rent,lambda_x\n")
+    assert Path("s.pdf").stat().st_size > 1000
+    simulated = json.loads(run("simulate schaefer s.json --set x0=200000 --json").stdout)
+    assert simulated["objective"] == pytest.approx(solved["objective"], rel=1e-9)
+    assert simulated["violations"][0]["constraint"] == "E <= 646450"
+
+
+def test_simulate_constants(run):
+    assert "967,783,590.9" in run("simulate schaefer E=351328").stdout
+
+
+def test_a_file_whose_prints_stay_out_of_the_json(run):
+    Path("mine.py").write_text(FILE)
+    assert json.loads(run("solve mine.py --set goal=1.5 --method sweep --json").stdout)["objective"] == pytest.approx(
+        2.25
+    )
+
+
+def test_compare(run):
+    assert json.loads(run("compare mine --json").stdout)["verdict"] == "agree"
+    assert run("compare bryson-denham").exit_code == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("solve shaefer", 2, "Did you mean 'schaefer'"),
+        ("solve schaefer --set delta=much", 2, "must be a number"),
+        ("solve schaefer --set delta", 2, "NAME=VALUE"),
+        ("solve schaefer --set delta=nan", 2, "NaN"),
+        ("solve schaefer --out s.doc", 2, "must end in one of"),
+        ("solve mine --out mine.py/s.csv", 2, "Cannot write"),
+        ("solve missing.py", 2, "no file"),
+        ("solve broken.py", 2, "broken.py, line 7: Unknown state 'y'"),
+        ("solve mine.py --set goal=5", 1, "infeasible"),
+        ("solve schaefer --method classic", 1, "did not converge"),
+        ("simulate schaefer missing.json", 2, "Cannot read"),
+    ],
+)
+def test_failures_give_a_message_and_a_code(run, line, code, message):
+    Path("mine.py").write_text(FILE)
+    Path("broken.py").write_text(FILE.replace("x=u", "y=u"))
+    result = run(line)
+    assert (result.exit_code, message in result.stderr) == (code, True)
+    assert message in json.loads(run(line + " --json").stdout)["error"]
