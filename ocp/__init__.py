@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ocp.solution.files import load
     from ocp.solution.result import Solution
     from ocp.solving import solve
+    from ocp.verification import verify
 
 __all__ = [
     "AccuracyWarning",
@@ -30,6 +31,7 @@ __all__ = [
     "load",
     "simulate",
     "solve",
+    "verify",
 ]
 
 _HOMES = {
@@ -39,6 +41,7 @@ _HOMES = {
     "load": "ocp.solution.files",
     "simulate": "ocp.simulation.simulate",
     "solve": "ocp.solving",
+    "verify": "ocp.verification",
 }
 
 

@@ -10,6 +10,7 @@ from ocp.errors import Reason
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import rows
 from ocp.model.compiled import Flow, Jump
+from ocp.model.corners import has_kinks
 from ocp.model.hamiltonian import ends_size
 from ocp.simulation.stepper import Stepper
 from ocp.solution import polynomials
@@ -65,9 +66,17 @@ def failure(attempts: list[Iterate]) -> Failure:
     statuses = ", ".join(sorted({a.outcome.status.replace("_", " ").lower() for a in attempts}))
     message = f"The solver did not converge from any of {len(attempts)} starts (IPOPT: {statuses})."
     closest = f" Its best iterate leaves {what}." if size > 1e-6 and what else ""
-    return _failure(
-        f"{message}{closest} Try a guess, bounds on the states, or smoother equations.", "unconverged", iterate
-    )
+    advice = "Try a guess, or bounds on the states."
+    if has_kinks(iterate.scenario.model):
+        advice = (
+            "The equations have a kink or step in a state or control (fabs, fmin, fmax, if_else), and IPOPT "
+            "needs them smooth. "
+        )
+        advice += (
+            "Write |u| as the sum of two controls that are at least 0, use a constraint or phases, or round the "
+            "kink off."
+        )
+    return _failure(f"{message}{closest} {advice}", "unconverged", iterate)
 
 
 def _undefined(attempts: list[Iterate]) -> Failure | None:

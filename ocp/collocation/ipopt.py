@@ -14,12 +14,14 @@ from ocp.arrays import Array
 from ocp.collocation.program import Program
 from ocp.errors import ModelError
 
-_ALWAYS = {
+_ALWAYS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # or any ipopt.opt in the working folder would be read
     "nlp_scaling_method": "none",  # the program comes scaled
     "bound_relax_factor": 1e-13,
+    "bound_push": 1e-2,
+    "slack_bound_push": 1e-2,
     "honor_original_bounds": "yes",
     "diverging_iterates_tol": 1e12,
     # CasADi counts "acceptable" as success, and IPOPT's own idea of that allows a violation of 1e-2.
@@ -36,7 +38,13 @@ _WARM = {
     "warm_start_bound_frac": 1e-9,
     "warm_start_slack_bound_push": 1e-9,
     "warm_start_slack_bound_frac": 1e-9,
-    "warm_start_mult_bound_push": 1e-12,
+}
+_DISTANCES = {
+    "bound_relax_factor",
+    "bound_push",
+    "slack_bound_push",
+    "warm_start_bound_push",
+    "warm_start_slack_bound_push",
 }
 
 
@@ -79,6 +87,9 @@ class Solver:
         }
         if effort.barrier is not None:
             options |= _WARM | {"mu_init": effort.barrier}
+            options["warm_start_mult_bound_push"] = min(1e-12, effort.barrier)
+        for name in _DISTANCES & options.keys():
+            options[name] /= float(program.fading.max(initial=1.0))
         functions = program.functions()
         quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
         nlp = functions.pop("nlp")
@@ -100,8 +111,9 @@ class Solver:
         if self._effort.barrier is not None:
             # Start on the central path: a bound's multiplier is the force on it, or else the barrier's.
             force = -factor[0] * program.lagrangian(w, p, multipliers)[1][free] * scale
-            pressing = np.where(force > 0, high - y, y - low) < 1e-5
-            repelled = self._effort.barrier * (1 / np.maximum(high - y, 1e-3) - 1 / np.maximum(y - low, 1e-3))
+            pressing = np.where(force > 0, high - y, y - low) * program.fading < 1e-5
+            near = 1e-3 / program.fading
+            repelled = self._effort.barrier * (1 / np.maximum(high - y, near) - 1 / np.maximum(y - low, near))
             bound_prices = np.where(pressing & np.isfinite(force), force, repelled)
         zeros = np.zeros(len(row_prices))
         inputs = [y, program.constants(w, p), low, high, program.row_lower, zeros, bound_prices, row_prices]

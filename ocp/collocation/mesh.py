@@ -41,7 +41,8 @@ class Status(IntEnum):
 
     INEQUALITY = 0
     ACTIVE = 1
-    IGNORED = 2  # it holds by itself here, with no slack that an interior-point method could use
+    IGNORED = 2  # the dynamics keep it by themselves
+    RESTING = 3  # the state rests on it with no control to spare, so only the stretch's last point needs it
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,10 @@ class Mesh:
 
     @property
     def gradual(self) -> Array:
-        """For each break, whether it is a junction at which continuous controls merely meet or leave their bounds."""
-        active = self.status == Status.ACTIVE
-        return self.junctions & np.pad(~self.switches & (active[1:] == active[:-1]).all(axis=1), 1)
+        """For each break, whether it is a junction across which every control is continuous."""
+        active, free = self.status == Status.ACTIVE, self.continuous & (self.modes == Mode.FREE)
+        held = (active[1:] == active[:-1]).all(axis=1) | (free[1:] & free[:-1]).any(axis=1)
+        return self.junctions & np.pad(~self.switches & held, 1)
 
     def pinning(self, chosen: Array) -> Mesh:
         """With the chosen junctions pinned and the others free."""

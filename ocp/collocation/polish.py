@@ -13,7 +13,7 @@ from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh, Mode, density_of
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.run import Run
-from ocp.collocation.structure import Plan, mesh_for, read_survey, revise, shifted
+from ocp.collocation.structure import Plan, current_plan, mesh_for, read_survey, revise, shifted
 from ocp.evidence.report import Report, examine
 from ocp.solution.trajectory import Trajectory
 
@@ -39,7 +39,8 @@ class Checked:
     @property
     def flaw(self) -> float:
         """For comparing solutions that fall short: the relative error, or a constraint's violation if that is worse."""
-        return max(self.report.error / self.report.magnitude, self.report.evidence.checks["constraints"].value)
+        checks = self.report.evidence.checks
+        return max(self.report.error / self.report.magnitude, checks["constraints"].value, checks["states"].value / 100)
 
 
 def check(run: Run, iterate: Iterate, exact: bool) -> Checked:
@@ -93,12 +94,18 @@ def solve_warm(run: Run, mesh: Mesh, guess: Trajectory, barrier: float) -> Itera
     iterate = run.solve(mesh, guess, surveying.effort(run, mesh, barrier, 1e-11, 30))
     if iterate.outcome.succeeded or run.seconds_left < 0:
         return iterate if iterate.outcome.succeeded else None
+    pinned = None
     if (mesh.knots == Knot.JUNCTION).any():
         # On a singular arc, rough costates swamp the slight curvature that places the junctions. Smooth them first.
-        pinned = run.solve(mesh.pinning(mesh.junctions), guess, surveying.effort(run, mesh, 1e-5, 1e-5, 60))
-        guess = pinned.trajectory if pinned.outcome.succeeded else guess
+        attempt = run.solve(mesh.pinning(mesh.junctions), guess, surveying.effort(run, mesh, 1e-5, 1e-9, 60))
+        if attempt.outcome.succeeded:
+            pinned, guess = attempt, attempt.trajectory
     for first, tolerance in ((1e-5, 1e-11), (1e-3, 1e-8)):
         iterate = run.solve(mesh, guess, surveying.effort(run, mesh, first, tolerance, 100))
+        if pinned is not None and _flaw(pinned) < run.settings.tol < (
+            _flaw(iterate) if iterate.outcome.succeeded else np.inf
+        ):
+            return pinned  # the objective is too flat in the junctions' times to place them any better
         if iterate.outcome.succeeded:
             return iterate
     return None
@@ -118,20 +125,28 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
         guess, barrier = iterate.trajectory, _SETTLED
         if best is None or _flaw(iterate) < _flaw(best):
             best = iterate
-        plan = revise(iterate, accuracy) if exact else None
+        plan = revise(iterate, accuracy, bold=stalled > 0) if exact else None
         if plan is not None and (moved := shifted(iterate, plan)) is not None:
             provisional = shortfall(iterate, tol, accuracy, provisional=True)
             mesh = moved if (moved.knots == Knot.PINNED).any() else refine(iterate, moved, provisional, degrees)
             continue
         ratio = shortfall(iterate, tol, accuracy)
+        if plan is not None and not stalled and ratio.max() > 1:
+            present, collapsed = current_plan(iterate)
+            if not collapsed and plan.outline() == present.outline() and not (iterate.mesh.knots == Knot.PINNED).any():
+                plan = None  # the solver places free junctions itself, given a good enough mesh
         if plan is not None and outlines[plan.outline()] < 2 and outlines.total() < _REVISIONS:
             outlines[plan.outline()] += 1
-            if outlines.total() > 2 and _flaw(iterate) < tol / 10 and (checked := check(run, iterate, exact)).accurate:
+            if (
+                (outlines.total() > 2 or not iterate.mesh.gradual[iterate.mesh.knots == Knot.PINNED].all())
+                and _flaw(iterate) < tol
+                and (checked := check(run, iterate, exact)).accurate
+            ):
                 return checked  # ever shorter arcs that no longer matter: the control chatters
-            degree = settings.degree or int(
-                np.clip(np.median(iterate.mesh.degree[iterate.mesh.divisible]), _FIRST_DEGREE, 10)
-            )
-            mesh, barrier = mesh_for(plan, iterate, density_of(iterate.mesh), degree), _FRESH
+            # A second revision hints that the mesh was too coarse to show the first right.
+            finer = refine(iterate, iterate.mesh, np.minimum(ratio, 1e3 if outlines.total() > 1 else 1), degrees)
+            mesh = mesh_for(plan, iterate, density_of(finer), settings.degree or _FIRST_DEGREE, finer)
+            least, stalled, barrier = np.inf, 0, _FRESH
             continue
         least, stalled = (ratio.max(), 0) if ratio.max() < least / 1.5 else (least, stalled + 1)
         if ratio.max() <= 1 or (stalled and _flaw(iterate) < tol / 2):

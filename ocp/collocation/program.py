@@ -115,17 +115,38 @@ class Builder:
 class Program:
     """The program in the problem's own units, and its scaled form for a solver: w = fixed + scale · y."""
 
-    def __init__(self, builder: Builder, objective_factor: float) -> None:
+    def __init__(self, builder: Builder, objective_factor: float, fading: Array) -> None:
+        """`fading` multiplies the unknowns' scales, and each row's by the largest factor among its unknowns."""
         count = len(builder.start)
         self.kernels = [(block.kernel, len(block.outputs)) for block in builder.blocks]
         self.gather = builder.gather.matrix(builder.input_count, count)
         self.offset = np.concatenate(builder.offsets)
         self.linear = builder.linear.matrix(builder.row_count, count)
         self.scatter = builder.scatter.matrix(builder.row_count, builder.output_count)
-        self.free, self.scale = builder.free, builder.scale[builder.free]
+        self.free, self.scale = builder.free, (builder.scale * fading)[builder.free]
+        self.fading = fading[builder.free]
         self.row_factor = 1 / np.concatenate(builder.sizes)
+        if fading.max() > 1:
+            self.row_factor /= self._largest_by_row(builder, fading)
         self.row_factor[0] = objective_factor
         self.row_lower = np.concatenate(builder.lower)[1:]
+
+    @staticmethod
+    def _largest_by_row(builder: Builder, factors: Array) -> Array:
+        by_input, by_output, by_row = (
+            np.ones(n) for n in (builder.input_count, builder.output_count, builder.row_count)
+        )
+        i, j, _ = builder.gather.entries()
+        np.maximum.at(by_input, i, factors[j])
+        for block, offset in zip(builder.blocks, builder.offsets):
+            by_output[block.outputs] = (
+                by_input[: offset.size].reshape(len(block.outputs), -1).max(axis=1, keepdims=True)
+            )
+            by_input = by_input[offset.size :]
+        for triplets, source in ((builder.scatter, by_output), (builder.linear, factors)):
+            i, j, _ = triplets.entries()
+            np.maximum.at(by_row, i, source[j])
+        return by_row
 
     def lagrangian(self, w: Array, p: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The kernels' outputs F, and the gradients in w and p of multipliers · rows."""

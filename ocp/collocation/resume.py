@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ocp.collocation.mesh import Knot, Mesh, Mode, step_times
-from ocp.model.compiled import is_jump, path_width
+from ocp.evidence.samples import fits
 from ocp.model.corners import find_corners
 from ocp.model.scenario import Scenario
 from ocp.solution.result import Solution
@@ -24,21 +24,7 @@ def record(mesh: Mesh) -> dict[str, Any]:
 def resumed(scenario: Scenario, solution: Solution) -> tuple[Mesh, Trajectory] | None:
     """The solution's mesh and trajectory, stretched to the scenario's times; None if they do not suit it."""
     model, limits, old = scenario.model, scenario.limits, solution._trajectory
-    shape = (
-        tuple(solution.states),
-        tuple(solution.controls),
-        len(old.variables),
-        len(old.integrals),
-        len(old.end_multipliers),
-    )
-    if (
-        not set(_KEPT) <= set(solution._restart)
-        or shape
-        != (model.states, model.controls, len(model.variables), len(model.integrals), len(model.end_constraints))
-        or (old.step[-1] + 1, old.path_multipliers.shape[2]) != (len(model.steps), path_width(model))
-        or len(solution.impulses) != is_jump(model).sum()
-        or np.isinf(solution.end) != scenario.endless
-    ):
+    if not (set(_KEPT) <= set(solution._restart) and fits(scenario, solution)):
         return None
     variables = np.clip(old.variables, limits.variable_lower, limits.variable_upper)
     before, after = step_times(old.breaks, old.step), np.maximum.accumulate(scenario.times(variables))

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.collocation import search
 from ocp.collocation import survey as surveying
 from ocp.collocation.diagnosis import failure
 from ocp.collocation.guess import from_user, ranked_guesses, rescaled
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Density, Mode, lay_out, step_times, uniform
-from ocp.collocation.polish import Checked, check, converge, polish, solve_warm
+from ocp.collocation.polish import Checked, check, converge, solve_warm
 from ocp.collocation.resume import record, resumed
 from ocp.collocation.run import Run
 from ocp.errors import ModelError
@@ -21,6 +22,7 @@ from ocp.evidence.linearity import linear_controls
 from ocp.model.scenario import Scenario
 from ocp.model.typical import typical
 from ocp.settings import Guess, Settings, check_size
+from ocp.solution.result import Optimum
 from ocp.solution.trajectory import Trajectory
 
 
@@ -31,7 +33,7 @@ def solve_by_collocation(
     intervals = len(settings.mesh) if np.ndim(settings.mesh) else settings.mesh or surveying.INTERVALS
     check_size(max(intervals, len(model.steps)) * (settings.degree or 3), len(model.states), len(model.controls))
     run = Run(scenario, settings, report)
-    checked = _resume(run, guess) or _optimize(run, guess)
+    checked, others = _optimize(run, guess)
     iterate = checked.iterate
     return Finding(
         iterate.samples,
@@ -41,6 +43,7 @@ def solve_by_collocation(
         checked.report,
         iterate.sensitivities(),
         checked.exact,
+        others,
         restart=record(iterate.mesh) if checked.exact else {},
         obstacle=_obstacle(run),
     )
@@ -68,11 +71,15 @@ def _resume(run: Run, guess: Guess | None) -> Checked | None:
     return checked if checked and checked.accurate else None
 
 
-def _optimize(run: Run, guess: Guess | None) -> Checked:
-    survey = _first_survey(run, guess)
+def _optimize(run: Run, guess: Guess | None) -> tuple[Checked, tuple[Optimum, ...]]:
+    if (checked := _resume(run, guess)) is not None:
+        return checked, ()
+    surveys = [_first_survey(run, guess)]
+    if run.settings.starts:
+        surveys += search.try_starts(run, search.random_starts(run, typical(run.scenario), run.settings.starts))
     if run.settings.mesh is not None:
-        return _on_given_mesh(run, survey)
-    return polish(run, surveying.resolve(run, survey))
+        return _on_given_mesh(run, search.distinct(run, surveys)[0]), ()
+    return search.best_of(run, surveys)
 
 
 def _starts(run: Run, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
@@ -88,6 +95,8 @@ def _starts(run: Run, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
     if scenario.model.free_times[-1]:
         for stretch in (10.0, 0.1, 100.0):
             yield ranked_guesses(scenario, typical(scenario, stretch=stretch))[0], surveying.INTERVALS
+    for other in search.random_starts(run, typical(scenario), 3):
+        yield other, surveying.INTERVALS
 
 
 def _first_survey(run: Run, guess: Guess | None) -> Iterate:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp.arrays import Array
+from ocp.arrays import Array, call_rows
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, lay_out, serving, step_times
 from ocp.evidence.arcs import OPPOSITE, control_labels, joined, runs, sharpen
@@ -14,7 +14,7 @@ from ocp.evidence.linearity import linear_controls, uncrossable_bounds
 from ocp.evidence.report import felt
 from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow
-from ocp.model.hamiltonian import UNREACHED, reach
+from ocp.model.hamiltonian import UNREACHED, path_derivatives, reach
 from ocp.solution import polynomials
 from ocp.solution.result import Arc
 
@@ -65,15 +65,7 @@ def read_survey(survey: Iterate) -> Plan:
             told = active.any(axis=1) | ~samples.free[:, j] | settled
             controls.append(_from_samples(survey, np.where(told[:, None], labels[:, j, None], wanted), margin))
         else:
-            controls.append(
-                joined(
-                    [
-                        arc
-                        for step in runs(mesh.step)
-                        for arc in sharpen(samples, j, labels[:, j], step.first, step.stop)
-                    ]
-                )
-            )
+            controls.append(sharpen(samples, j, labels[:, j]))
     constraints = [_from_intervals(mesh, np.where(column, "active", "interior")) for column in active.T]
     return Plan(controls, constraints, concave)
 
@@ -120,7 +112,7 @@ def _pressed(iterate: Iterate) -> Array:
         for step in runs(iterate.mesh.step):
             stretches = runs(pressed[step.first : step.stop, j], step.first)
             for gap in stretches[1:-1]:
-                if not gap.label and (nearest[gap.first : gap.stop, j] < 1e-4).all():
+                if not gap.label and (nearest[gap.first : gap.stop, j] < 1e-3).all():
                     pressed[gap.first : gap.stop, j] = True
             for run in runs(pressed[step.first : step.stop, j], step.first):
                 # A constraint that is touched only in passing stays an inequality, which refinement then resolves.
@@ -197,8 +189,11 @@ def current_plan(iterate: Iterate) -> tuple[Plan, bool]:
     return Plan(controls, constraints, np.asarray(mesh.continuous.any(axis=0))), bool(gone.any())
 
 
-def revise(iterate: Iterate, accuracy: float) -> Plan | None:
-    """A better plan, if arcs have collapsed or the switching functions or constraints contradict the present one."""
+def revise(iterate: Iterate, accuracy: float, bold: bool) -> Plan | None:
+    """A better plan, if arcs have collapsed or the switching functions or constraints contradict the present one.
+
+    Unless `bold`, it leaves alone what a finer mesh might cure.
+    """
     plan, collapsed = current_plan(iterate)
     if collapsed:
         return plan
@@ -210,7 +205,7 @@ def revise(iterate: Iterate, accuracy: float) -> Plan | None:
     )[:, None]
     controls, constraints = list(plan.controls), list(plan.constraints)
     for j in range(len(controls)):
-        controls[j] = _revise_control(iterate, j, noise, plan.continuous[j]) or controls[j]
+        controls[j] = _revise_control(iterate, j, noise, plan.continuous[j], accuracy / 100, bold) or controls[j]
     for j in range(len(constraints)):
         constraints[j] = _revise_constraint(iterate, j, noise) or constraints[j]
     if controls == plan.controls and constraints == plan.constraints:
@@ -225,7 +220,9 @@ def _adopt(labels: Array, wanted: Array, significant: Array) -> Array:
     return np.where((np.isin(run, run[differs & significant.ravel()]) & differs).reshape(labels.shape), wanted, labels)
 
 
-def _revise_control(iterate: Iterate, j: int, noise: Array, continuous: bool) -> list[Arc] | None:
+def _revise_control(
+    iterate: Iterate, j: int, noise: Array, continuous: bool, worth: float, bold: bool
+) -> list[Arc] | None:
     mesh, samples, limits = iterate.mesh, iterate.samples, iterate.scenario.limits
     mode, switching = mesh.modes[:, j, None], iterate.residuals.switching[:, :, j]
     values = polynomials.at_nodes(iterate.trajectory.controls, samples.s)[:, :, j]
@@ -252,6 +249,8 @@ def _revise_control(iterate: Iterate, j: int, noise: Array, continuous: bool) ->
             else None
         )
 
+    if (squeezed := _squeezed_arcs(iterate, j, worth)) is not None:
+        return squeezed
     hits, pulled = live & chosen & (beyond > -1e-7), live & (pull > noise)
     if not (hits.any() or pulled.any()):
         return None
@@ -268,10 +267,46 @@ def _revise_control(iterate: Iterate, j: int, noise: Array, continuous: bool) ->
             changed[k, : max(points[0] + 1, 2)] = nearest[k, points[0]]
         if closes and points[-1] >= 2 * len(samples.s) // 3:
             changed[k, min(points[-1], len(samples.s) - 2) :] = nearest[k, points[-1]]
-        if (changed[k] == labels[k]).all():
+        if (changed[k] == labels[k]).all() and (bold or noise[k, 0] < 1e-4 or len(points) > len(samples.s) // 3):
             changed[k, points] = nearest[k, points]
     arcs = _from_samples(iterate, changed, np.where(chosen, beyond, pull))
     return _narrowed(arcs, _from_intervals(mesh, _LABELS[mode[:, 0]]))
+
+
+def _squeezed_arcs(iterate: Iterate, j: int, worth: float) -> list[Arc] | None:
+    """Bang arcs too short for the survey, at the fixed ends of singular ones whose error is above `worth`.
+
+    The singular polynomial imitates such an arc by an impulse, whose Legendre coefficients grow with the degree
+    instead of falling. They give its side, its sign and its size.
+    """
+    mesh, limits = iterate.mesh, iterate.scenario.limits
+    fixed = (mesh.knots == Knot.STEP) | (mesh.knots == Knot.CORNER)
+    arcs, found = _from_intervals(mesh, _LABELS[mesh.modes[:, j]]), False
+    for k in np.flatnonzero(
+        (mesh.modes[:, j] == Mode.SINGULAR)
+        & (fixed[:-1] | fixed[1:])
+        & (mesh.degree > 6)
+        & mesh.divisible
+        & (iterate.errors > worth)
+    ):
+        series, top = iterate.trajectory.controls[k, :, j], mesh.degree[k] - 3
+        if abs(series[top]) < max(
+            0.5 * abs(series[top - 2]), 1e-6 * iterate.trajectory.scales.controls[j] / felt(iterate.samples)[k]
+        ):
+            continue
+        even, odd = (series[d] / (2 * d + 1) * mesh.widths[k] for d in sorted((top, top - 1), key=lambda d: d % 2))
+        for side, mass in ((0, (even - odd) / 2), (1, (even + odd) / 2)):
+            kind, bound = ("upper", limits.control_upper[j]) if mass > 0 else ("lower", limits.control_lower[j])
+            length = min(abs(mass / (bound - series[0])), 0.2 * mesh.widths[k])
+            if fixed[k + side] and length > 1e-8 * mesh.span and abs(mass) > 0.3 * max(abs(even), abs(odd)):
+                start = mesh.breaks[k + side] - side * length
+                arcs, found = _overlaid(arcs, Arc(kind, start, mesh.breaks[k + 1] if side else start + length)), True  # type: ignore[arg-type]
+    return arcs if found else None
+
+
+def _overlaid(arcs: list[Arc], new: Arc) -> list[Arc]:
+    before = [replace(arc, end=min(arc.end, new.start)) for arc in arcs]
+    return joined([*before, new, *(replace(arc, start=max(arc.start, new.end)) for arc in arcs)])
 
 
 def _narrowed(arcs: list[Arc], old: list[Arc]) -> list[Arc]:
@@ -297,10 +332,21 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     mesh, samples = iterate.mesh, iterate.samples
     active, excess = mesh.status[:, j] == Status.ACTIVE, iterate.residuals.excess[:, :, j]
     masses = iterate.trajectory.path_multipliers[:, 0, j]
-    if not masses.any():
-        return None
+    if (moved := _move_pinned_junctions(iterate, j)) is not None or not masses.any():
+        return moved
     total = np.abs(masses).sum()
-    released = active & (masses < -1e-3 * total / len(mesh))
+    # A mixed constraint's multiplier is a smooth density. A state constraint's has spikes, so only its mean is trusted.
+    density = samples.multipliers[:, :, j].copy()
+    for flow, group in samples.flow_groups():
+        if j < len(flow.constraints) and reach(flow).order[j]:
+            density[group.intervals] = masses[group.intervals, None]
+    holding = iterate.residuals.holding[:, :, j].copy()
+    holding[:, [1, -2]] = np.maximum(holding[:, [1, -2]], holding[:, [0, -1]])  # so that an instant has some length
+    negative = active[:, None] & ((density < 0) | (holding > 0))
+    significant = (density < -np.maximum(1e-4, noise) * total / max(active.sum(), 1)) | (
+        holding > np.maximum(1e-4, noise)
+    )
+    released = _adopt(np.zeros_like(negative), negative, significant)
     near = (
         (excess > -1e-5) & (mesh.status[:, j, None] == Status.INEQUALITY) & (masses > 1e-3 * total / len(mesh))[:, None]
     )
@@ -308,19 +354,62 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     beside = np.append(active[1:], False) | np.append(False, active[:-1])
     # On a short interval everything is near, so the multiplier must be spread over it too, as it is not at a touch.
     spread = (samples.multipliers[:, 1:-1, j] > 0.2 * masses[:, None]) @ samples.weights[1:-1] > 0.75
-    added = near & (usable & ~beside & spread & ~uncrossable_bounds(samples)[:, j])[:, None]
+    added = near & (~beside & spread)[:, None]
+    # A second-order constraint can be active with no multiplier at all between its ends.
+    level = (excess > -1e-5).all(axis=1) & (mesh.status[:, j] == Status.INEQUALITY) & ~beside
+    added[level] |= mesh.widths[level].sum() > 0.03 * mesh.span
+    added &= (usable & ~uncrossable_bounds(samples)[:, j])[:, None]
     if not (released.any() or added.any()):
         return None
-    labels = np.where((active & ~released)[:, None] | added, "active", "interior")
+    labels = np.where((active[:, None] & ~released) | added, "active", "interior")
     return _from_samples(iterate, labels, np.zeros(labels.shape))
 
 
-def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int) -> Mesh:
-    """A mesh with a segment for each stretch over which no arc changes."""
+def _move_pinned_junctions(iterate: Iterate, j: int) -> list[Arc] | None:
+    """A Newton step for each pinned junction of a constraint, towards where the free arc meets it smoothly."""
+    mesh, samples = iterate.mesh, iterate.samples
+    active = mesh.status[:, j] == Status.ACTIVE
+    times, pinned = (
+        mesh.breaks.copy(),
+        np.flatnonzero((mesh.knots[1:-1] == Knot.PINNED) & (active[1:] != active[:-1])) + 1,
+    )
+    if len(pinned) == 0:
+        return None
+    knots = mesh.breaks[mesh.knots != Knot.INNER]
+    for b in pinned:
+        k, points = (b, [0, 1]) if active[b - 1] else (b - 1, [-1, -2])
+        step, t = iterate.scenario.model.steps[mesh.step[k]], samples.t[k, points]
+        arguments = (
+            t,
+            samples.states[k, points],
+            samples.controls[k, points],
+            iterate.trajectory.variables[step.variables],
+        )
+        value = call_rows(
+            path_derivatives(step.flow, int(reach(step.flow).order[j])), 2, *arguments, iterate.scenario.p
+        )[0][:, j]
+        move = np.nan_to_num(-value[0] * (t[1] - t[0]) / (value[1] - value[0]))
+        earlier, _, later = knots[np.searchsorted(knots, times[b]) + np.array([-1, 0, 1])] - times[b]
+        stride = max(mesh.widths[k], 0.03 * mesh.span)
+        times[b] += np.clip(move, max(0.45 * earlier, -stride), min(0.45 * later, stride))
+    return [
+        Arc("active" if run.label else "interior", times[run.first], times[run.stop])
+        for run in runs(active)
+        if times[run.stop] > times[run.first]
+    ]
+
+
+def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int, like: Mesh | None = None) -> Mesh:
+    """A mesh with a segment for each stretch over which no arc changes. Where the mesh `like` has a higher
+    degree, it takes that."""
     scenario = source.scenario
     junctions = np.array([arc.start for arcs in plan.controls + plan.constraints for arc in arcs[1:]])
     mesh = lay_out(scenario, step_times(source.mesh.breaks, source.mesh.step), density, degree, junctions)
     middle = np.where(np.isfinite(mesh.breaks[1:]), (mesh.breaks[:-1] + mesh.breaks[1:]) / 2, mesh.breaks[:-1])
+
+    if like is not None:
+        higher = like.degree[np.clip(np.searchsorted(like.breaks, middle) - 1, 0, len(like) - 1)]
+        mesh = replace(mesh, degree=np.where(mesh.divisible, np.maximum(mesh.degree, higher), mesh.degree))
 
     def kinds(arcs: list[Arc]) -> Array:
         found = np.searchsorted([arc.start for arc in arcs], middle, "right") - 1
@@ -360,7 +449,7 @@ def shifted(iterate: Iterate, plan: Plan) -> Mesh | None:
     ):
         return None
     breaks = np.where(mesh.knots == Knot.INNER, np.interp(mesh.breaks, mesh.breaks[knots], times[knots]), times)
-    spacing = np.where((mesh.modes == Mode.FREE).any(axis=1), mesh.widths / mesh.degree**2, np.inf)
+    spacing = np.where((mesh.modes == Mode.FREE).any(axis=1), 0.5 * mesh.widths / mesh.degree**2, np.inf)
     far = np.abs(times - mesh.breaks)[1:-1] > np.minimum(spacing[:-1], spacing[1:])
     return replace(mesh, breaks=breaks).pinning(np.pad(far, 1))
 
@@ -369,7 +458,6 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
     """Give every active constraint a control to hold it, and leave out the constraints that hold by themselves."""
     uncrossable = uncrossable_bounds(source.samples)
     linear = linear_controls(source.samples)
-    limits = source.scenario.limits
     old = np.clip(
         np.searchsorted(source.mesh.breaks, (mesh.breaks[:-1] + mesh.breaks[1:]) / 2) - 1, 0, len(source.mesh) - 1
     )
@@ -389,15 +477,9 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
             candidates = acting[(status[i, :count] == Status.ACTIVE) | equality] & (modes[i] >= Mode.FREE)
             regular = candidates & continuous
             modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates))] = Mode.FREE
-        # A state that rests on its bound with the controls at theirs needs that bound at one point only.
         resting = unserved & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
-        pinned = np.array(
-            [c.state is not None and not np.isnan(limits.final[c.state]) for c in flow.constraints], dtype=bool
-        )
-        resting &= np.vstack([resting[1:], pinned[None]])
-        status[k, :count] = np.where(
-            resting | uncrossable[before.intervals[0], :count], Status.IGNORED, status[k, :count]
-        )
+        status[k, :count] = np.where(resting, Status.RESTING, status[k, :count])
+        status[k, :count] = np.where(uncrossable[before.intervals[0], :count], Status.IGNORED, status[k, :count])
 
 
 def _without_idle_junctions(mesh: Mesh) -> Mesh:

@@ -2,28 +2,40 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ocp.arrays import Array
+from ocp.arrays import Array, call_rows
 from ocp.collocation.diagnosis import runaway, unbounded
 from ocp.collocation.guess import rescaled
 from ocp.collocation.ipopt import Effort
 from ocp.collocation.iterate import Iterate
-from ocp.collocation.mesh import Mesh, lay_out, split, step_times, uniform
+from ocp.collocation.mesh import Density, Mesh, lay_out, split, step_times
 from ocp.collocation.run import Run
+from ocp.collocation.unknowns import FAINTEST, FULLY_FELT
 from ocp.evidence.report import felt
-from ocp.model.compiled import flows
+from ocp.evidence.samples import group_intervals
+from ocp.model.compiled import Flow, flows
+from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import acting_controls
+from ocp.model.positivity import with_natural_bounds
+from ocp.model.scenario import Scenario
+from ocp.model.typical import rate_slopes
+from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
 INTERVALS = 60
+_MOST_INTERVALS = 600
 _STATE_ERROR, _COSTATE_ERROR = 3e-3, 5e-2  # good enough to tell the arcs apart
 
 
 def effort(run: Run, mesh: Mesh, barrier: float | None, tolerance: float = 1e-7, iterations: int = 300) -> Effort:
     """The barrier must end small even beside the last interval's discounted weight."""
-    weight = max(np.exp(-abs(run.scenario.discount) * mesh.span), 1e-9) * min(1.0, INTERVALS / len(mesh))
-    return Effort(barrier, tolerance, max(0.1 * tolerance * weight, 1e-20), iterations)
+    elapsed = min(abs(run.scenario.discount) * mesh.span, FAINTEST)
+    if barrier is not None and barrier < 1e-6:
+        barrier *= np.exp(min(FULLY_FELT - elapsed, 0.0))
+    return Effort(barrier, tolerance, 0.1 * tolerance * np.exp(-elapsed) * min(1.0, INTERVALS / len(mesh)), iterations)
 
 
 def first_mesh(run: Run, guess: Trajectory, intervals: int = INTERVALS) -> Mesh:
@@ -34,11 +46,50 @@ def first_mesh(run: Run, guess: Trajectory, intervals: int = INTERVALS) -> Mesh:
     # A phase needs several intervals to show the arcs of its controls, or to grow if its length is free.
     choosing = any(acting_controls(flow).any() for flow in flows(model))
     least = 6 if choosing and len(times) > 2 else 2 if choosing or model.free_times.any() else 1
-    return lay_out(run.scenario, times, uniform(start, start + guess.span, intervals, least), 2 if choosing else 3)
+    if choosing and (corners := len(find_corners(run.scenario, start, start + guess.span).times)):
+        least = max(least, min(12, _MOST_INTERVALS // corners))  # a corner can set off short arcs on either side
+    density = replace(_following(run.scenario, guess, intervals), least=least)
+    return lay_out(run.scenario, times, density, 2 if choosing else 3)
+
+
+def _following(scenario: Scenario, guess: Trajectory, intervals: int) -> Density:
+    """At least so many even intervals, and more where the guess's dynamics grow or oscillate too fast for those.
+
+    Fast decay needs none, as the Radau rule damps it.
+    """
+    edges = guess.breaks[0] + guess.span * np.linspace(0, 1, 21)
+    k, s = polynomials.locate(guess.breaks, (edges[1:] + edges[:-1]) / 2)
+    x, u, speed = (
+        polynomials.at_points(guess.states, k, s),
+        polynomials.at_points(guess.controls, k, s),
+        np.zeros(len(k)),
+    )
+    for group in group_intervals(scenario.model, guess.step[k]):
+        if isinstance(group.law, Flow) and len(i := group.intervals):
+            slopes = call_rows(
+                rate_slopes(group.law),
+                len(i),
+                guess.breaks[k[i]],
+                x[i],
+                u[i],
+                guess.variables[group.variables],
+                scenario.p,
+            )[1]
+            jacobians = np.nan_to_num(slopes[:, : x.shape[1] ** 2], posinf=0.0, neginf=0.0).reshape(
+                len(i), x.shape[1], -1
+            )
+            modes = np.linalg.eigvals(jacobians)
+            speed[i] = np.maximum(modes.real, np.abs(modes.imag) * (np.abs(modes.imag) > -modes.real)).max(axis=1)
+    return Density(edges, intervals / len(k) * np.clip(speed * guess.span / INTERVALS, 1, _MOST_INTERVALS / INTERVALS))
 
 
 def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None) -> Iterate:
     """Solve, and solve again in new scales for as long as the result is far from the size that was expected."""
+    ends = guess.breaks[0] + np.array([0, guess.span])
+    run = replace(
+        run,
+        scenario=with_natural_bounds(run.scenario, ends, guess.scales.states, guess.scales.controls, guess.variables),
+    )
     iterate = run.solve(mesh, guess, effort(run, mesh, barrier))
     for attempt in range(4):
         scales, found = iterate.trajectory.scales, rescaled(iterate.trajectory)
@@ -48,6 +99,9 @@ def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None
         )
         if growth < 1e3 and not (shrinkage < 1e-3 and iterate.outcome.succeeded and attempt < 2):
             break
+        if growth >= 1e3 and not iterate.residuals.state.max() < 0.05 * growth:
+            # It has left the true dynamics behind: the mesh is to blame, not the problem.
+            return replace(iterate, outcome=replace(iterate.outcome, status="Mesh_Too_Coarse"))
         if attempt == 3 or (growth > 1e11 and attempt):
             raise unbounded(iterate)
         previous, iterate = iterate, run.solve(iterate.mesh, found, effort(run, mesh, None))

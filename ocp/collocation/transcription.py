@@ -79,7 +79,9 @@ class _Transcriber:
         self.leave_bounds()
 
         scales = replace(self.scales, objective=float(self.earning_sizes[0]) or 1.0)
-        program = Program(builder, -self.scenario.model.sense * _OBJECTIVE_SIZE / scales.objective)
+        program = Program(
+            builder, -self.scenario.model.sense * _OBJECTIVE_SIZE / scales.objective, unknowns.fading(self.scenario)
+        )
         rows = (self.defects, self.path, self.entry, integrals, ends, ties)
         return Transcription(unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings)
 
@@ -106,7 +108,7 @@ class _Transcriber:
             return
         general = np.array([c.state is None for c in flow.constraints])  # plain bounds go to the unknowns themselves
         equality = np.array([c.equality for c in flow.constraints])
-        status = unknowns.point_status()[points, :count]
+        status = unknowns.point_status[points, :count]
         sizes = block.sizes[:, earned.stop :].max(axis=0)
         wanted, exact = general & (status != Status.IGNORED), equality | (status == Status.ACTIVE)
         self.path[points, :count] = builder.constrain(block, slice(earned.stop, None), wanted, exact)
@@ -125,13 +127,12 @@ class _Transcriber:
 
         The path enters along the constraint, and a continuous control is already the one that holds it there.
         """
-        mesh, (order, controls) = self.mesh, reach(flow)
-        k = group.intervals[mesh.knots[group.intervals + 1] == Knot.JUNCTION]
+        mesh, order = self.mesh, reach(flow).order
+        k = group.intervals[mesh.junctions[group.intervals + 1]]
         before, after = (mesh.status[i, : len(order)] == Status.ACTIVE for i in (k, k + 1))
         if (before == after).all():
             return
-        gradual = mesh.continuous & (mesh.modes == Mode.FREE)
-        smooth = (gradual[k] & gradual[k + 1]) @ controls.T & ~mesh.switches[k, None]
+        smooth = self.unknowns.smooth_junctions(flow, k)
         levels = np.arange(3)[:, None]
         entering = (
             (after & ~before)[:, None] & (levels > 0) & ((levels < order) | ((levels == order) & smooth[:, None]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ocp.arrays import Array, ragged
@@ -16,6 +18,7 @@ from ocp.model.scenario import Scenario
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Scales, Trajectory
 
+FULLY_FELT, FAINTEST = 6.0, 60.0  # the values of δt between which scales follow the discount factor
 _NEGLIGIBLE = 1e-13  # an interpolation weight this small is a zero spoilt by rounding
 
 
@@ -91,7 +94,7 @@ class Unknowns:
             for j, constraint in enumerate(group.law.constraints if isinstance(group.law, Flow) else ()):
                 if constraint.state is not None and mesh.status[group.intervals, j].any():
                     points = np.flatnonzero(np.isin(self.interval, group.intervals))
-                    status, nodes = self.point_status()[points, j], self.states[points + 1, constraint.state]
+                    status, nodes = self.point_status[points, j], self.states[points + 1, constraint.state]
                     near, far = (upper, lower) if constraint.side > 0 else (lower, upper)
                     far[nodes[status == Status.ACTIVE]] = near[nodes[status == Status.ACTIVE]]
                     near[nodes[status == Status.IGNORED]] = constraint.side * np.inf
@@ -111,29 +114,49 @@ class Unknowns:
         lower[self.knots[~moving]] = upper[self.knots[~moving]] = self.virtual_breaks(scenario)[
             self.knot_breaks[~moving]
         ]
+        # A junction that strayed much further in one solve would leave its segments' meshes meaningless.
+        b = self.knot_breaks[kind == Knot.JUNCTION]
+        leash = 1.5 * np.maximum(mesh.widths[b - 1], mesh.widths[b]) + 1e-2 * mesh.span
+        lower[self.knots[kind == Knot.JUNCTION]], upper[self.knots[kind == Knot.JUNCTION]] = (
+            mesh.breaks[b] - leash,
+            mesh.breaks[b] + leash,
+        )
         return lower, upper
 
     def knot_boundaries(self) -> Array:
         """For each knot, the index of the last step boundary at or before it."""
         return (np.cumsum(self.mesh.knots == Knot.STEP) - 1)[self.knot_breaks]
 
+    @cached_property
     def point_status(self) -> Array:
-        """[point, constraint]. A constraint that becomes active or ignored at a junction is so at the point there."""
-        mesh = self.mesh
-        status = mesh.status[self.interval]
-        k, j = np.nonzero(mesh.junctions[1:-1, None] & (mesh.status[1:] == Status.IGNORED))
-        status[self.first_node[k + 1] - 1, j] = Status.IGNORED
-        entering = (mesh.knots[1:-1, None] == Knot.JUNCTION) & (mesh.status[1:] == Status.ACTIVE)
+        """[point, constraint]. The point at a junction belongs to the arcs on both sides of it."""
+        mesh, last = self.mesh, self.first_node[1:] - 1
+        active = mesh.status == Status.ACTIVE
+        # While a junction is pinned in the wrong place, the free arc must be able to show that by overshooting.
+        misplaced = np.pad((mesh.knots[1:-1, None] == Knot.PINNED) & (active[1:] != active[:-1]), ((1, 1), (0, 0)))
+        status = np.where((misplaced[1:] | misplaced[:-1]) & ~active, Status.IGNORED, mesh.status)[self.interval]
+        resting = mesh.status == Status.RESTING
+        status[status == Status.RESTING] = Status.IGNORED
+        goes_on = np.vstack([resting[1:], np.zeros_like(resting[:1])])
+        status[last] = np.where(goes_on & ~active, Status.IGNORED, np.where(resting, Status.INEQUALITY, status[last]))
+        entering = mesh.junctions[1:-1, None] & active[1:]
         for group in self.groups:
             k = group.intervals[group.intervals < len(mesh) - 1]
             if isinstance(group.law, Flow) and entering[k].any():
-                order, controls = reach(group.law)
+                order = reach(group.law).order
                 # A mixed constraint is met gradually only if the control is continuous.
-                smooth = (mesh.continuous[k] & (mesh.modes[k] == Mode.FREE)) @ controls.T & ~mesh.switches[k, None]
-                meets = entering[k, : len(order)] & ((order > 0) | smooth)
-                last = self.first_node[k + 1] - 1
-                status[last, : len(order)] = np.where(meets, Status.ACTIVE, status[last, : len(order)])
+                meets = entering[k, : len(order)] & ((order > 0) | self.smooth_junctions(group.law, k))
+                status[last[k], : len(order)] = np.where(meets, Status.ACTIVE, status[last[k], : len(order)])
         return status
+
+    def smooth_junctions(self, flow: Flow, k: Array) -> Array:
+        """[interval, constraint]: whether these intervals end in a free junction, across which the control that holds
+        the constraint is continuous."""
+        mesh = self.mesh
+        free = mesh.continuous & (mesh.modes == Mode.FREE)
+        return (free[k] & free[k + 1]) @ reach(flow).controls.T & (mesh.gradual & (mesh.knots == Knot.JUNCTION))[
+            k + 1, None
+        ]
 
     def meeting_bounds(self) -> Array:
         """[break − 1, control]: where a continuous control arrives at a bound or leaves it.
@@ -142,7 +165,8 @@ class Unknowns:
         """
         mesh = self.mesh
         free, bound = mesh.modes == Mode.FREE, (mesh.modes == Mode.LOWER) | (mesh.modes == Mode.UPPER)
-        plain = (mesh.gradual & (mesh.knots == Knot.JUNCTION))[1:-1]
+        active = mesh.status == Status.ACTIVE
+        plain = (mesh.gradual & (mesh.knots == Knot.JUNCTION))[1:-1] & (active[1:] == active[:-1]).all(axis=1)
         return plain[:, None] & ((free[:-1] & bound[1:]) | (bound[:-1] & free[1:]))
 
     def value_modes(self) -> Array:
@@ -157,6 +181,22 @@ class Unknowns:
         scale[self.states], scale[self.values] = scales.states, scales.controls[self.value_control]
         scale[self.variables], scale[self.knots] = scales.variables, self.mesh.span or 1.0
         return scale
+
+    def fading(self, scenario: Scenario) -> Array:
+        """Factors on the unknowns' scales.
+
+        Far into a discounted horizon, the objective's curvature is too slight beside the constraints for a linear
+        solver to see. Scaling by the root of the discount factor restores the balance.
+        """
+        elapsed = np.maximum(scenario.discount * (self.mesh.breaks[:-1] - self.mesh.breaks[0]) - FULLY_FELT, 0.0)
+        by_interval, factors = np.exp(np.minimum(elapsed, FAINTEST - FULLY_FELT) / 2), np.ones(self.size)
+        factors[self.states[1:]], factors[self.values] = (
+            by_interval[self.interval, None],
+            by_interval[self.value_interval],
+        )
+        junctions = self.mesh.junctions[self.knot_breaks]
+        factors[self.knots[junctions]] = by_interval[self.knot_breaks[junctions]]
+        return factors
 
     def start(self, scenario: Scenario, guess: Trajectory) -> Array:
         w = np.empty(self.size)

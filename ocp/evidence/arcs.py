@@ -9,8 +9,10 @@ import numpy as np
 
 from ocp.arrays import Array
 from ocp.evidence.linearity import linear_controls, uncrossable_bounds
-from ocp.evidence.residuals import TOUCHING, Residuals
+from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples
+from ocp.evidence.state_constraints import TOUCHING
+from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import reach
 from ocp.solution.result import Arc, ArcKind
 
@@ -90,22 +92,37 @@ def find_arcs(samples: Samples, residuals: Residuals, exact: bool) -> tuple[dict
         if exact:
             arcs = [Arc(labels[k, j].item(), breaks[k], breaks[k + 1]) for k in lasting]
         else:
-            arcs = [
-                arc
-                for step in runs(trajectory.step)
-                for arc in sharpen(samples, j, labels[:, j], step.first, step.stop)
-            ]
+            arcs = sharpen(samples, j, labels[:, j])
         controls[name] = joined(arcs)
     return controls, {label: joined(sorted(arcs, key=lambda arc: arc.start)) for label, arcs in constraints.items()}
 
 
-def sharpen(samples: Samples, control: int, labels: Array, first: int, stop: int) -> list[Arc]:
-    """Arcs from a fixed grid's labels. A linear control between its bounds for an interval or two is really switching
+def sharpen(samples: Samples, control: int, labels: Array) -> list[Arc]:
+    """Arcs from the labels of a fixed grid's intervals."""
+    breaks, span = samples.trajectory.breaks, samples.trajectory.span
+    corners = np.zeros(len(breaks), dtype=bool)
+    corners[
+        np.searchsorted(breaks, find_corners(samples.scenario, breaks[0], breaks[0] + span).times - 1e-10 * span)
+    ] = True
+    return joined(
+        [
+            arc
+            for step in runs(samples.trajectory.step)
+            for arc in _sharpen(samples, control, labels, corners, step.first, step.stop)
+        ]
+    )
+
+
+def _sharpen(samples: Samples, control: int, labels: Array, corners: Array, first: int, stop: int) -> list[Arc]:
+    """A linear control between its bounds for an interval or two is really switching
     there, and a singular arc begins part of the way through an interval. Both keep the control's integral."""
     limits, breaks = samples.scenario.limits, samples.trajectory.breaks
     bound = {"lower": limits.control_lower[control], "upper": limits.control_upper[control]}
     mean, widths = samples.trajectory.controls[:, 0, control], samples.widths
-    stretches = runs(_without_ringing(labels[first:stop]), first)
+    at_corner = corners[first : stop + 1]
+    stretches = runs(
+        np.where(at_corner[1:] | at_corner[:-1], labels[first:stop], _without_ringing(labels[first:stop])), first
+    )
     arcs: list[Arc] = []
     for i, run in enumerate(stretches):
         start, end = float(breaks[run.first]), float(breaks[run.stop])

@@ -8,11 +8,12 @@ from ocp.arrays import Array, call_rows
 from ocp.evidence.samples import Group, Samples
 from ocp.model.compiled import Flow
 from ocp.model.hamiltonian import Terms, hamiltonian
+from ocp.model.positivity import scattered
 
 _POINTS = 12
 
 
-def _scattered(samples: Samples, group: Group) -> list[Array]:
+def _nearby(samples: Samples, group: Group) -> list[Array]:
     """Arguments for `hamiltonian` near the trajectory, with arbitrary weights."""
     assert isinstance(group.law, Flow)
     random, limits, trajectory = np.random.default_rng(0), samples.scenario.limits, samples.trajectory
@@ -36,7 +37,7 @@ def linear_controls(samples: Samples) -> Array:
     """[interval, control]: whether H is linear in the control, which is then bang-bang or singular."""
     linear = np.zeros_like(samples.free)
     for flow, group in samples.flow_groups():
-        bend = Terms(*call_rows(hamiltonian(flow), _POINTS, *_scattered(samples, group))).H_uu
+        bend = Terms(*call_rows(hamiltonian(flow), _POINTS, *_nearby(samples, group))).H_uu
         linear[group.intervals] = ~(np.abs(bend) > 0).any(axis=0)
     return linear
 
@@ -48,24 +49,19 @@ def uncrossable_bounds(samples: Samples) -> Array:
     """
     limits, scales = samples.scenario.limits, samples.trajectory.scales
     uncrossable = np.zeros_like(samples.terms.path[:, 0], dtype=bool)
-    random, count = np.random.default_rng(0), 8 * _POINTS
-
-    def anywhere(lower: Array, upper: Array, scale: Array) -> Array:
-        shape = (count, len(scale))
-        return np.clip(scale * random.choice([-1, 1, 1], shape) * 10 ** random.uniform(-3, 3, shape), lower, upper)
-
+    random = np.random.default_rng(0)
     for flow, group in samples.flow_groups():
         bounds = [(j, c.state, c.side) for j, c in enumerate(flow.constraints) if c.state is not None]
         if not bounds:
             continue
-        chosen = random.integers(len(group.intervals), size=count)
+        x = scattered(random, limits.state_lower, limits.state_upper, scales.states)
+        u = scattered(random, limits.control_lower, limits.control_upper, scales.controls)
+        chosen = random.integers(len(group.intervals), size=len(x))
         t, v = samples.t[group.intervals[chosen], 1], samples.trajectory.variables[group.variables[chosen]]
-        x = anywhere(limits.state_lower, limits.state_upper, scales.states)
-        u = anywhere(limits.control_lower, limits.control_upper, scales.controls)
         for j, i, side in bounds:
             at_bound = x.copy()
             at_bound[:, i] = (limits.state_upper if side > 0 else limits.state_lower)[i]
-            rate = call_rows(flow.function, count, t, at_bound, u, v, samples.scenario.p)[0][:, i]
+            rate = call_rows(flow.function, len(x), t, at_bound, u, v, samples.scenario.p)[0][:, i]
             # An undefined rate is passed over if it is another state's doing; at this bound itself, it needs the bound.
             kept = not (side * rate > 0).any() and np.isfinite(rate).mean() > 0.2
             uncrossable[group.intervals, j] = kept or np.isinf(at_bound[0, i])

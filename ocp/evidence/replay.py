@@ -40,6 +40,8 @@ def replay(samples: Samples, tol: float) -> Replay:
     s = 2 * np.arange(1, SAMPLES + 1) / SAMPLES - 1
     claimed = polynomials.at_nodes(trajectory.states, s)
     integrated = claimed.copy()
+    # A stock that is small now may be large later, so errors count against its present size.
+    local = max(1e-7 * tol, 1e-17) * np.clip(1e2 * np.abs(claimed).max(axis=1), 1e-9 * scales.states, scales.states)
     prices = samples.costates[:, [0, -1]] * samples.discounting[:, [0, -1], None]
     breaks, v = trajectory.breaks.tolist(), trajectory.variables
 
@@ -62,7 +64,7 @@ def replay(samples: Samples, tol: float) -> Replay:
             )
             state = claimed[k, -1]
         elif end > start:
-            stretch = stepper.advance(step, start, end, state, trajectory.controls[k])
+            stretch = stepper.advance(step, start, end, state, trajectory.controls[k], local[k])
             if stretch is None:
                 failed_at = start
                 break

@@ -10,11 +10,14 @@ import numpy as np
 from ocp.arrays import Array, call_rows
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.replay import Replay, replay
-from ocp.evidence.residuals import TOUCHING, Residuals
+from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples, rows, term_weights
+from ocp.evidence.state_constraints import TOUCHING
 from ocp.model.compiled import Flow, is_jump
 from ocp.model.hamiltonian import Terms, hamiltonian, legendre_clebsch, reach
 from ocp.solution.result import Check, Evidence
+
+_DEEPEST = 1e14  # the fall of the discount factor up to which residuals count in full
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +48,12 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     feasible, optimal = max(tol, 1e-11) ** 0.75, math.sqrt(tol)
     if replayed.failed_at is None:
         pieces = f"in {replayed.restarts + 1} pieces" if replayed.restarts else "in one pass"
-        states = _worst(samples, replayed.difference, feasible, f"integrated {pieces}, ")
+        states = _worst(samples, replayed.difference * np.sqrt(felt(samples)), feasible, f"integrated {pieces}, ")
     else:
         states = Check(math.inf, feasible, f"the integration broke down after t = {replayed.failed_at:.6g}")
     weight = felt(samples)
     stationarity = max(
-        residuals.transversality * min(1e7 * samples.discounting[-1, -1] / samples.discounting.max(), 1.0),
+        residuals.transversality * min(_DEEPEST * samples.discounting[-1, -1] / samples.discounting.max(), 1.0),
         residuals.variables.max(initial=0.0),
     )
     worst_variable = residuals.variables.max(initial=0.0) == stationarity > 0
@@ -81,7 +84,7 @@ def felt(samples: Samples) -> Array:
     shares = np.where(
         is_jump(samples.scenario.model)[samples.trajectory.step], 1.0, 1e5 * samples.widths / samples.trajectory.span
     )
-    return np.minimum(1e7 * samples.discounting[:, 0] / samples.discounting.max(), 1.0) * np.minimum(shares, 1.0)
+    return np.minimum(_DEEPEST * samples.discounting[:, 0] / samples.discounting.max(), 1.0) * np.minimum(shares, 1.0)
 
 
 def lasting(samples: Samples, values: Array) -> Array:

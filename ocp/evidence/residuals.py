@@ -10,12 +10,11 @@ from numpy.polynomial import legendre
 
 from ocp.arrays import Array, call, call_rows
 from ocp.evidence.samples import Samples, sample_points
+from ocp.evidence.state_constraints import allow_for
 from ocp.model.compiled import Flow, is_jump
-from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint, path_normals, reach
+from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint
 from ocp.model.scenario import time_slopes
 from ocp.solution import polynomials
-
-TOUCHING = 1e-6  # relative slack below which a constraint counts as active
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +25,7 @@ class Residuals:
     costate: Array
     control: Array
     excess: Array  # [interval, point, constraint]: positive where violated
+    holding: Array  # [interval, point, constraint]: positive where it holds a path that should leave it
     end_excess: Array  # for each end constraint
     switching: Array  # [interval, point, control]: H_u over its typical size, positive where more would be better
     transversality: float
@@ -72,10 +72,10 @@ def measure(samples: Samples) -> Residuals:
         for j in np.flatnonzero([c.equality for c in flow.constraints]):
             excess[group.intervals, :, j] = np.abs(excess[group.intervals, :, j])
 
-    # What each costate should be at each break, less what it is: at the start, between intervals and at the end.
+    # The costates' jumps at the breaks. Before the start and after the end, they are what transversality asks.
     kicks = np.vstack(
         [
-            ends.first_costate - entering[0],
+            entering[0] - ends.first_costate,
             entering[1:] - samples.costates[:-1, -1],
             ends.last_costate - samples.costates[-1, -1],
         ]
@@ -83,7 +83,8 @@ def measure(samples: Samples) -> Residuals:
     kicks[0, ~np.isnan(scenario.limits.initial)] = kicks[-1, ~np.isnan(scenario.limits.final)] = 0
     if np.isinf(trajectory.breaks[-1]):
         kicks[-1] = 0
-    push, kicks = _allow_for_state_constraints(samples, excess, push / price_sizes, kicks / price_sizes, price_sizes)
+    push, kicks = push / price_sizes, kicks / price_sizes
+    holding = allow_for(samples, excess, push, kicks, price_sizes)
     accumulate = _accumulation(len(samples.s) - 2)
     costate = np.abs(accumulate @ push).max(axis=(1, 2))
     costate[:-1] = np.maximum(costate[:-1], np.abs(kicks[1:-1]).max(axis=1))
@@ -100,14 +101,17 @@ def measure(samples: Samples) -> Residuals:
     shares = violations / np.maximum(violations.sum(axis=0), 1e-300)
     gap += shares @ (violations.max(axis=0) * np.abs(masses).sum(axis=0))
 
+    wrong = np.minimum(holding.max(axis=(1, 2), initial=0.0), 1.0)
+    gap += worth * samples.discounting[:, 0] * wrong**2
+    negative = _wrong_signs(samples, masses * path_sizes[:, 0]) / (worth * samples.discounting.max())
+    gap += gross * np.minimum(negative, 1) * negative
     variables = ends.variable_residuals() * scales.variables / (worth * samples.discounting.max())
     return Residuals(
         state=np.abs(accumulate @ drift / scales.states).max(axis=(1, 2)),
         costate=costate,
-        control=np.maximum(
-            control, _wrong_signs(samples, masses * path_sizes[:, 0]) / max(gross, 1e-6 * scales.objective)
-        ),
+        control=np.max([control, wrong, negative], axis=0),
         excess=excess,
+        holding=holding,
         end_excess=ends.excess,
         switching=switching * model.sense,
         transversality=float(np.abs(kicks[[0, -1]]).max()),
@@ -157,40 +161,6 @@ def _wrong_signs(samples: Samples, worths: Array) -> Array:
         inequalities = [j for j, constraint in enumerate(flow.constraints) if not constraint.equality]
         wrong[group.intervals] = np.maximum(-worths[group.intervals][:, inequalities], 0).sum(axis=1)
     return wrong
-
-
-def _allow_for_state_constraints(
-    samples: Samples, excess: Array, push: Array, kicks: Array, price_sizes: Array
-) -> tuple[Array, Array]:
-    """An active state constraint may move the costates by any amount along its normal; remove that component."""
-    limits, scales = samples.scenario.limits, samples.trajectory.scales
-    at_breaks = np.vstack([samples.states[:1, 0], samples.states[:, -1]])
-    kicks[np.minimum(at_breaks - limits.state_lower, limits.state_upper - at_breaks) < TOUCHING * scales.states] = 0
-    for flow, group in samples.flow_groups():
-        if not (excess[group.intervals] > -TOUCHING).any():
-            continue
-        touching = (excess[group.intervals, :, : len(flow.constraints)] > -TOUCHING) & (reach(flow).order > 0)
-        # A solver enforces a constraint at its own points, which need not be among the samples.
-        pressed = np.abs(samples.trajectory.path_multipliers[group.intervals, 0, : len(flow.constraints)]) > 0
-        active = touching.any(axis=1) | (
-            pressed
-            & (excess[group.intervals, :, : len(flow.constraints)] > -1e-3).any(axis=1)
-            & (reach(flow).order > 0)
-        )
-        chosen = np.flatnonzero(active.any(axis=1))
-        if len(chosen) == 0:
-            continue
-        k, shape = group.intervals[chosen], (len(chosen), len(samples.s))
-        used = active[chosen].any(axis=0)
-        normals = call_rows(path_normals(flow), shape[0] * shape[1], *samples.arguments(group, chosen))[0]
-        normals = normals.reshape(*shape, len(flow.constraints), -1)[:, :, used] / price_sizes
-        normals = np.nan_to_num(normals * active[chosen][:, None, used, None])
-        normals /= np.maximum(np.linalg.norm(normals, axis=3, keepdims=True), 1e-300)
-        along = np.linalg.pinv(normals, 1e-8) @ normals
-        push[k] -= (along @ push[k, :, :, None])[..., 0]
-        for point, index in ((0, k), (-1, k + 1)):
-            kicks[index] -= (along[:, point] @ kicks[index, :, None])[..., 0]
-    return push, kicks
 
 
 class _Ends:

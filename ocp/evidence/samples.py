@@ -9,11 +9,12 @@ from functools import cache
 import numpy as np
 
 from ocp.arrays import Array, call_rows
-from ocp.model.compiled import Flow, Jump, Model, cached, path_width, steps_by_law
+from ocp.model.compiled import Flow, Jump, Model, cached, is_jump, path_width, steps_by_law
 from ocp.model.corners import inner_times
-from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian
+from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian, reach
 from ocp.model.scenario import Scenario
 from ocp.solution import polynomials
+from ocp.solution.result import Solution
 from ocp.solution.trajectory import Trajectory
 
 
@@ -85,6 +86,18 @@ def _law_tables(model: Model) -> dict[Flow | Jump, tuple[Array, Array]]:
     return tables
 
 
+def fits(scenario: Scenario, solution: Solution) -> bool:
+    """Whether a solution has the shape of the scenario's model."""
+    model, old = scenario.model, solution._trajectory
+    return (
+        (tuple(solution.states), tuple(solution.controls)) == (model.states, model.controls)
+        and (len(old.variables), len(old.integrals)) == (len(model.variables), len(model.integrals))
+        and (len(old.end_multipliers), old.path_multipliers.shape[2]) == (len(model.end_constraints), path_width(model))
+        and (old.step[-1] + 1, len(solution.impulses)) == (len(model.steps), is_jump(model).sum())
+        and np.isinf(solution.end) == scenario.endless
+    )
+
+
 @cache
 def sample_points(count: int) -> tuple[Array, Array]:
     nodes, weights = polynomials.gauss(count)
@@ -141,6 +154,9 @@ def term_weights(samples: Samples, flow: Flow, k: Array) -> Array:
     widths = samples.widths[k, None, None]
     masses = samples.multipliers[k, :, : len(flow.constraints)]
     density = np.divide(masses, widths, out=np.zeros_like(masses), where=widths > 0)
+    # Where a mixed inequality's multiplier is negative the control should leave it, and H_u must show that.
+    mixed = (reach(flow).order == 0) & ~np.array([constraint.equality for constraint in flow.constraints], dtype=bool)
+    density = np.where(mixed, np.maximum(density, 0.0), density)
     prices = samples.trajectory.integral_prices / samples.discounting[k, :, None]
     ones = np.ones((*masses.shape[:2], 1))
     return rows(np.concatenate([samples.costates[k], ones, prices, -samples.scenario.model.sense * density], axis=2))

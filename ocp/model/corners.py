@@ -11,8 +11,8 @@ from ocp.arrays import Array, call_rows, column, ragged
 from ocp.errors import ModelError
 from ocp.model.compiled import Flow, Model, cached, flows
 from ocp.model.scenario import Scenario
+from ocp.model.series import MAX_CORNERS
 
-MAX_CORNERS = 20_000
 INSIDE = 1e-14  # a time this much (relatively) short of a corner is safely on its near side
 _SAMPLES = 8191
 _OF_A_DIFFERENCE = {ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX}
@@ -88,17 +88,35 @@ def is_autonomous(flow: Flow) -> bool:
     return not any(flow.function.jac_sparsity(output, 0).nnz() for output in range(4))
 
 
+def has_kinks(model: Model) -> bool:
+    """Whether the equations change form depending on a state, control or variable."""
+    for flow in flows(model):
+        (_, *unknowns, _), found = _nonsmooth_parts(model, flow)
+        if any(ca.depends_on(argument, column(unknowns)) for argument, _ in found):
+            return True
+    return False
+
+
 @cached
 def _switches(model: Model, flow: Flow) -> list[Switch]:
-    function = flow.function
     if is_autonomous(flow):
         return []
-    t, *unknowns, p = function.sx_in()
-    inlined = ca.Function("inlined", [t, *unknowns, p], function.call([t, *unknowns, p]))
-    nodes, others, switches = inlined.instructions_sx(), column(unknowns), []
+    (t, *unknowns, p), found = _nonsmooth_parts(model, flow)
+    switches = []
+    for argument, levels in found:
+        if ca.depends_on(argument, t) and not ca.depends_on(argument, column(unknowns)):
+            slopes = ca.Function("slopes", [t, p], [ca.densify(ca.gradient(argument, of)) for of in (t, p)])
+            switches.append(Switch(ca.Function("switch", [t, p], [argument]), slopes, levels))
+    return switches
+
+
+def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[list[ca.SX], list[tuple[ca.SX, Array | None]]]:
+    """A flow's arguments, and each expression in them whose passing a level changes the equations' form."""
+    arguments = flow.function.sx_in()
+    inlined = ca.Function("inlined", arguments, flow.function.call(arguments))
+    nodes, found = inlined.instructions_sx(), []
     for k in range(inlined.n_instructions()):
-        operation = inlined.instruction_id(k)
-        if operation not in _NONSMOOTH:
+        if (operation := inlined.instruction_id(k)) not in _NONSMOOTH:
             continue
         node = nodes[k]
         argument, levels = node.dep(0), None
@@ -110,9 +128,5 @@ def _switches(model: Model, flow: Flow) -> list[Switch]:
             levels = np.array(model.tables.get(node.which_function().name(), ()))
         elif operation not in _AT_INTEGERS:
             argument = argument / node.dep(1) + (0.5 if operation == ca.OP_REMAINDER else 0)
-        if ca.depends_on(argument, t) and not ca.depends_on(argument, others):
-            slopes = [ca.densify(ca.gradient(argument, t)), ca.densify(ca.gradient(argument, p))]
-            switches.append(
-                Switch(ca.Function("switch", [t, p], [argument]), ca.Function("slopes", [t, p], slopes), levels)
-            )
-    return switches
+        found.append((argument, levels))
+    return arguments, found

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import casadi as ca
+import numpy as np
 
 from ocp.arrays import column
 from ocp.errors import ModelError, unknown_name
-from ocp.model import checks, pickling
+from ocp.model import checks, pickling, series
 from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, STATIC
 from ocp.model.statement import (
     Expression,
@@ -161,6 +162,30 @@ class Problem:
         symbol = self._symbol(f"integral({checks.brief(integrand)})", "integral")
         self._edit().integrals.append(Integral(symbol, integrand))
         return symbol
+
+    def table(self, times: Any, values: Any, kind: str = "linear", at: Expression = None) -> ca.SX:
+        """A data series as an expression of time: in "steps", "linear" between its points, or "smooth".
+
+        It is constant beyond its first and last times. `at` reads it at another expression of time, such as
+        `casadi.fmod(p.time, 1)` for a season that repeats every year.
+        """
+        t, y = series.checked_series(times, values, kind)
+        argument = self.time if at is None else self._expression(at, "The table's argument", ANYTHING)
+        name = f"table{len(self._statement.tables) + 1}"
+        self._edit().tables[name] = tuple(t.tolist())
+        return series.lookup(name, t, y, kind)(argument)
+
+    def piecewise(self, dates: Sequence[Expression], values: Sequence[Expression]) -> ca.SX:
+        """An expression that is `values[0]` before the first date, `values[1]` from then until the second, and so
+        on."""
+        if not all(isinstance(given, list | tuple | range | np.ndarray) for given in (dates, values)):
+            raise ModelError("p.piecewise takes a list of dates and a list of values, one longer.")
+        checked = [
+            self._expression(date, "A date (use phases for dates that the solver chooses)", CONSTANT) for date in dates
+        ]
+        return series.dated(
+            self.time, checked, [self._expression(value, "A piecewise value", ANYTHING) for value in values]
+        )
 
     def phase(self, name: str, until: Expression = None) -> Phase:
         """The next stretch of time, until a time or the horizon's end. It inherits the problem."""

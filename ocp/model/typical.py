@@ -82,6 +82,17 @@ def typical(
     return Typical(initial, variables, np.isnan(guessed) & ~is_time, times, *known)
 
 
+def random_variables(scenario: Scenario, usual: Typical, random: np.random.Generator) -> Array:
+    """Variables anywhere in their ranges, with the times among them still in order."""
+    limits, count = scenario.limits, len(usual.variables)
+    fractions = random.uniform(0.05, 1) * random.uniform(0.3, 1, count)
+    variables = between(limits.variable_lower, limits.variable_upper, usual.variable_sizes, fractions)
+    lengths, stretch = random.gamma(1.5, size=len(scenario.model.steps)), 3 ** random.uniform(-1, 1)
+    is_time = np.isin(np.arange(count), time_slopes(scenario, variables)[1])
+    variables = np.where(is_time, usual.variables, variables)
+    return _spread_times(scenario, variables, np.ones(count, dtype=bool), usual.times[-1], stretch, lengths)[0]
+
+
 def _largest(*values: Array) -> Array:
     """The largest finite magnitude at each position, or zero."""
     stacked = np.abs(np.array(values))
@@ -89,9 +100,14 @@ def _largest(*values: Array) -> Array:
 
 
 def _spread_times(
-    scenario: Scenario, variables: Array, open_: Array, horizon: float | None, stretch: float
+    scenario: Scenario,
+    variables: Array,
+    open_: Array,
+    horizon: float | None,
+    stretch: float,
+    lengths: Array | float = 1.0,
 ) -> tuple[Array, Array]:
-    """Set the variables that are times so that the phases between fixed times are about equally long."""
+    """Set the variables that are times so that the phases between fixed times have these relative lengths."""
     model, limits = scenario.model, scenario.limits
     is_time = np.zeros(len(variables), dtype=bool)
     if not model.free_times.any():
@@ -109,7 +125,7 @@ def _spread_times(
         length = times[-1] - last_known if times[-1] > last_known else max(last_known - times[0], 1.0)
         targets[-1] = last_known + stretch * length
     anchored[[0, -1]] = True
-    elapsed = np.append(0, np.cumsum(~is_jump(model)))
+    elapsed = np.append(0, np.cumsum(~is_jump(model) * lengths))
     targets = np.interp(elapsed, elapsed[anchored], targets[anchored])
 
     by_boundary = np.argsort(boundary, kind="stable")
@@ -140,7 +156,8 @@ def _balance(scenario: Scenario, step: Step, t: float, initial: Array, control_s
 
 
 @cached
-def _rate_slopes(flow: Flow) -> ca.Function:
+def rate_slopes(flow: Flow) -> ca.Function:
+    """(t, x, u, v, p) → the rates, and their dense Jacobian in x, u and v."""
     arguments = flow.function.sx_in()
     rates = flow.function(*arguments)[0]
     return ca.Function("rate_slopes", arguments, [rates, ca.densify(ca.jacobian(rates, ca.vertcat(*arguments[1:4])))])
@@ -158,7 +175,7 @@ def _propagate(scenario: Scenario, step: Step, times: Array, initial: Array, var
         x = np.clip(np.where(initial == 0, size[:nx] / 2, initial), limits.state_lower, limits.state_upper)
         u = between(limits.control_lower, limits.control_upper, size[nx : nx + nu], 0.6)
         rates, slopes = call(
-            _rate_slopes(step.flow), times[0] + 0.37 * span, x, u, variables[step.variables], scenario.p
+            rate_slopes(step.flow), times[0] + 0.37 * span, x, u, variables[step.variables], scenario.p
         )
         slopes = _largest(slopes).reshape(-1, nx).T
         duration = 1 / np.maximum(1 / span, slopes.diagonal())

@@ -33,16 +33,23 @@ class Stepper:
         limits = scenario.limits
         self._variables, self._units = variables, accuracy / _ABSOLUTE
         self._shared = np.concatenate(
-            [scenario.p, limits.discount, limits.control_lower, limits.control_upper, lower, upper, self._units]
+            [scenario.p, limits.discount, limits.control_lower, limits.control_upper, lower, upper]
         )
         self._controls = np.zeros((len(limits.control_lower), CONTROL_SIZE))
 
-    def advance(self, step: Step, start: float, end: float, states: Array, controls: Array) -> Stretch | None:
-        """`controls` are Legendre coefficients, [degree, control]. None means that the integration broke down."""
+    def advance(
+        self, step: Step, start: float, end: float, states: Array, controls: Array, accuracy: Array | None = None
+    ) -> Stretch | None:
+        """`controls` are Legendre coefficients, [degree, control], and `accuracy` replaces that of the states.
+
+        None means that the integration broke down.
+        """
         count = len(states)
+        if accuracy is not None:
+            self._units[:count] = accuracy / _ABSOLUTE
         self._controls[:, : len(controls)], self._controls[:, len(controls) :] = controls.T, 0
         inputs = np.concatenate(
-            [[start, end - start], self._controls.ravel(), self._variables[step.variables], self._shared]
+            [[start, end - start], self._controls.ravel(), self._variables[step.variables], self._shared, self._units]
         )
         initial = np.zeros(len(self._units))
         initial[:count] = states / self._units[:count]

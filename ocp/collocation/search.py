@@ -1,0 +1,96 @@
+"""The search for other local optima: bounded, seeded, and done on surveys, of which the best are then polished."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.collocation import survey as surveying
+from ocp.collocation.guess import simulate
+from ocp.collocation.iterate import Iterate
+from ocp.collocation.polish import Checked, polish
+from ocp.collocation.run import Run
+from ocp.evidence.finding import Failure
+from ocp.model.typical import Typical, between, random_variables
+from ocp.solution.result import Optimum
+from ocp.solution.trajectory import Trajectory
+
+_POLISHED = 6  # the most optima that are taken to full accuracy and reported
+_SAME = 1e-6  # relative difference below which two objectives count as one optimum's
+
+
+def random_starts(run: Run, usual: Typical, count: int) -> Iterable[Trajectory]:
+    """Simulations under random steps of the controls, from random values of the variables and the free starts."""
+    random, limits = np.random.default_rng(run.settings.seed), run.scenario.limits
+    for _ in range(count):
+        level = random.uniform(size=len(limits.control_lower))
+        fractions = np.clip(level + random.normal(0, 0.25, (6, len(level))), 0.01, 0.99)
+        spread = between(
+            limits.state_lower, limits.state_upper, usual.state_sizes, random.uniform(size=len(usual.initial))
+        )
+        shifted = replace(usual, initial=np.where(np.isnan(limits.initial), spread, usual.initial))
+        variables = random_variables(run.scenario, usual, random)
+        trial = simulate(run.scenario, shifted, fractions, variables) or simulate(
+            run.scenario, shifted, fractions, variables, integrate=False
+        )
+        assert trial is not None
+        yield trial.trajectory
+
+
+def try_starts(run: Run, starts: Iterable[Trajectory]) -> list[Iterate]:
+    """The surveys that succeed. They begin with a small barrier, as a large one would draw all of them to one
+    optimum."""
+    found = []
+    for start in starts:
+        if run.seconds_left < run.settings.time_limit / 2:
+            break
+        try:
+            attempt = surveying.settle(run, surveying.first_mesh(run, start), start, barrier=1e-3)
+        except Failure:
+            continue  # a start that runs away says less than one that settles
+        if attempt.outcome.succeeded:
+            found.append(attempt)
+    return found
+
+
+def distinct(run: Run, surveys: list[Iterate]) -> list[Iterate]:
+    """The best first, and one of each objective."""
+    kept: list[Iterate] = []
+    for survey in sorted(surveys, key=lambda survey: -run.scenario.model.sense * survey.objective):
+        if not kept or abs(survey.objective - kept[-1].objective) > _SAME * kept[-1].magnitude:
+            kept.append(survey)
+    return kept
+
+
+def best_of(run: Run, surveys: list[Iterate]) -> tuple[Checked, tuple[Optimum, ...]]:
+    """The best checked solution, and the other optima that pass their checks."""
+    model = run.scenario.model
+    polished: list[Checked] = []
+    for survey in distinct(run, surveys)[:_POLISHED]:
+        if polished and run.seconds_left < 0:
+            break
+        polished.append(polish(run, surveying.resolve(run, survey)))
+    # An inaccurate result wins only if it is better by more than its error.
+    polished.sort(
+        key=lambda c: (
+            c.flaw > 1e-3,
+            -(model.sense * c.iterate.objective - (0 if c.accurate else 2 * c.flaw * c.report.magnitude)),
+        )
+    )
+    best, others, seen = polished[0], [], [polished[0].iterate.objective]
+    for other in polished[1:]:
+        objective = other.iterate.objective
+        if (
+            other.accurate
+            and min(abs(objective - value) for value in seen) > max(_SAME, 2 * best.flaw) * best.report.magnitude
+        ):
+            seen.append(objective)
+            others.append(
+                Optimum(
+                    objective,
+                    dict(zip(model.variables[: model.declared_variables], other.iterate.trajectory.variables.tolist())),
+                )
+            )
+    return best, tuple(others)

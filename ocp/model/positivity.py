@@ -1,0 +1,51 @@
+"""States that the dynamics keep positive, although the user gave them no bound."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.arrays import Array, call_rows
+from ocp.model.compiled import Flow, steps_by_law
+from ocp.model.scenario import Scenario
+
+_POINTS = 96
+
+
+def scattered(random: np.random.Generator, lower: Array, upper: Array, scale: Array) -> Array:
+    """Points within bounds, from far smaller than their scales to far larger, one a row."""
+    shape = (_POINTS, len(scale))
+    return np.clip(scale * random.choice([-1, 1, 1], shape) * 10 ** random.uniform(-3, 3, shape), lower, upper)
+
+
+def with_natural_bounds(scenario: Scenario, times: Array, states: Array, controls: Array, variables: Array) -> Scenario:
+    """The scenario with a lower bound of zero on the states that start above it and cannot fall through it.
+
+    That changes no true solution, but it keeps a coarse mesh from profiting by negative stocks. `states` and
+    `controls` are their scales.
+    """
+    model, limits, random = scenario.model, scenario.limits, np.random.default_rng(0)
+    positive = (limits.initial > 0) & (limits.state_lower < 0)
+    if not positive.any() or not all(isinstance(law, Flow) for law in steps_by_law(model)):
+        return scenario
+    t, u = (
+        random.uniform(times[0], times[-1], _POINTS),
+        scattered(random, limits.control_lower, limits.control_upper, controls),
+    )
+    while positive.any():
+        x, kept = (
+            scattered(random, np.where(positive, 0.0, limits.state_lower), limits.state_upper, states),
+            positive.copy(),
+        )
+        for law, indices in steps_by_law(model).items():
+            for i in np.flatnonzero(kept):
+                at_zero = np.where(np.arange(len(states)) == i, 0.0, x)
+                rate = call_rows(
+                    law.function, _POINTS, t, at_zero, u, variables[model.steps[indices[0]].variables], scenario.p
+                )[0][:, i]
+                kept[i] = not (rate < 0).any()
+        if (kept == positive).all():
+            return replace(scenario, limits=limits._replace(state_lower=np.where(positive, 0.0, limits.state_lower)))
+        positive = kept
+    return scenario

@@ -1,0 +1,74 @@
+"""Data series and dated changes as expressions of time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.arrays import Array
+from ocp.errors import ModelError, unknown_name
+from ocp.model import checks
+
+MAX_CORNERS = 20_000
+KINDS = ("steps", "linear", "smooth")
+
+
+def checked_series(times: Any, values: Any, kind: str) -> tuple[Array, Array]:
+    if kind not in KINDS:
+        raise ModelError(unknown_name("kind of table", kind, KINDS))
+    if np.ndim(times) != 1 or np.ndim(values) != 1 or not 0 < len(times) == len(values):
+        raise ModelError(
+            f"A table needs as many values as times, and at least one: got {np.size(times)} times and "
+            f"{np.size(values)} values."
+        )
+    if len(times) > MAX_CORNERS:
+        raise ModelError(
+            f"The table has {len(times):,} rows, and the limit is {MAX_CORNERS:,}. Average the data first."
+        )
+    t, y = (
+        np.array([checks.number(entry, f"The table's {what} number {i}") for i, entry in enumerate(column, start=1)])
+        for what, column in (("time", times), ("value", values))
+    )
+    if not (np.isfinite(t).all() and np.isfinite(y).all()):
+        raise ModelError("A table's times and values must be finite.")
+    for i in np.flatnonzero(np.diff(t) <= 0):
+        raise ModelError(f"A table's times must increase, but {t[i]:g} (number {i + 1}) is followed by {t[i + 1]:g}.")
+    return t, y
+
+
+def lookup(name: str, t: Array, y: Array, kind: str) -> ca.Function:
+    """The table as a function of one number. It is constant before the first time and after the last.
+
+    It is called from expressions, not written into them, so its cost does not grow with the table's length.
+    """
+    # A row for each piece: its origin, four coefficients, and a zero.
+    pieces = np.zeros((len(t) + 1, 6))
+    pieces[:, 0], pieces[:, 1] = np.append(t[0], t), np.append(y[0], y)
+    if kind == "linear":
+        pieces[1:-1, 2] = np.diff(y) / np.diff(t)
+    elif kind == "smooth" and len(t) > 1:
+        from scipy.interpolate import PchipInterpolator
+
+        pieces[1:-1, 1:5] = PchipInterpolator(t, y).c[::-1].T  # it never overshoots the data, so prices stay positive
+    time, margin = ca.MX.sym("t"), np.ptp(t) + abs(t[0]) + 1
+    index = ca.low(ca.MX(ca.DM([t[0] - margin, *t.tolist(), t[-1] + margin])), time, {"lookup_mode": "binary"})
+    origin, a, b, c, d, zero = ca.vertsplit(ca.MX(ca.DM(pieces.ravel().tolist()))[6 * index + ca.DM(range(6))])
+    s = time - origin
+    # CasADi gives NaN for a call whose derivative is structurally zero. The zero term keeps all of them alive.
+    return ca.Function(name, [time], [a + s * (b + s * (c + s * d)) + zero * ca.sin(time)], {"never_inline": True})
+
+
+def dated(time: ca.SX, dates: list[ca.SX], values: list[ca.SX]) -> ca.SX:
+    if len(values) != len(dates) + 1:
+        raise ModelError(
+            f"{len(dates)} dates divide time into {len(dates) + 1} stretches, but there are {len(values)} values."
+        )
+    known = [float(date) for date in dates if date.is_constant()]
+    if known != sorted(known):
+        raise ModelError(f"The dates must be in order, but are {known}.")
+    result = values[-1]
+    for date, value in zip(reversed(dates), reversed(values[:-1])):
+        result = ca.if_else(time < date, value, result)
+    return result
