@@ -61,7 +61,7 @@ STUDIES = [
     known("predator-prey", "885691373.02", effort("upper"), r=2.84),
     known("predator-prey", "758069211.21", effort("lower 0.24365 upper"), m=1.9e-5),
     known("predator-prey", "319219669.61", effort("upper"), n=6.8e-7),
-    known("predator-prey", "1.63527e9", effort("lower 1.09 singular 98.8 upper"), E_max=500000),
+    known("predator-prey", "1.63527e9", effort("lower 1.09 singular 98.70 upper"), E_max=500000),
     known("albert-yield", "6562728035.714", {"h1": "interior", "h2": "interior", "h3": "interior"}),
     known("albert-yield", "6.5151e9", N1_0=3, N2_0=3, N3_0=3),
     known(
@@ -86,3 +86,16 @@ PUBLIC = [
     known("bioreactor", "0.614134726"),
     known("two-strain-tb", "5152.0731"),
 ]
+
+
+def check_against(solution, row):
+    error, size = max(abs(solution.objective - row.objective) - row.uncertainty, 0), abs(row.objective)
+    assert error <= 1e-8 * size
+    assert error <= 10 * solution.objective_error or error <= 1e-10 * size
+    assert solution.evidence.passed
+    for control, text in row.arcs.items():
+        words, arcs = text.split(), solution.arcs[control]
+        assert [arc.kind for arc in arcs] == words[::2]
+        for arc, time in zip(arcs, words[1::2]):
+            digits = len(time.partition(".")[2])
+            assert abs(arc.end - float(time)) <= max(1e-6, 0.51 * 10.0**-digits)

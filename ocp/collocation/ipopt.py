@@ -31,6 +31,7 @@ _ALWAYS: dict[str, Any] = {
     "mumps_mem_percent": 100,
     "mumps_permuting_scaling": 0,
     "min_refinement_steps": 0,
+    "fast_step_computation": "yes",
 }
 _WARM = {
     "warm_start_init_point": "yes",

@@ -11,9 +11,12 @@ from ocp.collocation import survey as surveying
 from ocp.collocation.guess import rescaled
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh, Mode, density_of
+from ocp.collocation.meshing import mesh_for, shifted
+from ocp.collocation.plan import Plan, current_plan
+from ocp.collocation.reading import read_survey
 from ocp.collocation.refinement import DEGREES, refine, shortfall
+from ocp.collocation.revision import revise
 from ocp.collocation.run import Run
-from ocp.collocation.structure import Plan, current_plan, mesh_for, read_survey, revise, shifted
 from ocp.evidence.report import Report, examine
 from ocp.solution.trajectory import Trajectory
 
@@ -22,6 +25,7 @@ _SURVEYS = 3
 _ROUNDS = 30
 _PATIENCE = 3  # rounds without progress
 _REVISIONS = 10
+_SHIFTS = 8
 _FRESH, _SETTLED = 1e-8, 1e-12  # IPOPT's first barrier parameter on new arcs, and on arcs already solved for
 
 
@@ -53,7 +57,7 @@ def polish(run: Run, survey: Iterate) -> Checked:
     another try, and in the end the mesh is refined without regard to arcs."""
     found: list[Checked] = []
     for attempt in range(_SURVEYS):
-        plan = read_survey(survey)
+        plan = read_survey(survey, jumpy=attempt == 1)
         mesh = mesh_for(
             plan, survey, density_of(survey.mesh, _share(survey, attempt)), run.settings.degree or _FIRST_DEGREE
         )
@@ -117,6 +121,7 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
     degrees = (settings.degree, settings.degree) if settings.degree else DEGREES if exact else (3, 6)
     tol, accuracy = settings.tol, settings.accuracy if exact else np.sqrt(settings.accuracy) / 10
     best: Iterate | None = None
+    astray = shifts = 0  # rounds that made things much worse, and rounds that only moved pinned junctions
     outlines: Counter[object] = Counter()
     least, stalled, barrier = np.inf, 0, _FRESH if patient else _SETTLED
     for _ in range(_ROUNDS if patient else 6):
@@ -124,9 +129,12 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
             break
         guess, barrier = iterate.trajectory, _SETTLED
         if best is None or _flaw(iterate) < _flaw(best):
-            best = iterate
+            best, astray = iterate, 0
+        elif (astray := astray + (_flaw(iterate) > max(10 * _flaw(best), 1e-6))) > 2:
+            break
         plan = revise(iterate, accuracy, bold=stalled > 0) if exact else None
-        if plan is not None and (moved := shifted(iterate, plan)) is not None:
+        if plan is not None and shifts < _SHIFTS and (moved := shifted(iterate, plan)) is not None:
+            shifts += 1
             provisional = shortfall(iterate, tol, accuracy, provisional=True)
             mesh = moved if (moved.knots == Knot.PINNED).any() else refine(iterate, moved, provisional, degrees)
             continue
@@ -138,7 +146,7 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
         if plan is not None and outlines[plan.outline()] < 2 and outlines.total() < _REVISIONS:
             outlines[plan.outline()] += 1
             if (
-                (outlines.total() > 2 or not iterate.mesh.gradual[iterate.mesh.knots == Knot.PINNED].all())
+                (outlines.total() > 2 or stalled or not iterate.mesh.gradual[iterate.mesh.knots == Knot.PINNED].all())
                 and _flaw(iterate) < tol
                 and (checked := check(run, iterate, exact)).accurate
             ):
@@ -148,8 +156,10 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
             mesh = mesh_for(plan, iterate, density_of(finer), settings.degree or _FIRST_DEGREE, finer)
             least, stalled, barrier = np.inf, 0, _FRESH
             continue
+        # Spectral convergence gains far more than this in a round. Without it, the objective's accuracy must do.
+        slow = ratio.max() > least / 8
         least, stalled = (ratio.max(), 0) if ratio.max() < least / 1.5 else (least, stalled + 1)
-        if ratio.max() <= 1 or (stalled and _flaw(iterate) < tol / 2):
+        if ratio.max() <= 1 or (slow and _flaw(iterate) < tol / 2):
             checked = check(run, iterate, exact)
             if checked.accurate:
                 return checked
@@ -167,4 +177,4 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
 
 
 def _flaw(iterate: Iterate) -> float:
-    return max(iterate.error, float(iterate.residuals.violation.max()))
+    return max(iterate.error, float(iterate.residuals.violation.max()), float(iterate.residuals.state.max()) / 100)

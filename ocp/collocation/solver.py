@@ -79,7 +79,18 @@ def _optimize(run: Run, guess: Guess | None) -> tuple[Checked, tuple[Optimum, ..
         surveys += search.try_starts(run, search.random_starts(run, typical(run.scenario), run.settings.starts))
     if run.settings.mesh is not None:
         return _on_given_mesh(run, search.distinct(run, surveys)[0]), ()
-    return search.best_of(run, surveys)
+    best, others = search.best_of(run, surveys)
+    if best.flaw > 1e-4 and not run.settings.starts:
+        # The first start may have stopped at a saddle, or in a valley with no smooth optimum.
+        starts = [
+            *ranked_guesses(run.scenario, typical(run.scenario))[1:3],
+            *search.random_starts(run, typical(run.scenario), 2),
+        ]
+        sense, bar = run.scenario.model.sense, surveys[0].objective
+        if better := [s for s in search.try_starts(run, starts) if sense * (s.objective - bar) > 1e-4 * s.magnitude]:
+            retried = search.best_of(run, search.distinct(run, better)[:1])
+            return retried if retried[0].flaw < best.flaw else (best, others)
+    return best, others
 
 
 def _starts(run: Run, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:

@@ -11,7 +11,7 @@ from ocp.collocation.diagnosis import runaway, unbounded
 from ocp.collocation.guess import rescaled
 from ocp.collocation.ipopt import Effort
 from ocp.collocation.iterate import Iterate
-from ocp.collocation.mesh import Density, Mesh, lay_out, split, step_times
+from ocp.collocation.mesh import Density, Knot, Mesh, density_of, lay_out, split, step_times
 from ocp.collocation.run import Run
 from ocp.collocation.unknowns import FAINTEST, FULLY_FELT
 from ocp.evidence.report import felt
@@ -112,6 +112,7 @@ def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None
 
 def resolve(run: Run, survey: Iterate) -> Iterate:
     """Split the survey's intervals until it follows the dynamics well enough."""
+    survey = _past_corners(run, survey)
     for _ in range(10):
         residuals = survey.residuals
         ratio = np.maximum((residuals.state / _STATE_ERROR) ** (1 / 3), (residuals.costate / _COSTATE_ERROR) ** (1 / 2))
@@ -122,6 +123,37 @@ def resolve(run: Run, survey: Iterate) -> Iterate:
         if finer is None:
             break
         survey = finer
+    return survey
+
+
+def _past_corners(run: Run, survey: Iterate) -> Iterate:
+    """Within one solve a free time cannot pass a corner. Lift it over those that stop it, for as long as that gains."""
+    model, stride = run.scenario.model, 1.0
+    for _ in range(200 * model.free_times.any()):
+        if run.seconds_left < 0:
+            break
+        mesh = survey.mesh
+        corners, times = mesh.breaks[mesh.knots == Knot.CORNER], step_times(mesh.breaks, mesh.step)
+        behind = (np.abs(times[:, None] - corners) < 1e-6 * mesh.span) & model.free_times[:, None]
+        direction = np.where(behind, np.where(corners <= times[:, None], -1.0, 1.0), 0.0).sum(axis=1)
+        # A horizon that has grown may have taken in corners that the mesh lacks.
+        unmeshed = (
+            len(find_corners(run.scenario, times[0], times[0] + mesh.span).times) > len(corners) - run.scenario.endless
+        )
+        if not (direction.any() or unmeshed):
+            break
+        moved = times + np.sign(direction) * stride * 1e-3 * mesh.span
+        density = replace(density_of(mesh), least=2)
+        attempt = settle(
+            run, lay_out(run.scenario, moved, density, int(mesh.degree.max())), rescaled(survey.trajectory), 1e-5
+        )
+        gain = model.sense * (attempt.objective - survey.objective) / survey.magnitude
+        if attempt.outcome.succeeded and (gain > 1e-7 or unmeshed):
+            survey, stride = attempt, min(2 * stride, 100.0)
+        elif stride > 1:
+            stride = 1.0
+        else:
+            break
     return survey
 
 

@@ -44,7 +44,8 @@ class Unknowns:
         self.value_position = position
 
         # The two breaks of an impulse share one knot.
-        is_knot = mesh.knots != Knot.INNER
+        self.kinds = np.where(self._anchors(scenario), Knot.CORNER, mesh.knots)
+        is_knot = self.kinds != Knot.INNER
         new_knot = is_knot & ~np.append(False, self.jump)
         self.knot_breaks = np.flatnonzero(new_knot)
         sizes = [
@@ -69,6 +70,22 @@ class Unknowns:
         share = np.divide(times - start, end - start, out=np.zeros(len(times)), where=inner & (end > start))
         self.break_knots = self.knots[np.stack([left, right], axis=1)]
         self.break_shares = np.stack([1 - share, share], axis=1)
+
+    @cached_property
+    def leashes(self) -> Array:
+        """For each junction, how far it may move in one solve. Much further, its segments' meshes would mean
+        nothing."""
+        mesh, b = self.mesh, np.flatnonzero(self.mesh.knots == Knot.JUNCTION)
+        return 1.5 * np.maximum(mesh.widths[b - 1], mesh.widths[b]) + 1e-2 * mesh.span
+
+    def _anchors(self, scenario: Scenario) -> Array:
+        """Inner breaks that stay where they are. Without them a junction deep in a discounted horizon would stretch
+        early intervals too, and their rounding errors would outweigh all that is at stake at the junction."""
+        mesh = self.mesh
+        if scenario.discount * mesh.span < 2 * FULLY_FELT or scenario.model.free_times.any():
+            return np.zeros(len(mesh.breaks), dtype=bool)
+        distances = np.abs(mesh.breaks[:, None] - mesh.breaks[mesh.knots == Knot.JUNCTION])
+        return (mesh.knots == Knot.INNER) & (distances > 1.2 * self.leashes).all(axis=1)
 
     def virtual_breaks(self, scenario: Scenario) -> Array:
         """The breaks, with an endless tail as wide as 1/δ.
@@ -109,18 +126,13 @@ class Unknowns:
         upper[self.values] = np.select([mode == Mode.LOWER, mode == Mode.HELD], [low, held], high)
         lower[self.variables], upper[self.variables] = limits.variable_lower, limits.variable_upper
 
-        kind = mesh.knots[self.knot_breaks]
+        kind = self.kinds[self.knot_breaks]
         moving = (kind == Knot.JUNCTION) | ((kind == Knot.STEP) & model.free_times[self.knot_boundaries()])
         lower[self.knots[~moving]] = upper[self.knots[~moving]] = self.virtual_breaks(scenario)[
             self.knot_breaks[~moving]
         ]
-        # A junction that strayed much further in one solve would leave its segments' meshes meaningless.
-        b = self.knot_breaks[kind == Knot.JUNCTION]
-        leash = 1.5 * np.maximum(mesh.widths[b - 1], mesh.widths[b]) + 1e-2 * mesh.span
-        lower[self.knots[kind == Knot.JUNCTION]], upper[self.knots[kind == Knot.JUNCTION]] = (
-            mesh.breaks[b] - leash,
-            mesh.breaks[b] + leash,
-        )
+        junctions, times = self.knots[kind == Knot.JUNCTION], mesh.breaks[mesh.knots == Knot.JUNCTION]
+        lower[junctions], upper[junctions] = times - self.leashes, times + self.leashes
         return lower, upper
 
     def knot_boundaries(self) -> Array:

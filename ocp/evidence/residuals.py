@@ -12,6 +12,7 @@ from ocp.arrays import Array, call, call_rows
 from ocp.evidence.samples import Samples, sample_points
 from ocp.evidence.state_constraints import allow_for
 from ocp.model.compiled import Flow, is_jump
+from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint
 from ocp.model.scenario import time_slopes
 from ocp.solution import polynomials
@@ -221,6 +222,10 @@ class _Ends:
         if scenario.model.free_times.any():
             boundary, variable, slopes = time_slopes(scenario, v)
             np.add.at(gradient, variable, slopes * self.in_times[boundary])
+            # A time that rests on a corner has no derivative there.
+            start, span, times = trajectory.breaks[0], trajectory.span, scenario.times(v)[boundary]
+            corners = find_corners(scenario, start - 1e-3 * span, start + 1.001 * span).times
+            gradient[variable[(np.abs(times[:, None] - corners) < 1e-7 * span).any(axis=1)]] = 0
         gradient *= scenario.model.sense
         room = np.where(gradient > 0, limits.variable_upper - v, v - limits.variable_lower)
         return np.abs(gradient) * np.minimum(1e3 * room / trajectory.scales.variables, 1.0)

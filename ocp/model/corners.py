@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import casadi as ca
@@ -34,6 +35,7 @@ class Corners(NamedTuple):
     gradients: Array  # [corner, parameter]: how each time moves with the parameters
 
 
+@lru_cache(maxsize=4)
 def find_corners(scenario: Scenario, start: float, end: float) -> Corners:
     """The corners strictly between two times, in order."""
     switches = [switch for flow in flows(scenario.model) for switch in _switches(scenario.model, flow)]
@@ -115,11 +117,16 @@ def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[list[ca.SX], list[tuple[
     arguments = flow.function.sx_in()
     inlined = ca.Function("inlined", arguments, flow.function.call(arguments))
     nodes, found = inlined.instructions_sx(), []
+    compared: dict[int, tuple[ca.SX, list[float]]] = {}  # the numbers that each expression is compared with
     for k in range(inlined.n_instructions()):
         if (operation := inlined.instruction_id(k)) not in _NONSMOOTH:
             continue
         node = nodes[k]
         argument, levels = node.dep(0), None
+        if operation in _OF_A_DIFFERENCE and (argument.is_constant() or node.dep(1).is_constant()):
+            level, argument = (argument, node.dep(1)) if argument.is_constant() else (node.dep(1), argument)
+            compared.setdefault(argument.element_hash(), (argument, []))[1].append(float(level))
+            continue
         if operation in _OF_A_DIFFERENCE:
             argument, levels = argument - node.dep(1), np.zeros(1)
         elif operation in _AT_ZERO:
@@ -129,4 +136,4 @@ def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[list[ca.SX], list[tuple[
         elif operation not in _AT_INTEGERS:
             argument = argument / node.dep(1) + (0.5 if operation == ca.OP_REMAINDER else 0)
         found.append((argument, levels))
-    return arguments, found
+    return arguments, found + [(argument, np.unique(levels)) for argument, levels in compared.values()]

@@ -173,7 +173,7 @@ class Problem:
         argument = self.time if at is None else self._expression(at, "The table's argument", ANYTHING)
         name = f"table{len(self._statement.tables) + 1}"
         self._edit().tables[name] = tuple(t.tolist())
-        return series.lookup(name, t, y, kind)(argument)
+        return series.evaluate(name, t, y, kind, argument)
 
     def piecewise(self, dates: Sequence[Expression], values: Sequence[Expression]) -> ca.SX:
         """An expression that is `values[0]` before the first date, `values[1]` from then until the second, and so

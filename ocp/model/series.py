@@ -12,6 +12,7 @@ from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
 
 MAX_CORNERS = 20_000
+_WRITTEN_OUT = 600  # rows; a longer table is cheaper as a function with a binary search, despite the calls' overhead
 KINDS = ("steps", "linear", "smooth")
 
 
@@ -38,11 +39,8 @@ def checked_series(times: Any, values: Any, kind: str) -> tuple[Array, Array]:
     return t, y
 
 
-def lookup(name: str, t: Array, y: Array, kind: str) -> ca.Function:
-    """The table as a function of one number. It is constant before the first time and after the last.
-
-    It is called from expressions, not written into them, so its cost does not grow with the table's length.
-    """
+def evaluate(name: str, t: Array, y: Array, kind: str, at: ca.SX) -> ca.SX:
+    """The table's value at an expression. It is constant before the first time and after the last."""
     # A row for each piece: its origin, four coefficients, and a zero.
     pieces = np.zeros((len(t) + 1, 6))
     pieces[:, 0], pieces[:, 1] = np.append(t[0], t), np.append(y[0], y)
@@ -52,6 +50,15 @@ def lookup(name: str, t: Array, y: Array, kind: str) -> ca.Function:
         from scipy.interpolate import PchipInterpolator
 
         pieces[1:-1, 1:5] = PchipInterpolator(t, y).c[::-1].T  # it never overshoots the data, so prices stay positive
+    if len(t) > _WRITTEN_OUT:
+        return _lookup(name, t, pieces)(at)
+    passed = ca.vertcat(1, ca.le(ca.DM(t.tolist()), at), 0)
+    origin, a, b, c, d = ca.vertsplit(ca.mtimes(ca.DM(pieces[:, :5].T), passed[:-1] - passed[1:]))
+    s = at - origin
+    return a + s * (b + s * (c + s * d))
+
+
+def _lookup(name: str, t: Array, pieces: Array) -> ca.Function:
     time, margin = ca.MX.sym("t"), np.ptp(t) + abs(t[0]) + 1
     index = ca.low(ca.MX(ca.DM([t[0] - margin, *t.tolist(), t[-1] + margin])), time, {"lookup_mode": "binary"})
     origin, a, b, c, d, zero = ca.vertsplit(ca.MX(ca.DM(pieces.ravel().tolist()))[6 * index + ca.DM(range(6))])
