@@ -11,9 +11,13 @@ from ocp.errors import AccuracyWarning, ModelError, SolveError
 
 if TYPE_CHECKING:
     from ocp import catalogue
+    from ocp.calendars import calendar
     from ocp.comparison import cross_check
+    from ocp.counts import best_count
     from ocp.model.problem import Problem
+    from ocp.simulation.automaton import OnOff
     from ocp.simulation.simulate import simulate
+    from ocp.simulation.thresholds import best_threshold
     from ocp.solution.files import load
     from ocp.solution.result import Solution
     from ocp.solving import solve
@@ -22,10 +26,14 @@ if TYPE_CHECKING:
 __all__ = [
     "AccuracyWarning",
     "ModelError",
+    "OnOff",
     "Problem",
     "Solution",
     "SolveError",
     "__version__",
+    "best_count",
+    "best_threshold",
+    "calendar",
     "catalogue",
     "cross_check",
     "load",
@@ -41,6 +49,10 @@ _HOMES = {
     "load": "ocp.solution.files",
     "simulate": "ocp.simulation.simulate",
     "solve": "ocp.solving",
+    "best_count": "ocp.counts",
+    "calendar": "ocp.calendars",
+    "best_threshold": "ocp.simulation.thresholds",
+    "OnOff": "ocp.simulation.automaton",
     "verify": "ocp.verification",
 }
 

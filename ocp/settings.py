@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -42,12 +41,12 @@ class Settings:
         for name in ("time_limit", "step"):
             if (value := getattr(self, name)) is not None and not checks.number(value, name) > 0:
                 raise ModelError(f"{name} must be positive, but is {value}.")
-        whole("degree", self.degree, 1, MAX_DEGREE)
-        whole("starts", self.starts, 0, 10_000)
-        whole("seed", self.seed, 0)
-        whole("max_iterations", self.max_iterations, 1)
+        checks.whole("degree", self.degree, 1, MAX_DEGREE)
+        checks.whole("starts", self.starts, 0, 10_000)
+        checks.whole("seed", self.seed, 0)
+        checks.whole("max_iterations", self.max_iterations, 1)
         if np.ndim(self.mesh) == 0:
-            whole("mesh", self.mesh, 1)
+            checks.whole("mesh", self.mesh, 1)
         elif (
             np.ndim(self.mesh) != 1
             or len(self.mesh) < 2
@@ -61,14 +60,6 @@ class Settings:
     def accuracy(self) -> float:
         """What is asked of the states, costates and controls, relative to their sizes."""
         return max(self.tol, 1e-12) ** 0.875
-
-
-def whole(name: str, value: Any, least: int, most: float = float("inf")) -> None:
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most
-    ):
-        limit = f"of at least {least}" if most == float("inf") else f"from {least} to {most}"
-        raise ModelError(f"{name} must be a whole number {limit}, but is {value!r}.")
 
 
 def check_size(points: int, states: int, controls: int) -> None:

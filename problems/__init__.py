@@ -2,11 +2,15 @@
 
 _STUDIES = {
     "schaefer": "schaefer:problem",
+    "closed-seasons": "schaefer:closed_seasons",
     "compensation": "compensation:problem",
     "depensation": "depensation:problem",
     "predator-prey": "predator_prey:problem",
     "albert-yield": "albert:constant_yield",
     "albert-effort": "albert:proportional_effort",
+    "pulse-harvest": "depensatory:pulse_harvest",
+    "periodic-harvest": "depensatory:periodic_harvest",
+    "on-off": "depensatory:on_off",
 }
 _PUBLIC = {
     "hager-lq": "textbook:hager_lq",
@@ -22,6 +26,8 @@ _PUBLIC = {
     "brachistochrone": "mechanics:brachistochrone",
     "bryson-denham": "mechanics:bryson_denham",
     "hanging-chain": "mechanics:hanging_chain",
+    "bouncing-ball": "mechanics:bouncing_ball",
+    "pulse-logistic": "biology:pulse_logistic",
 }
 
 CATALOGUE = {

@@ -87,6 +87,30 @@ PUBLIC = [
     known("two-strain-tb", "5152.0731"),
 ]
 
+HYBRID = [
+    known("closed-seasons", "590136059.78"),
+    *(
+        known("pulse-harvest", value, m=m, x0=x0)
+        for x0, values in (
+            (55, ("223.01323350", "255.58331082", "256.59039508", "254.59039508")),
+            (90, ("277.28135356", "363.32175418", "381.80858232", "381.83416242")),
+        )
+        for m, value in enumerate(values, start=1)
+    ),
+    known("bouncing-ball", 0.03 * (6 - math.sqrt(5)) ** 2),
+    known("pulse-logistic", math.tanh(0.25)),
+]
+
+# By dynamic programming, then polished.
+TIMETABLES = [
+    known("periodic-harvest", value, m=m, x0=x0)
+    for x0, values in (
+        (55, ("262.355309", "262.588669", "262.588669")),
+        (90, ("379.672489", "387.080564", "388.536643")),
+    )
+    for m, value in zip((10, 30, 60), values)
+]
+
 
 def check_against(solution, row):
     error, size = max(abs(solution.objective - row.objective) - row.uncertainty, 0), abs(row.objective)

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import ocp
-from ocp.cli.common import Json, Plot, Sets, Source, check_formats, numbers, problem_from, replying
+from ocp.cli.common import Json, Plot, Sets, Source, check_formats, number, numbers, pairs, problem_from, replying
 
 
 def simulate(
@@ -25,6 +25,11 @@ def simulate(
     sets: Sets = None,
     initial: Annotated[list[str] | None, typer.Option(metavar="STATE=VALUE", help="Start a state elsewhere.")] = None,
     scale: Annotated[float, typer.Option(help="Multiply the controls by this.")] = 1.0,
+    threshold: Annotated[
+        str | None,
+        typer.Option(metavar="STATE=VALUE", help="Run an on/off rule: open above this level. VALUE may be `best`."),
+    ] = None,
+    hysteresis: Annotated[float, typer.Option(help="The width of a band around that threshold.")] = 0.0,
     out: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Save the paths as .csv.")] = None,
     plot: Plot = None,
     as_json: Json = False,
@@ -40,18 +45,29 @@ def simulate(
         if len(files) > 1:
             raise ocp.ModelError(f"A policy is one file, or NAME=VALUE pairs, but got {' and '.join(files)}.")
         values = numbers([part for part in parts if part not in files], "The policy")
+        problem = problem_from(source, sets)
+        chosen: Any = files[0] if files else values
+        if threshold is not None:
+            ((state, level),) = pairs([threshold], "--threshold").items()
+            rule: dict[str, Any] = {"hysteresis": hysteresis, "on": values or None}
+            found = (
+                ocp.best_threshold(problem, state, **rule).threshold
+                if level == "best"
+                else number(level, "--threshold")
+            )
+            chosen, reply.text, reply.data = (
+                ocp.OnOff(state, found, **rule),
+                f"Threshold: {found:.9g}\n",
+                {"threshold": found},
+            )
         run = ocp.simulate(
-            problem_from(source, sets),
-            files[0] if files else values,
-            variables=values if files else None,
-            initial=numbers(initial, "--initial"),
-            scale=scale,
+            problem, chosen, variables=values if files else None, initial=numbers(initial, "--initial"), scale=scale
         )
         shown = ("title", "objective", "start", "end", "variables", "extinctions", "violations", "phases", "impulses")
-        reply.data = {name: getattr(run, name) for name in shown} | {
+        reply.data |= {name: getattr(run, name) for name in shown} | {
             "final": {n: x(run.end) for n, x in run.states.items()}
         }
-        reply.text = str(run)
+        reply.text += str(run)
         for path in out or ():
             run.save(path)
         if plot:

@@ -55,6 +55,14 @@ def solve(
     guess: Annotated[
         list[str] | None, typer.Option(metavar="FILE|NAME=VALUE", help="Start from a saved .json, or from constants.")
     ] = None,
+    choose: Annotated[
+        str | None,
+        typer.Option(metavar="COUNT", help="Find the best value of a count, such as the number of pulses m."),
+    ] = None,
+    seasons: Annotated[
+        int | None, typer.Option(help="Make an open/closed calendar with at most so many seasons.")
+    ] = None,
+    shortest: Annotated[float, typer.Option(help="Make such a calendar, with no season shorter than this.")] = 0.0,
     starts: Annotated[int | None, typer.Option(help="Random starts in a search for other local optima.")] = None,
     seed: Annotated[int, typer.Option(help="The seed of those starts.")] = 0,
     mesh: Annotated[int | None, typer.Option(help="Collocation: use this many intervals, without refinement.")] = None,
@@ -81,8 +89,25 @@ def solve(
             "time_limit": time_limit,
         }
         options |= {"method": method, "step": step, "damping": damping, "max_iterations": max_iterations}
-        solution = ocp.solve(problem_from(source, sets), tol=tol, guess=start, **options)
-        reply.text, reply.data = str(solution), overview(solution)
+        options |= {"tol": tol, "guess": start}
+        if choose is not None:
+            best = ocp.best_count(lambda count: problem_from(source, [*(sets or ()), f"{choose}={count}"]), **options)
+            solution, reply.text, reply.data = (
+                best.solution,
+                str(best),
+                {choose: best.count, "objectives": best.objectives},
+            )
+        else:
+            solution = ocp.solve(problem := problem_from(source, sets), **options)
+            reply.text = str(solution)
+            if seasons is not None or shortest:
+                found = ocp.calendar(problem, seasons, shortest, relaxed=solution)
+                solution, reply.text, reply.data = (
+                    found.solution,
+                    str(found),
+                    {"seasons": found.seasons, "loss": found.loss},
+                )
+        reply.data |= overview(solution)
         for path in out or ():
             solution.save(path)
         if plot:

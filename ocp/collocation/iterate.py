@@ -32,6 +32,12 @@ def run(scenario: Scenario, transcription: Transcription, solver: Solver, guess:
         outcome = Outcome("Infeasible_Problem_Detected", 0, w, multipliers)
     else:
         outcome = solver.solve(w, lower, upper, scenario.p, multipliers)
+    if outcome.succeeded and len(transcription.tied):
+        # A jump must fall exactly at the time that the variables give, or sampling there could land on either side.
+        variables = outcome.w[unknowns.variables] = scenario.snapped(outcome.w[unknowns.variables], 1e-10)
+        outcome.w[transcription.tied] = scenario.times(variables)[
+            unknowns.knot_boundaries()[transcription.tied - unknowns.knots[0]]
+        ]
     return Iterate(scenario, transcription, outcome)
 
 

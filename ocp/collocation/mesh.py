@@ -146,7 +146,7 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
     knots = np.append(np.where(position == 0, kinds[segment], Knot.INNER), Knot.STEP)
 
     step = step[segment]
-    pinned = ~(model.free_times[step] | model.free_times[step + 1]) & (np.diff(breaks) <= close)
+    pinned = model.instant[step] | (~(model.free_times[step] | model.free_times[step + 1]) & (np.diff(breaks) <= close))
     degrees = np.where(is_jump(model)[step] | pinned | np.isinf(breaks[1:]), 1, degree)
     modes = np.full((len(step), len(model.controls)), Mode.HELD)
     for group in group_intervals(model, step):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from ocp.collocation.guess import simulate
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.polish import Checked, polish
 from ocp.collocation.run import Run
+from ocp.collocation.timetables import sparse_schedules
 from ocp.evidence.finding import Failure
-from ocp.model.typical import Typical, between, random_variables
+from ocp.model.trains import Train, find_train, is_timetable
+from ocp.model.typical import Typical, between, random_variables, spread_times
 from ocp.solution.result import Optimum
 from ocp.solution.trajectory import Trajectory
 
@@ -37,6 +40,51 @@ def random_starts(run: Run, usual: Typical, count: int) -> Iterable[Trajectory]:
         )
         assert trial is not None
         yield trial.trajectory
+
+
+def few_pulse_starts(run: Run, train: Train, usual: Typical) -> Iterable[Trajectory]:
+    """Starts that use one pulse of a train, two, and so on, evenly spread, and leave the others at rest."""
+    scenario, total = run.scenario, len(train.steps)
+    limits, own = scenario.limits, train.sizes[0] >= 0
+    sizes = between(limits.variable_lower, limits.variable_upper, usual.variable_sizes, 0.3)
+    for count in sorted({*range(1, min(total, 8) + 1), *np.geomspace(1, total, 8).round().astype(int).tolist()}):
+        unused = np.delete(
+            np.arange(total),
+            np.linspace(total - 1, 0, count, endpoint=False).round().astype(int) if count < total else range(total),
+        )
+        lengths = np.ones(len(scenario.model.steps))
+        lengths[np.maximum(train.steps[unused] - 1, 0)], lengths[train.steps[-1] + 1 :] = 0.02, 0.1
+        variables = np.where(usual.adjustable, sizes, usual.variables)
+        variables[train.sizes[unused][:, own]] = train.rest[own]
+        variables = spread_times(
+            scenario, variables, np.ones(len(variables), dtype=bool), usual.times[-1], 1.0, lengths
+        )[0]
+        if (trial := simulate(scenario, usual, np.array([[0.3]]), variables)) is not None:
+            yield trial.trajectory
+
+
+def explore(run: Run, usual: Typical, first: Callable[[], Iterate]) -> list[Iterate]:
+    """The default search of a problem with free times or pulse sizes. `first` makes the plain survey."""
+    model, train = run.scenario.model, find_train(run.scenario, usual)
+    surveys: list[Iterate] = []
+    if train is not None and is_timetable(model, train):
+        surveys, sparse = sparse_schedules(run, train, usual)
+        if surveys and sparse and len(train.steps) > 24:
+            return surveys
+    try:
+        surveys.append(first())
+    except Failure:
+        if not surveys:
+            raise
+    if train is not None and len(model.steps) < 100:
+        surveys += try_starts(run, few_pulse_starts(run, train, usual))
+    if run.settings.starts is None:
+        # A few starts that all end alike say that the rest would too.
+        starts = iter(random_starts(run, usual, int(np.clip(600 // len(model.steps), 1, 12))))
+        surveys += try_starts(run, islice(starts, 4))
+        if len(distinct(run, surveys)) > 1:
+            surveys += try_starts(run, starts)
+    return surveys
 
 
 def try_starts(run: Run, starts: Iterable[Trajectory]) -> list[Iterate]:

@@ -74,7 +74,11 @@ def _resume(run: Run, guess: Guess | None) -> Checked | None:
 def _optimize(run: Run, guess: Guess | None) -> tuple[Checked, tuple[Optimum, ...]]:
     if (checked := _resume(run, guess)) is not None:
         return checked, ()
-    surveys = [_first_survey(run, guess)]
+    model = run.scenario.model
+    if len(model.steps) > 1 and model.declared_variables and guess is None and run.settings.starts != 0:
+        surveys = search.explore(run, typical(run.scenario), lambda: _first_survey(run, None))
+    else:
+        surveys = [_first_survey(run, guess)]
     if run.settings.starts:
         surveys += search.try_starts(run, search.random_starts(run, typical(run.scenario), run.settings.starts))
     if run.settings.mesh is not None:
@@ -97,7 +101,7 @@ def _starts(run: Run, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
     """Guesses, each with a number of intervals, in the order in which they are worth trying."""
     scenario = run.scenario
     if guess is not None:
-        yield from_user(scenario, typical(scenario, guess.variables), guess), surveying.INTERVALS
+        yield from [(from_user(scenario, typical(scenario, guess.variables), guess), surveying.INTERVALS)] * 2
     guesses = ranked_guesses(scenario, typical(scenario))
     yield guesses[0], surveying.INTERVALS
     yield guesses[0], 4 * surveying.INTERVALS
@@ -113,7 +117,9 @@ def _starts(run: Run, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
 def _first_survey(run: Run, guess: Guess | None) -> Iterate:
     attempts: list[Iterate] = []
     for start, intervals in _starts(run, guess):
-        attempt = surveying.settle(run, surveying.first_mesh(run, start, intervals), start)
+        # The usual barrier would draw the caller's own guess away from the optimum that it is near.
+        barrier = 1e-4 if guess is not None and not attempts else None
+        attempt = surveying.settle(run, surveying.first_mesh(run, start, intervals), start, barrier)
         if attempt.outcome.succeeded:
             return attempt
         attempts.append(attempt)

@@ -46,6 +46,8 @@ def first_mesh(run: Run, guess: Trajectory, intervals: int = INTERVALS) -> Mesh:
     # A phase needs several intervals to show the arcs of its controls, or to grow if its length is free.
     choosing = any(acting_controls(flow).any() for flow in flows(model))
     least = 6 if choosing and len(times) > 2 else 2 if choosing or model.free_times.any() else 1
+    if model.free_times.any():
+        least = max(least, intervals // max(int((~model.instant).sum()), 1) // 2)
     if choosing and (corners := len(find_corners(run.scenario, start, start + guess.span).times)):
         least = max(least, min(12, _MOST_INTERVALS // corners))  # a corner can set off short arcs on either side
     density = replace(_following(run.scenario, guess, intervals), least=least)
@@ -83,14 +85,14 @@ def _following(scenario: Scenario, guess: Trajectory, intervals: int) -> Density
     return Density(edges, intervals / len(k) * np.clip(speed * guess.span / INTERVALS, 1, _MOST_INTERVALS / INTERVALS))
 
 
-def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None) -> Iterate:
+def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None, tolerance: float = 1e-7) -> Iterate:
     """Solve, and solve again in new scales for as long as the result is far from the size that was expected."""
     ends = guess.breaks[0] + np.array([0, guess.span])
     run = replace(
         run,
         scenario=with_natural_bounds(run.scenario, ends, guess.scales.states, guess.scales.controls, guess.variables),
     )
-    iterate = run.solve(mesh, guess, effort(run, mesh, barrier))
+    iterate = run.solve(mesh, guess, effort(run, mesh, barrier, tolerance))
     for attempt in range(4):
         scales, found = iterate.trajectory.scales, rescaled(iterate.trajectory)
         growth = runaway(iterate)[1]

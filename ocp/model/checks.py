@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from typing import Any
 
 import casadi as ca
@@ -174,3 +175,11 @@ def ordered(name: str, lower: float, upper: float, ends: Mapping[str, float]) ->
 def forward(start: float, end: float) -> None:
     if not (math.isfinite(start) and start < end):
         raise ModelError(f"The horizon runs from {start:g} to {end:g}. It needs a finite start and a later end.")
+
+
+def whole(name: str, value: Any, least: int, most: float = float("inf")) -> None:
+    if value is not None and (
+        isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most
+    ):
+        limit = f"of at least {least}" if most == float("inf") else f"from {least} to {most}"
+        raise ModelError(f"{name} must be a whole number {limit}, but is {value!r}.")

@@ -100,6 +100,7 @@ class Model:
     sense: int  # +1 to maximise, −1 to minimise, 0 without an objective
     steps: tuple[Step, ...]
     free_times: Array  # for each boundary, whether it depends on a variable
+    instant: Array  # for each step, whether its two boundaries are the same by construction
     end_constraints: tuple[Constraint, ...]
     tables: Mapping[str, tuple[float, ...]]
     limits: ca.Function

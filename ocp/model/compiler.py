@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from itertools import count
+from itertools import count, pairwise
 from weakref import WeakKeyDictionary
 
 import casadi as ca
@@ -15,6 +15,7 @@ from ocp.errors import ModelError
 from ocp.model import checks
 from ocp.model.compiled import Constraint, Flow, Jump, Limits, Model, Step
 from ocp.model.problem import Problem
+from ocp.model.schedules import MAX_STEPS
 from ocp.model.statement import Objective, Pulse, Relation, Statement, Stretch, Unknown
 
 _compiled: WeakKeyDictionary[Problem, tuple[int, Model]] = WeakKeyDictionary()
@@ -39,6 +40,8 @@ def _timeline(statement: Statement, start: ca.SX, end: ca.SX) -> Iterator[tuple[
         elif entry.at is not None and not _same(entry.at, now):
             now, flowed = entry.at, True
             yield Stretch("", now), now
+        if isinstance(entry, Pulse) and entry.relations:  # they hold during a phase of no length
+            yield Stretch("", now, rates=dict.fromkeys(statement.states, ca.SX(0)), relations=entry.relations), now
         yield entry, now
     # Path constraints must also hold after a last impulse, so a phase of no length follows it.
     if not flowed or not _same(now, end) or (isinstance(entry, Pulse) and statement.path_relations):
@@ -48,7 +51,7 @@ def _timeline(statement: Statement, start: ca.SX, end: ca.SX) -> Iterator[tuple[
 def _ordering(steps: list[Step], times: list[ca.SX], free: Array) -> Iterator[Relation]:
     """No phase whose length the solver chooses may run backwards."""
     for i, step in enumerate(steps):
-        if isinstance(step.law, Flow) and (free[i] or free[i + 1]):
+        if isinstance(step.law, Flow) and (free[i] or free[i + 1]) and not _same(times[i], times[i + 1]):
             yield Relation(times[i] - times[i + 1], False, f"{checks.brief(times[i])} <= {checks.brief(times[i + 1])}")
 
 
@@ -60,6 +63,10 @@ class _Compiler:
     def __init__(self, statement: Statement, kinds: checks.Kinds) -> None:
         if not statement.states:
             raise ModelError("The problem has no state. Declare one with p.state(name, initial=…).")
+        if len(statement.timeline) > MAX_STEPS:
+            raise ModelError(
+                f"The problem has {len(statement.timeline):,} phases and impulses, and the limit is {MAX_STEPS:,}."
+            )
         self.statement, self.kinds = statement, kinds
         self.objective = statement.objective or Objective(0, ca.SX(0), ca.SX(0), ca.SX(0))
         self.t = statement.time
@@ -107,6 +114,7 @@ class _Compiler:
             sense=self.objective.sense,
             steps=tuple(steps),
             free_times=free_times,
+            instant=np.array([_same(a, b) for a, b in pairwise(times)]),
             end_constraints=end_constraints,
             tables=dict(s.tables),
             limits=self.limits(),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
@@ -11,7 +11,7 @@ import numpy as np
 
 from ocp.arrays import column
 from ocp.errors import ModelError, unknown_name
-from ocp.model import checks, pickling, series
+from ocp.model import checks, pickling, schedules, series
 from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, STATIC
 from ocp.model.statement import (
     Expression,
@@ -196,7 +196,7 @@ class Problem:
 
     def impulse(
         self, at: Expression = None, jump: Mapping[Any, Expression] | None = None, payoff: Expression = 0
-    ) -> None:
+    ) -> Impulse:
         """A jump of the states to `jump`'s values. States in `jump` and `payoff` are their values just before it.
 
         Without `at`, it comes straight after whatever was declared before it.
@@ -206,7 +206,45 @@ class Problem:
             self._check_known(name, "state", self._statement.states)
             after[name] = self._expression(value, f"The jump of {name!r}", AT_AN_INSTANT)
         time = self._optional(at, "An impulse's time", STATIC)
-        self._edit().timeline.append(Pulse(time, after, self._expression(payoff, "An impulse's payoff", AT_AN_INSTANT)))
+        pulse = Pulse(time, after, self._expression(payoff, "An impulse's payoff", AT_AN_INSTANT))
+        self._edit().timeline.append(pulse)
+        return Impulse(self, pulse)
+
+    def seasons(
+        self,
+        count: int,
+        opens: Any = None,
+        closes: Any = None,
+        *,
+        period: Expression = 1,
+        when_open: Mapping[Any, Expression] | None = None,
+        when_closed: Mapping[Any, Expression] | None = None,
+    ) -> schedules.Seasons:
+        """Recurring open and closed seasons, from the horizon's start.
+
+        `opens` and `closes` count from each cycle's start, and default to its two ends. Each is a date, a list of
+        dates, "yearly" (chosen for each cycle: the variables opens1, opens2, …) or "shared" (one chosen for all).
+        `when_open` and `when_closed` fix controls; by default they are free when open and zero when closed.
+        """
+        return schedules.seasons(self, count, opens, closes, period, when_open, when_closed)
+
+    def pulses(
+        self,
+        count: int,
+        jump: Callable[[ca.SX], Mapping[Any, Expression]],
+        payoff: Callable[[ca.SX], Expression] | None = None,
+        *,
+        period: Expression = None,
+        first: Expression = None,
+        lower: Expression = 0,
+        upper: Expression = 1,
+    ) -> schedules.Pulses:
+        """Impulses of chosen sizes psi1, psi2, …, between `lower` and `upper`. `jump` and `payoff` take a size.
+
+        Their times are chosen too (tau1, tau2, …), unless they come on a `period`. Then the first is at `first`, by
+        default one period after the horizon's start.
+        """
+        return schedules.pulses(self, count, jump, payoff, period, first, lower, upper)
 
     def _edit(self) -> Statement:
         self._statement.revision += 1
@@ -324,6 +362,20 @@ class Phase:
     def _edit(self) -> Stretch:
         self._problem._edit()
         return self._stretch
+
+
+class Impulse:
+    def __init__(self, problem: Problem, pulse: Pulse) -> None:
+        self._problem, self._pulse = problem, pulse
+
+    def subject_to(self, *relations: Any) -> Impulse:
+        """Constraints on the states just before the impulse, such as the level that sets it off."""
+        problem = self._problem
+        for relation in list(checks.relations(relations, problem._kinds)):
+            problem._expression(relation.excess, "An impulse's constraint", AT_AN_INSTANT)
+            problem._edit()
+            self._pulse.relations.append(relation)
+        return self
 
 
 def _constant(value: ca.SX | None, otherwise: float) -> float:

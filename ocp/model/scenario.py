@@ -39,8 +39,34 @@ class Scenario:
         return dict(zip(self.model.parameters, self.p.tolist()))
 
     def times(self, variables: Array) -> Array:
-        """The boundaries of the steps."""
-        return call(self.model.times, variables, self.p)[0]
+        """The boundaries of the steps. One that misses the horizon's end only by rounding, as m·(T/m) may, is on it."""
+        times = call(self.model.times, variables, self.p)[0]
+        return (
+            np.where(np.abs(times - times[-1]) <= 1e-15 * np.abs(times), times[-1], times)
+            if np.isfinite(times[-1])
+            else times
+        )
+
+    def snapped(self, variables: Array, slack: float) -> Array:
+        """The variables, with any time that is within a relative slack of a fixed one moved exactly onto it.
+
+        A solver leaves a pulse at the horizon's end a rounding error before or after it, and the side would show.
+        """
+        if not self.model.free_times.any() or self.model.free_times.all():
+            return variables
+        times, (boundary, variable, slope) = self.times(variables), time_slopes(self, variables)
+        fixed = np.unique(times[~self.model.free_times & np.isfinite(times)])
+        right = np.searchsorted(fixed, times[boundary]).clip(0, len(fixed) - 1)
+        misses = np.array([fixed[right], fixed[(right - 1).clip(0)]]) - times[boundary]
+        miss = np.where(np.abs(misses[0]) < np.abs(misses[1]), *misses)
+        close = (
+            (np.abs(miss) < slack * np.ptp(times[np.isfinite(times)]))
+            & (slope != 0)
+            & (np.bincount(boundary)[boundary] == 1)
+        )
+        moved = variables.copy()
+        moved[variable[close]] = variables[variable[close]] + miss[close] / slope[close]
+        return np.clip(moved, self.limits.variable_lower, self.limits.variable_upper)
 
     def parameter_gradient(self, weights: Limits, time_weights: Array, variables: Array) -> Array:
         """The chain rule: from a function's gradient in the limits and the steps' boundaries to that in p."""

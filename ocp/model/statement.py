@@ -83,6 +83,7 @@ class Pulse:
     at: ca.SX | None
     after: dict[str, ca.SX]
     payoff: ca.SX
+    relations: list[Relation] = field(default_factory=list)  # on the states just before it
 
 
 @dataclass(eq=False)

@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.arrays import Array, call, call_rows
-from ocp.model.compiled import Flow, Step, cached, is_jump, steps_by_law
+from ocp.model.compiled import Flow, Step, cached, steps_by_law
 from ocp.model.scenario import Scenario, time_slopes
 
 
@@ -49,7 +49,7 @@ def typical(
         limits.variable_lower, limits.variable_upper, np.where(variable_sizes > 0, variable_sizes, 1.0), 0.5
     )
     variables = np.clip(np.where(np.isnan(guessed), variables, guessed), limits.variable_lower, limits.variable_upper)
-    variables, is_time = _spread_times(scenario, variables, np.isnan(guessed), horizon, stretch)
+    variables, is_time = spread_times(scenario, variables, np.isnan(guessed), horizon, stretch)
     times = np.maximum.accumulate(scenario.times(variables))
     if np.isinf(times[-1]):
         times[-1] = max(horizon or 0.0, times[-2] + 1 / scenario.discount)
@@ -90,7 +90,7 @@ def random_variables(scenario: Scenario, usual: Typical, random: np.random.Gener
     lengths, stretch = random.gamma(1.5, size=len(scenario.model.steps)), 3 ** random.uniform(-1, 1)
     is_time = np.isin(np.arange(count), time_slopes(scenario, variables)[1])
     variables = np.where(is_time, usual.variables, variables)
-    return _spread_times(scenario, variables, np.ones(count, dtype=bool), usual.times[-1], stretch, lengths)[0]
+    return spread_times(scenario, variables, np.ones(count, dtype=bool), usual.times[-1], stretch, lengths)[0]
 
 
 def _largest(*values: Array) -> Array:
@@ -99,7 +99,7 @@ def _largest(*values: Array) -> Array:
     return np.where(np.isfinite(stacked), stacked, 0.0).max(axis=0)
 
 
-def _spread_times(
+def spread_times(
     scenario: Scenario,
     variables: Array,
     open_: Array,
@@ -125,7 +125,7 @@ def _spread_times(
         length = times[-1] - last_known if times[-1] > last_known else max(last_known - times[0], 1.0)
         targets[-1] = last_known + stretch * length
     anchored[[0, -1]] = True
-    elapsed = np.append(0, np.cumsum(~is_jump(model) * lengths))
+    elapsed = np.append(0, np.cumsum(~model.instant * lengths))
     targets = np.interp(elapsed, elapsed[anchored], targets[anchored])
 
     by_boundary = np.argsort(boundary, kind="stable")

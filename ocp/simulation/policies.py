@@ -15,7 +15,7 @@ from numpy.polynomial.legendre import legval
 from ocp.arrays import Array, call, column
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
-from ocp.model.compiled import Step, flows
+from ocp.model.compiled import Step, flows, steps_by_law
 from ocp.model.hamiltonian import acting_controls
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario
@@ -96,7 +96,10 @@ def _piece(law: float | Curve | Law, near: float) -> Law:
 
 
 def needed_controls(scenario: Scenario) -> list[str]:
-    acting = np.any([acting_controls(flow) for flow in flows(scenario.model)], axis=0)
+    model = scenario.model
+    times = scenario.times(np.clip(1.0, scenario.limits.variable_lower, scenario.limits.variable_upper))
+    lasting = ((times[1:] > times[:-1]) | model.free_times[1:] | model.free_times[:-1]) & ~model.instant
+    acting = np.any([acting_controls(flow) & lasting[steps_by_law(model)[flow]].any() for flow in flows(model)], axis=0)
     return [name for name, acts in zip(scenario.model.controls, acting) if acts]
 
 

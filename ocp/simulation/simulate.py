@@ -20,6 +20,7 @@ from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline
 from ocp.model.typical import typical
 from ocp.simulation import policies
+from ocp.simulation.automaton import OnOff, automaton
 from ocp.simulation.engine import NODES, Engine, Piece
 from ocp.simulation.result import Simulation, Violation
 from ocp.solution import polynomials
@@ -42,9 +43,9 @@ def simulate(
 ) -> Simulation:
     """Run a policy through a problem with an adaptive integrator.
 
-    policy:      a solution or its saved file; a rule for all controls; or, by name, a number or a rule for each
-                 control and a number for each variable. A rule is a CasADi expression of time and the states, or a
-                 function of (t) or of (t, states), where `states` can be indexed by name or position.
+    policy:      a solution or its saved file; an `OnOff` rule; a rule for all controls; or, by name, a number or a
+                 rule for each control and a number for each variable. A rule is a CasADi expression of time and the
+                 states, or a function of (t) or of (t, states), where `states` can be indexed by name or position.
     parameters:  values that replace the problem's.
     initial:     starting values that replace the problem's, by state name.
     variables:   values of the variables that replace the policy's.
@@ -56,11 +57,13 @@ def simulate(
     scenario = bind(problem, parameters)
     check_timeline(scenario)
     with np.errstate(all="ignore"):
-        plan = _plan(problem, scenario, policy, _factors(scenario, scale))
+        factors = _factors(scenario, scale)
+        plan = _plan(problem, scenario, policy, factors)
         v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
         start = _initial(scenario, plan.initial, _numbers(initial, scenario.model.states, "state"))
         times = _times(scenario, v, plan.span)
-        engine = Engine(scenario, plan.controller, v, np.maximum(typical(scenario).state_sizes, np.abs(start)))
+        controller = automaton(problem, scenario, policy, factors, v) if isinstance(policy, OnOff) else plan.controller
+        engine = Engine(scenario, controller, v, np.maximum(typical(scenario).state_sizes, np.abs(start)))
         return _result(engine, times, start, engine.run(times, start))
 
 
@@ -93,6 +96,8 @@ def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array) -> 
     model = scenario.model
     if isinstance(policy, str | PathLike):
         policy = load(policy)
+    if isinstance(policy, OnOff):
+        return _Plan(policies.ByControl([], factors))  # its controller needs the variables first
     if isinstance(policy, Solution | Simulation):
         controller = policies.from_mapping(problem, scenario, policy.controls, factors)
         starts = {name: curve(policy.start, "left") for name, curve in policy.states.items()}

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ocp.arrays import Array, ragged
-from ocp.model.compiled import is_jump, steps_by_law
+from ocp.model.compiled import steps_by_law
 from ocp.model.corners import find_corners
 from ocp.model.scenario import Scenario
 from ocp.settings import check_size
@@ -59,7 +59,7 @@ def make_grid(scenario: Scenario, times: Array, length: float, least: int = 1) -
     durations = np.diff(times)[step]
     counts = np.maximum(np.ceil(np.diff(cuts) / length - 1e-9), least)
     counts = np.where(
-        is_jump(model)[step] | ((np.diff(cuts) <= 0) & ~(model.free_times[step] | model.free_times[step + 1])),
+        model.instant[step] | ((np.diff(cuts) <= 0) & ~(model.free_times[step] | model.free_times[step + 1])),
         1,
         counts,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,7 +18,7 @@ from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples, sample
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
-from ocp.model.typical import between, typical
+from ocp.model.typical import between, random_variables, typical
 from ocp.settings import MAX_UNKNOWNS, Guess, Settings
 from ocp.solution import polynomials
 from ocp.solution.result import Iteration
@@ -112,7 +113,8 @@ class _Sweep:
         length = 2 * settings.step if settings.step else span / _FIRST_STEPS
         least = 2 if len(model.steps) > 1 and not settings.step else 1
         state, length = self.first_state(length, least, guess)
-        state = self.converge(state)
+        searching = len(model.steps) > 1 and model.declared_variables and guess is None
+        state = self.best_of_several(state) if searching else self.converge(state)
         while True:
             if not settings.step:
                 self.note_switches(state)
@@ -147,6 +149,19 @@ class _Sweep:
                 self.require_feasible(state, 1e-4)
                 sensitivities = state.shooting.sensitivities(state.forward, state.backward)
                 return replace(finding, report=checked, sensitivities=sensitivities, obstacle=self.obstacle())
+
+    def best_of_several(self, first: _State) -> _State:
+        """Free times and pulse sizes make for many local optima, so the coarsest grid gets a few seeded starts."""
+        random, shooting, strictness = np.random.default_rng(self.settings.seed), first.shooting, self.strictness
+        found = [self.converge(first)]
+        for _ in range(min(8, 200 // len(self.scenario.model.steps))):
+            policy = replace(first.forward.policy, variables=random_variables(self.scenario, self.usual, random))
+            self.strictness, spent = strictness, len(self.history)
+            with suppress(Failure):
+                found.append(self.converge(self.state(shooting, shooting.forward(policy), None)))
+            if spent > _MOST_ITERATIONS / 3:
+                break
+        return max(found, key=lambda state: np.nan_to_num(self.scenario.model.sense * state.objective, nan=-np.inf))
 
     def note_switches(self, state: _State) -> None:
         residuals, breaks = state.residuals, state.samples.trajectory.breaks

@@ -102,7 +102,9 @@ class Shooting:
     def trajectory(self, forward: Forward, backward: Backward, weights: Array, scales: Scales) -> Trajectory:
         scenario, policy, nx = self.scenario, forward.policy, forward.states.shape[1]
         model, step, states, controls = scenario.model, self.grid.step, forward.states, policy.controls
-        breaks = np.maximum.accumulate(np.append(forward.data[:, 0], forward.data[-1, 1]))
+        variables = scenario.snapped(policy.variables, 1e-6)
+        edges = self.grid.edges(variables)
+        breaks = np.minimum(np.maximum.accumulate(np.append(edges[:, 0], edges[-1, 1])), edges[-1, 1])
         costates = backward.costates * np.exp(scenario.discount * breaks)[:, None]
         if scenario.endless:
             breaks, step = np.append(breaks, np.inf), np.append(step, step[-1])
@@ -111,7 +113,7 @@ class Shooting:
         integrals = forward.z[2 * nx : 2 * nx + len(model.integrals)]
         multipliers = -model.sense * weights[: len(model.end_constraints)]
         ends = (integrals, backward.integral_prices, multipliers)
-        return interpolate(scenario, breaks, step, states, controls, costates, policy.variables, scales, *ends)
+        return interpolate(scenario, breaks, step, states, controls, costates, variables, scales, *ends)
 
     def sensitivities(self, forward: Forward, backward: Backward) -> Array:
         """d objective / d parameter, by the envelope theorem."""

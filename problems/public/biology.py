@@ -61,3 +61,15 @@ def two_strain_tb() -> ocp.Problem:
     )
     m.minimize(L2 + I2 + 25 * u1**2 + 250 * u2**2)
     return m
+
+
+def pulse_logistic() -> ocp.Problem:
+    """The best yearly pulse from a logistic stock: a periodic condition (the classical model)."""
+    m = ocp.Problem("A yearly pulse from a logistic stock")
+    x, psi = m.state("x", lower=0), m.variable("psi", lower=0, upper=1)
+    m.horizon(m.parameter("T", 1))
+    m.dynamics(x=x * (1 - x))
+    m.impulse(at=m["T"], jump={"x": (1 - psi) * x}, payoff=psi * x)
+    m.subject_to(m.initial(x) == m.final(x))
+    m.maximize()
+    return m

@@ -66,3 +66,17 @@ def hanging_chain() -> ocp.Problem:
     m.subject_to(m.integral(ca.sqrt(1 + u**2)) == m.parameter("length", 4))
     m.minimize(x * ca.sqrt(1 + u**2))
     return m
+
+
+def bouncing_ball() -> ocp.Problem:
+    """A ball that bounces once and is then flown back to its height: phases and a jump (OpenOCL)."""
+    m = ocp.Problem("A bouncing ball")
+    s, v, u = m.state("s", initial=1, final=1), m.state("v", initial=0), m.control("u")
+    bounce = m.variable("bounce", lower=0)
+    m.horizon(bounce + 1)
+    m.dynamics(s=v, v=10 * u - 10)
+    m.minimize(u**2)
+    m.phase("fall", until=bounce).fix(u=0)
+    m.impulse(at=bounce, jump={"v": -v / 2}).subject_to(s == 0)
+    m.phase("flight")
+    return m

@@ -70,3 +70,11 @@ def test_failures_give_a_message_and_a_code(run, line, code, message):
     result = run(line)
     assert (result.exit_code, message in result.stderr) == (code, True)
     assert message in json.loads(run(line + " --json").stdout)["error"]
+
+
+def test_hybrids(run):
+    assert json.loads(run("solve pulse-harvest --set m=2 --json").stdout)["objective"] == pytest.approx(255.58331082)
+    assert "whole number" in run("solve pulse-harvest --set m=2.5").stderr
+    assert json.loads(run("solve pulse-harvest --set H=40 --choose m --json").stdout)["m"] == 1
+    assert len(json.loads(run("solve lotka-fishing --seasons 2 --json").stdout)["seasons"]) == 2
+    assert "sliding" in run("simulate on-off --threshold x=72.549").stdout

@@ -25,3 +25,11 @@ def test_dollar_signs_are_not_mathematics(tmp_path):
     p.minimize(u**2)
     ocp.solve(p).plot(tmp_path / "plot.svg")
     assert "costs in $ and $" in (tmp_path / "plot.svg").read_text()
+
+
+def test_jumps_are_upright_and_closures_shaded():
+    t, x = polyline(ocp.solve(ocp.catalogue.load("pulse-harvest", m=2)).states["x"])
+    assert (np.diff(t)[np.diff(x) < -1] == 0).all()
+    assert (np.diff(x) < -1).sum() == 2
+    axes = ocp.solve(ocp.catalogue.load("closed-seasons", T=3)).plot().axes
+    assert len(axes[0].collections[0].get_paths()) == 3

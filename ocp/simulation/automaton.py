@@ -1,0 +1,143 @@
+"""On/off rules that a state triggers."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import casadi as ca
+import numpy as np
+
+from ocp.arrays import Array, call, column
+from ocp.errors import ModelError, unknown_name
+from ocp.model import checks
+from ocp.model.compiled import Step
+from ocp.model.problem import Problem
+from ocp.model.scenario import Scenario
+from ocp.simulation.policies import Mixture, Regime
+
+_ON_IT = 1e-10  # relative distance at which the trigger counts as at its threshold
+
+
+@dataclass(frozen=True)
+class OnOff:
+    """Open while `trigger` (a state's name, or an expression of the states) is above `threshold`, and closed otherwise.
+
+    on, off:     the controls, by name; by default all at their upper and all at their lower bounds.
+    hysteresis:  the width of a band centred on the threshold. The rule opens at its top and closes at its bottom.
+    when:        "below" reverses the rule, as for stocking or treating.
+
+    Without hysteresis, where both flows point at the threshold the path slides along it. The controls then reported
+    are the time average of switching infinitely fast.
+    """
+
+    trigger: Any
+    threshold: float
+    on: Mapping[str, float] | None = None
+    off: Mapping[str, float] | None = None
+    hysteresis: float = 0.0
+    when: Literal["above", "below"] = "above"
+
+
+@dataclass(eq=False)
+class Automaton:
+    scenario: Scenario
+    variables: Array
+    signal: ca.Function  # (t, x, p) → how far the trigger is on the open side of the threshold; its slopes in t and x
+    on: Array
+    off: Array
+    band: float  # half the hysteresis
+    breaks: Array = field(default_factory=lambda: np.zeros(0))
+
+    def level(self, t: float, x: Array) -> float:
+        return float(call(self.signal, t, x, self.scenario.p)[0][0])
+
+    def drift(self, step: Step, t: float, x: Array, u: Array) -> float:
+        """How fast the trigger moves towards the open side under some controls."""
+        _, in_t, in_x = call(self.signal, t, x, self.scenario.p)
+        return float(
+            in_t[0] + in_x @ call(step.law.function, t, x, u, self.variables[step.variables], self.scenario.p)[0]
+        )
+
+    def regime(
+        self, step: Step, start: float, end: float, x: Array, before: Regime | None, guard: int | None
+    ) -> Regime:
+        level, in_t, in_x = call(self.signal, start, x, self.scenario.p)
+        near = _ON_IT * (float(np.abs(in_x) @ np.abs(x) + abs(in_t[0] * start)) or 1.0)
+        label = self._label(step, start + 1e-12 * (end - start), x, float(level[0]), near, before, guard)
+        if label == "sliding":
+
+            def mixture(t: float, x: Array) -> Mixture:
+                closed, opened = self.drift(step, t, x, self.off), self.drift(step, t, x, self.on)
+                share = closed / (closed - opened) if closed != opened else 0.0
+                return [(1 - share, self.off), (share, self.on)]
+
+            return Regime(
+                mixture,
+                (lambda t, x: self.drift(step, t, x, self.off), lambda t, x: -self.drift(step, t, x, self.on)),
+                label,
+            )
+        # A path that starts on the threshold must get a little past it before that counts as a crossing.
+        side, controls = (1, self.on) if label == "open" else (-1, self.off)
+        grace = max(0.0, near / 10 - side * level[0]) if not self.band else 0.0
+        return Regime(
+            lambda t, x: [(1.0, controls)], (lambda t, x: side * self.level(t, x) + self.band + grace,), label
+        )
+
+    def _label(
+        self, step: Step, t: float, x: Array, level: float, near: float, before: Regime | None, guard: int | None
+    ) -> str:
+        if before is not None and guard is not None:
+            if before.label == "sliding":
+                return ("closed", "open")[guard]
+            if self.band:
+                return "closed" if before.label == "open" else "open"
+        elif abs(level) > self.band + near or (self.band and before is None):
+            return "open" if level > 0 else "closed"
+        elif self.band and before is not None:
+            return before.label
+        closed, opened = self.drift(step, t, x, self.off), self.drift(step, t, x, self.on)
+        if closed > 0 > opened:
+            return "sliding"
+        return (
+            "open"
+            if closed > 0 or (opened > 0 and guard is not None and before is not None and before.label == "closed")
+            else "closed"
+        )
+
+
+def trigger_expression(problem: Problem, trigger: Any) -> ca.SX:
+    value = problem[trigger] if isinstance(trigger, str) else trigger
+    return checks.expression(value, "The rule's trigger", problem._kinds, checks.CONSTANT | {"time", "state"})
+
+
+def signal(problem: Problem, scenario: Scenario, value: ca.SX) -> ca.Function:
+    x, p = (column(problem[name] for name in names) for names in (scenario.model.states, scenario.model.parameters))
+    return ca.Function(
+        "signal", [problem.time, x, p], [value, *(ca.densify(ca.gradient(value, of)) for of in (problem.time, x))]
+    )
+
+
+def levels(scenario: Scenario, given: Mapping[str, float] | None, bounds: Array, which: str) -> Array:
+    """All the controls' values in one mode."""
+    names, values = scenario.model.controls, bounds.copy()
+    for name, value in checks.by_name(given, {}, f"`{which}`").items():
+        if name not in names:
+            raise ModelError(unknown_name("control", name, names))
+        values[names.index(name)] = checks.number(value, f"The value of {name!r} when {which}")
+    for name in np.array(names)[np.isinf(values)].tolist():
+        raise ModelError(f"The control {name!r} has no bound to stand for `{which}`. Give {which}={{{name!r}: …}}.")
+    return values
+
+
+def automaton(problem: Problem, scenario: Scenario, rule: OnOff, factors: Array, variables: Array) -> Automaton:
+    if rule.when not in ("above", "below"):
+        raise ModelError(f"`when` is 'above' or 'below', but got {rule.when!r}.")
+    if not checks.number(rule.hysteresis, "The hysteresis") >= 0:
+        raise ModelError(f"The hysteresis is the width of a band and cannot be negative, but is {rule.hysteresis}.")
+    excess = trigger_expression(problem, rule.trigger) - checks.number(rule.threshold, "The threshold")
+    on = levels(scenario, rule.on, scenario.limits.control_upper, "on")
+    off = levels(scenario, rule.off, scenario.limits.control_lower, "off")
+    function = signal(problem, scenario, excess if rule.when == "above" else -excess)
+    return Automaton(scenario, variables, function, factors * on, factors * off, rule.hysteresis / 2)
