@@ -10,7 +10,7 @@ from ocp._version import __version__
 from ocp.errors import AccuracyWarning, ModelError, SolveError
 
 if TYPE_CHECKING:
-    from ocp import catalogue
+    from ocp import analysis, catalogue, plotting
     from ocp.calendars import calendar
     from ocp.comparison import cross_check
     from ocp.counts import best_count
@@ -31,12 +31,14 @@ __all__ = [
     "Solution",
     "SolveError",
     "__version__",
+    "analysis",
     "best_count",
     "best_threshold",
     "calendar",
     "catalogue",
     "cross_check",
     "load",
+    "plotting",
     "simulate",
     "solve",
     "verify",

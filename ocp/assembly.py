@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from ocp.evidence.finding import Finding
 from ocp.evidence.fitting import output_curves
 from ocp.evidence.samples import Samples
 from ocp.model.compiled import Flow, Jump
+from ocp.solution import polynomials
 from ocp.solution.curve import ByName, Curve
 from ocp.solution.json_format import library_versions
 from ocp.solution.result import Impulse, PhaseSpan, Solution
+from ocp.solution.trajectory import Trajectory
 
 
 def assemble(finding: Finding, method: str, tol: float) -> Solution:
@@ -32,6 +35,7 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
     unbounded = np.full(len(model.states), np.inf)
     arcs, constraint_arcs = find_arcs(samples, finding.residuals, finding.exact) if report else ({}, {})
     sensitivities = [] if finding.sensitivities is None else (finding.sensitivities + 0.0).tolist()
+    trajectory = replace(trajectory, controls=_without_idle_ends(trajectory))
     for array in (trajectory.breaks, trajectory.states, trajectory.controls, trajectory.costates):
         array.flags.writeable = False
     return Solution(
@@ -61,6 +65,19 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         _trajectory=trajectory,
         _restart=finding.restart,
     )
+
+
+def _without_idle_ends(trajectory: Trajectory) -> Array:
+    """The controls, with those of the instants at either end of the horizon taken from the time next to them."""
+    controls, lasting = trajectory.controls.copy(), np.flatnonzero(trajectory.widths > 0)
+    if len(lasting):
+        first, last = lasting[0], lasting[-1]
+        controls[:first] = controls[last + 1 :] = 0
+        controls[:first, 0], controls[last + 1 :, 0] = (
+            polynomials.at_starts(controls[[first]]),
+            polynomials.at_ends(controls[[last]]),
+        )
+    return controls
 
 
 def _phases(samples: Samples) -> tuple[PhaseSpan, ...]:

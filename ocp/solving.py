@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from typing import Any, Literal
 
@@ -85,8 +85,7 @@ def solve(
     # Trial points overflow and divide by zero as a matter of course; the checks judge the result.
     with np.errstate(all="ignore"), interruptible(), status(progress) as report:
         try:
-            finding = _method(method)(scenario, settings, _as_guess(guess, scenario), report)
-            _refuse_if_unsound(finding, forced=mesh is not None or step is not None or method == "classic")
+            finding = _find(method, scenario, settings, _as_guess(guess, scenario), report)
         except Failure as failure:
             last = failure.last and assemble(failure.last, method, settings.tol)
             raise SolveError(str(failure), failure.reason, last) from None
@@ -138,6 +137,26 @@ def _as_guess(guess: Any, scenario: Scenario) -> Guess | None:
         else:
             paths[name] = value if callable(value) else checks.number(value, f"The guess for {name!r}")
     return Guess(paths, variables)
+
+
+def _find(
+    method: str, scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]
+) -> Finding:
+    try:
+        finding = _method(method)(scenario, settings, guess, report)
+        _refuse_if_unsound(
+            finding, forced=settings.mesh is not None or settings.step is not None or method == "classic"
+        )
+    except Failure as failure:
+        if not scenario.endless or failure.reason == "unsupported":
+            raise
+        from ocp import endless
+
+        endless.refuse_if_divergent(scenario)
+        if method != "collocation" or (shortened := endless.cut_short(scenario, settings)) is None:
+            raise
+        return shortened
+    return finding
 
 
 def _refuse_if_unsound(finding: Finding, forced: bool) -> None:

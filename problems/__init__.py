@@ -16,6 +16,7 @@ _PUBLIC = {
     "hager-lq": "textbook:hager_lq",
     "mine": "textbook:mine",
     "bang-bang": "textbook:bang_bang",
+    "ramsey": "textbook:ramsey",
     "hypersensitive": "textbook:hypersensitive",
     "commercial-fishery": "biology:commercial_fishery",
     "lotka-fishing": "biology:lotka_fishing",

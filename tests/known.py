@@ -111,6 +111,14 @@ TIMETABLES = [
     for m, value in zip((10, 30, 60), values)
 ]
 
+ENDLESS = [
+    known("schaefer", "1026642824.92", effort("upper 0.461851171 singular"), T=math.inf),
+    known("schaefer", "798664550.491", effort("lower 1.130836910 singular"), x0=200000, E_max=800000, T=math.inf),
+    known("compensation", "744117407", effort("interior"), T=math.inf),
+    known("depensation", "1404519894", effort("lower 0.33 interior"), T=math.inf),
+    known("ramsey", "31.28267752036", {"c": "interior"}),
+]
+
 
 def check_against(solution, row):
     error, size = max(abs(solution.objective - row.objective) - row.uncertainty, 0), abs(row.objective)

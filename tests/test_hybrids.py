@@ -24,6 +24,7 @@ def test_the_dates_of_the_closed_seasons():
     right = [0.946649, 0.538223, 0.561061, 0.556067, 0.557197, 0.556656, 0.558371, 0.549363, 0.597059, 0.203045]
     assert list(s.variables.values()) == pytest.approx(right, abs=1e-6)
     assert [phase.closed for phase in s.phases] == [True, False] * 10
+    assert s.controls["E"](10) == 800_000
     assert {arc.kind for arc in s.arcs["E"]} == {"fixed"}
     assert ocp.simulate(p, dict.fromkeys(s.variables, 0.5)).objective == pytest.approx(519352221.59, rel=1e-10)
 

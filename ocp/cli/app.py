@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ocp._version import __version__
-from ocp.cli import simulating, solving
+from ocp.cli import analyzing, simulating, solving
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -36,3 +36,4 @@ app.command("list")(solving.list_problems)
 app.command()(solving.solve)
 app.command()(solving.compare)
 app.command()(simulating.simulate)
+app.command()(analyzing.analyze)

@@ -9,6 +9,7 @@ import numpy as np
 
 from ocp.collocation import survey as surveying
 from ocp.collocation.guess import rescaled
+from ocp.collocation.horizon import lengthened
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh, Mode, density_of
 from ocp.collocation.meshing import mesh_for, shifted
@@ -155,6 +156,9 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
             finer = refine(iterate, iterate.mesh, np.minimum(ratio, 1e3 if outlines.total() > 1 else 1), degrees)
             mesh = mesh_for(plan, iterate, density_of(finer), settings.degree or _FIRST_DEGREE, finer)
             least, stalled, barrier = np.inf, 0, _FRESH
+            continue
+        if plan is None and lengthened(iterate, iterate.mesh, accuracy / 10) is not None:
+            mesh = lengthened(iterate, refine(iterate, iterate.mesh, ratio, degrees), accuracy / 10) or mesh
             continue
         # Spectral convergence gains far more than this in a round. Without it, the objective's accuracy must do.
         slow = ratio.max() > least / 8

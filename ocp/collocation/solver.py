@@ -19,6 +19,7 @@ from ocp.collocation.run import Run
 from ocp.errors import ModelError
 from ocp.evidence.finding import Finding
 from ocp.evidence.linearity import linear_controls
+from ocp.evidence.tail import unsettled
 from ocp.model.scenario import Scenario
 from ocp.model.typical import typical
 from ocp.settings import Guess, Settings, check_size
@@ -46,6 +47,7 @@ def solve_by_collocation(
         others,
         restart=record(iterate.mesh) if checked.exact else {},
         obstacle=_obstacle(run),
+        caveat=unsettled(iterate.samples, iterate.residuals.restlessness, 10 * settings.accuracy),
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ocp.arrays import Array, call_rows
 from ocp.collocation.diagnosis import runaway, unbounded
 from ocp.collocation.guess import rescaled
+from ocp.collocation.horizon import lengthened
 from ocp.collocation.ipopt import Effort
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Density, Knot, Mesh, density_of, lay_out, split, step_times
@@ -115,7 +116,12 @@ def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None
 def resolve(run: Run, survey: Iterate) -> Iterate:
     """Split the survey's intervals until it follows the dynamics well enough."""
     survey = _past_corners(run, survey)
-    for _ in range(10):
+    for _ in range(14):
+        if (longer := lengthened(survey, survey.mesh, 1e-4)) is not None and run.fits(longer) and run.seconds_left > 0:
+            attempt = settle(run, longer, rescaled(survey.trajectory), 1e-4)
+            if attempt.outcome.succeeded:
+                survey = attempt
+                continue
         residuals = survey.residuals
         ratio = np.maximum((residuals.state / _STATE_ERROR) ** (1 / 3), (residuals.costate / _COSTATE_ERROR) ** (1 / 2))
         ratio = np.nan_to_num(ratio * np.sqrt(felt(survey.samples)), nan=4.0) * survey.mesh.divisible

@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 from ocp.arrays import Array, call, call_rows
 from ocp.evidence.samples import Samples, sample_points
 from ocp.evidence.state_constraints import allow_for
+from ocp.evidence.tail import restlessness, tail_error
 from ocp.model.compiled import Flow, is_jump
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint
@@ -33,7 +34,8 @@ class Residuals:
     variables: Array  # for each variable
     value: Array  # absolute: what the interval adds to the Lagrangian, by fine quadrature
     gap: Array  # absolute: what better controls, and the constraints' slack or violation, could be worth there
-    end_gap: float  # absolute: the same for the variables and the end constraints
+    end_gap: float  # absolute: the same for the variables, the end constraints and an endless tail
+    restlessness: float  # how much the path still moves where an infinite horizon's tail begins
     gross: float  # the objective with all its parts counted as positive
 
     @property
@@ -107,6 +109,7 @@ def measure(samples: Samples) -> Residuals:
     negative = _wrong_signs(samples, masses * path_sizes[:, 0]) / (worth * samples.discounting.max())
     gap += gross * np.minimum(negative, 1) * negative
     variables = ends.variable_residuals() * scales.variables / (worth * samples.discounting.max())
+    motion = restlessness(samples)
     return Residuals(
         state=np.abs(accumulate @ drift / scales.states).max(axis=(1, 2)),
         costate=costate,
@@ -119,7 +122,8 @@ def measure(samples: Samples) -> Residuals:
         variables=variables,
         value=value,
         gap=gap,
-        end_gap=ends.gap + gross * float(np.minimum(variables, 1) @ variables),
+        end_gap=ends.gap + gross * float(np.minimum(variables, 1) @ variables) + tail_error(samples, motion),
+        restlessness=motion,
         gross=gross,
     )
 

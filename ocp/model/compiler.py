@@ -116,7 +116,7 @@ class _Compiler:
             free_times=free_times,
             instant=np.array([_same(a, b) for a, b in pairwise(times)]),
             end_constraints=end_constraints,
-            tables=dict(s.tables),
+            tables={name: table.knots for name, table in s.tables.items()},
             limits=self.limits(),
             times=ca.Function("times", [v, self.p], [boundaries]),
             ends=ends,
@@ -214,7 +214,7 @@ class _Compiler:
         last = column(q.at_end for q in s.states.values())
         terminal = self.objective.terminal
         if not terminal.is_zero():
-            terminal = ca.exp(-self.objective.discount * self.t) * terminal
+            terminal = ca.if_else(self.t < math.inf, ca.exp(-self.objective.discount * self.t) * terminal, 0)
             terminal = ca.substitute([terminal], [self.x, self.t], [last, end])[0]
         arguments = [first, last, column(q.symbol for q in s.integrals), v, self.p]
         function = ca.Function("ends", arguments, [terminal, column(r.excess for r in relations)])

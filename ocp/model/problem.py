@@ -23,6 +23,7 @@ from ocp.model.statement import (
     State,
     Statement,
     Stretch,
+    Table,
     Unknown,
 )
 
@@ -172,8 +173,10 @@ class Problem:
         t, y = series.checked_series(times, values, kind)
         argument = self.time if at is None else self._expression(at, "The table's argument", ANYTHING)
         name = f"table{len(self._statement.tables) + 1}"
-        self._edit().tables[name] = tuple(t.tolist())
-        return series.evaluate(name, t, y, kind, argument)
+        table = self._edit().tables[name] = Table(
+            tuple(t.tolist()), argument, series.evaluate(name, t, y, kind, argument)
+        )
+        return table.value
 
     def piecewise(self, dates: Sequence[Expression], values: Sequence[Expression]) -> ca.SX:
         """An expression that is `values[0]` before the first date, `values[1]` from then until the second, and so

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -103,11 +103,8 @@ def check_timeline(scenario: Scenario) -> None:
     if math.isnan(latest[-1]):
         raise ModelError("The problem has no horizon. Add p.horizon(end).")
     checks.forward(earliest[0] if math.isfinite(earliest[0]) or not model.free_times[0] else 0.0, latest[-1])
-    if scenario.endless and not scenario.discount > 0:
-        raise ModelError(
-            f"An infinite horizon needs a positive discount rate, but it is {scenario.discount:g}: the "
-            "objective would have no finite value."
-        )
+    if scenario.endless:
+        _check_endless(scenario)
     finite = np.abs(np.concatenate([earliest, latest]))
     slack = 1e-13 * finite[np.isfinite(finite)].max(initial=0.0)  # i·T/m need not round to T
     so_far = np.maximum.accumulate(earliest)
@@ -137,6 +134,26 @@ def check_timeline(scenario: Scenario) -> None:
                         f"The phase {model.steps[indices[0]].name!r} fixes {model.controls[j]!r} at {value:g}, outside "
                         f"its bounds [{limits.control_lower[j]:g}, {limits.control_upper[j]:g}]."
                     )
+
+
+def _check_endless(scenario: Scenario) -> None:
+    model = scenario.model
+    if not scenario.discount > 0:
+        raise ModelError(
+            f"An infinite horizon needs a positive discount rate, but it is {scenario.discount:g}: the "
+            "objective would have no finite value."
+        )
+    if not np.isnan(scenario.limits.final).all() or model.ends.jac_sparsity(1, 1).nnz():
+        raise ModelError("An infinite horizon has no final values to constrain. Use a bound or a path constraint.")
+    if model.integrals:
+        raise ModelError("p.integral needs a finite horizon. State the running total as a state with a bound instead.")
+
+
+def truncated(scenario: Scenario, end: float) -> Scenario:
+    """The scenario with a finite end in place of its infinite one."""
+    v, p = scenario.model.times.sx_in()
+    times = ca.Function("times", [v, p], [ca.fmin(scenario.model.times(v, p), end)])
+    return Scenario(replace(scenario.model, times=times, cache={}), scenario.p, scenario.limits)
 
 
 def _describe_end(model: Model, index: int) -> str:

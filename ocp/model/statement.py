@@ -66,6 +66,13 @@ class Objective:
     discount: ca.SX
 
 
+@dataclass(frozen=True, eq=False)
+class Table:
+    knots: tuple[float, ...]
+    argument: ca.SX
+    value: ca.SX
+
+
 @dataclass(eq=False)
 class Stretch:
     """A phase: what differs from the problem until a time."""
@@ -103,5 +110,5 @@ class Statement:
     objective: Objective | None = None
     horizon: tuple[ca.SX, ca.SX] | None = None
     timeline: list[Stretch | Pulse] = field(default_factory=list)
-    tables: dict[str, tuple[float, ...]] = field(default_factory=dict)  # knots, by the lookup function's name
+    tables: dict[str, Table] = field(default_factory=dict)
     revision: int = 0  # rises with every change, so that a compiled model can be reused until then

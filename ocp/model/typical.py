@@ -13,7 +13,10 @@ import numpy as np
 
 from ocp.arrays import Array, call, call_rows
 from ocp.model.compiled import Flow, Step, cached, steps_by_law
+from ocp.model.corners import find_corners
 from ocp.model.scenario import Scenario, time_slopes
+
+LONGEST = 26.0  # δt by which an infinite horizon's tail begins, settled or not; it then weighs 5e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +52,8 @@ def typical(
         limits.variable_lower, limits.variable_upper, np.where(variable_sizes > 0, variable_sizes, 1.0), 0.5
     )
     variables = np.clip(np.where(np.isnan(guessed), variables, guessed), limits.variable_lower, limits.variable_upper)
+    if scenario.endless and horizon is None:
+        horizon = _first_cut(scenario, float(scenario.times(variables)[0]))
     variables, is_time = spread_times(scenario, variables, np.isnan(guessed), horizon, stretch)
     times = np.maximum.accumulate(scenario.times(variables))
     if np.isinf(times[-1]):
@@ -80,6 +85,14 @@ def typical(
     control_sizes = np.maximum(control_sizes, np.abs(np.clip(0.0, limits.control_lower, limits.control_upper)))
     known = (np.where(found > 0, found, 1.0) for found in (state_sizes, control_sizes, variable_sizes))
     return Typical(initial, variables, np.isnan(guessed) & ~is_time, times, *known)
+
+
+def _first_cut(scenario: Scenario, start: float) -> float:
+    """Where to begin an infinite horizon's tail at first: past the last of the data, if they come to an end."""
+    last = start + LONGEST / scenario.discount
+    corners = find_corners(scenario, start, last).times
+    ended = len(corners) and corners[-1] < (start + last) / 2
+    return float((corners[-1] if ended else start) + 2 / scenario.discount)
 
 
 def random_variables(scenario: Scenario, usual: Typical, random: np.random.Generator) -> Array:

@@ -16,9 +16,10 @@ from ocp.evidence.linearity import linear_controls
 from ocp.evidence.report import examine, felt, lasting, magnitude, worst_violation
 from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples, sample
+from ocp.evidence.tail import tail_error, unsettled
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
-from ocp.model.typical import between, random_variables, typical
+from ocp.model.typical import LONGEST, between, random_variables, typical
 from ocp.settings import MAX_UNKNOWNS, Guess, Settings
 from ocp.solution import polynomials
 from ocp.solution.result import Iteration
@@ -106,15 +107,15 @@ class _Sweep:
         )
 
     def run(self, guess: Guess | None) -> Finding:
-        model, settings = self.scenario.model, self.settings
-        self.usual = typical(self.scenario, guess.variables if guess else None)
-        span = self.usual.times[-1] - self.usual.times[0]
-        # With a given step, a grid twice as coarse provides the error estimate.
-        length = 2 * settings.step if settings.step else span / _FIRST_STEPS
-        least = 2 if len(model.steps) > 1 and not settings.step else 1
-        state, length = self.first_state(length, least, guess)
-        searching = len(model.steps) > 1 and model.declared_variables and guess is None
-        state = self.best_of_several(state) if searching else self.converge(state)
+        settings = self.settings
+        state, length, least = self.coarsest(guess, None)
+        start, farthest = self.usual.times[0], LONGEST / (self.scenario.discount or 1.0)
+        while (
+            state.residuals.restlessness > np.sqrt(settings.tol) / 3
+            and np.ptp(self.usual.times) < 0.99 * farthest
+            and not self.exhausted
+        ):
+            state, length, least = self.coarsest(guess, start + min(2 * np.ptp(self.usual.times), farthest))
         while True:
             if not settings.step:
                 self.note_switches(state)
@@ -144,11 +145,35 @@ class _Sweep:
             checked = examine(state.samples, residuals, state.objective, settings.tol)
             if checked.evidence.passed:
                 integration = abs(checked.evidence.simulated_objective - state.objective)
-                checked = replace(checked, error=min(checked.error, integration + change + settings.tol * size / 5))
+                # The tail's rule is exact for linear dynamics, so a small motion there costs only its square.
+                tail = tail_error(state.samples, residuals.restlessness) * min(1.0, 10 * residuals.restlessness)
+                checked = replace(
+                    checked,
+                    error=min(
+                        checked.error,
+                        integration + change + tail + settings.tol * size / 5,
+                    ),
+                )
             if checked.meets(settings.tol) or last:
                 self.require_feasible(state, 1e-4)
                 sensitivities = state.shooting.sensitivities(state.forward, state.backward)
-                return replace(finding, report=checked, sensitivities=sensitivities, obstacle=self.obstacle())
+                return replace(
+                    finding,
+                    report=checked,
+                    sensitivities=sensitivities,
+                    obstacle=self.obstacle(),
+                    caveat=unsettled(state.samples, residuals.restlessness, np.sqrt(settings.tol)),
+                )
+
+    def coarsest(self, guess: Guess | None, cut: float | None) -> tuple[_State, float, int]:
+        """The result on the first grid, with its step and its least number of steps in a phase."""
+        model, step = self.scenario.model, self.settings.step
+        self.usual = typical(self.scenario, guess.variables if guess else None, cut)
+        # With a given step, a grid twice as coarse provides the error estimate.
+        length, least = (2 * step, 1) if step else (np.ptp(self.usual.times) / _FIRST_STEPS, min(len(model.steps), 2))
+        state, length = self.first_state(length, least, guess)
+        searching = len(model.steps) > 1 and model.declared_variables and guess is None
+        return self.best_of_several(state) if searching else self.converge(state), length, least
 
     def best_of_several(self, first: _State) -> _State:
         """Free times and pulse sizes make for many local optima, so the coarsest grid gets a few seeded starts."""
@@ -193,7 +218,7 @@ class _Sweep:
             ]
             forward = max(tried, key=self.promise)
             state = self.state(shooting, forward, None)
-            if np.isfinite(forward.objective) and state.residuals.state.max() < 1e-2:
+            if np.isfinite(forward.objective) and state.residuals.state[: len(shooting.grid)].max() < 1e-2:
                 return state, length
             if self.settings.step or not self.room_to_double(2 * len(shooting.grid)):
                 if np.isfinite(forward.objective):

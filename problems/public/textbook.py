@@ -1,5 +1,7 @@
 """Small problems with closed-form optima."""
 
+import math
+
 import ocp
 
 
@@ -40,4 +42,15 @@ def hypersensitive() -> ocp.Problem:
     m.horizon(m.parameter("T", 10_000))
     m.dynamics(x=u - x**3)
     m.minimize((x**2 + u**2) / 2)
+    return m
+
+
+def ramsey() -> ocp.Problem:
+    """Optimal growth on an infinite horizon, with a closed form (after Smith 2006)."""
+    m = ocp.Problem("Ramsey's growth model")
+    alpha, wear, delta = m.parameters(alpha=0.3, wear=0.05, delta=0.05)
+    k, c = m.state("k", initial=m.parameter("k0", 1), lower=0), m.control("c", lower=0)
+    m.horizon(m.parameter("T", math.inf))
+    m.dynamics(k=k**alpha - wear * k - c)
+    m.maximize(c ** (1 - alpha) / (1 - alpha), discount=delta)
     return m

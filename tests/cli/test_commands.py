@@ -78,3 +78,13 @@ def test_hybrids(run):
     assert json.loads(run("solve pulse-harvest --set H=40 --choose m --json").stdout)["m"] == 1
     assert len(json.loads(run("solve lotka-fishing --seasons 2 --json").stdout)["seasons"]) == 2
     assert "sliding" in run("simulate on-off --threshold x=72.549").stdout
+
+
+def test_analyze(run):
+    data = json.loads(run("analyze schaefer --at E=394444 --json --plot a.png").stdout)
+    assert data["bifurcations"]["points"][0]["value"] == pytest.approx(788888.89)
+    assert data["steady_states"][0]["controls"]["E"] == pytest.approx(351328.303928)
+    assert data["equilibria"]["points"][1]["stable"]
+    assert run("analyze schaefer --latex").stdout.startswith("\\begin{align*}")
+    assert "Not applicable" in run("analyze bioreactor").stdout
+    assert json.loads(run("solve schaefer --set T=inf --json").stdout)["end"] == "inf"

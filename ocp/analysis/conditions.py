@@ -1,0 +1,80 @@
+"""Pontryagin's conditions, derived symbolically from a problem's statement."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ocp.errors import ModelError, unknown_name
+from ocp.model.problem import Problem
+from ocp.model.scenario import bind
+
+
+@dataclass(frozen=True)
+class Line:
+    """A row of the printed conditions: words, and a formula as text and as LaTeX."""
+
+    words: str
+    text: str
+    latex: str
+
+
+@dataclass(frozen=True, repr=False)
+class Conditions:
+    """SymPy expressions in current value. Their symbols are named as in the problem, with `lambda_x` for the costate of
+    x, `mu_1`, … for the multipliers of path constraints and `nu_1`, … for those of end constraints."""
+
+    hamiltonian: Any
+    adjoint: Mapping[str, Any]  # by state: its costate's derivative in time
+    optimal: Mapping[str, Any]  # by control in which H is curved: the root of H_u = 0, where it has a closed form
+    switching: Mapping[str, Any]  # by control in which H is linear
+    singular: Mapping[str, Any]  # by such a control: its value on a singular arc
+    legendre_clebsch: Mapping[str, Any]  # by such a control: what must not be negative there
+    parameters: Mapping[str, float]
+    statement: tuple[Line, ...]
+    lines: tuple[Line, ...]
+
+    def __repr__(self) -> str:
+        return "\n".join(
+            filter(None, (part for line in self.lines for part in (line.words, line.text and f"  {line.text}")))
+        )
+
+    def latex(self) -> str:
+        """An `align*` environment, for which a paper needs the package amsmath."""
+        from ocp.analysis.symbolic import latex_text
+
+        rows = [
+            row
+            for line in self.lines
+            for row in (line.words and f"&{latex_text(line.words)}", line.latex and rf"&\quad {line.latex}")
+        ]
+        return "\\begin{align*}\n" + " \\\\\n".join(filter(None, rows)) + "\n\\end{align*}\n"
+
+    def evaluate(self, expression: Any, solution: Any, t: Any) -> Any:
+        """One of the expressions along a solution, at a time or an array of times."""
+        import numpy as np
+        import sympy as sp
+
+        values = {"t": t, **solution.parameters, **solution.variables}
+        values |= {name: curve(t) for name, curve in {**solution.states, **solution.controls}.items()}
+        values |= {f"lambda_{name}": curve(t) for name, curve in solution.costates.items()}
+        symbols = sorted(expression.free_symbols, key=str)
+        for name in {symbol.name for symbol in symbols} - values.keys():
+            raise ModelError(unknown_name("quantity in the solution", name, values))
+        function: Callable[..., Any] = sp.lambdify(symbols, expression, "numpy", dummify=True)
+        return function(*(values[symbol.name] for symbol in symbols)) + np.zeros_like(t, dtype=float)
+
+
+def conditions(problem: Problem, parameters: Mapping[str, float] | None = None, phase: str | None = None) -> Conditions:
+    """The Hamiltonian, the adjoint equations, transversality, the conditions at impulses, and each control's rule.
+
+    They hold for the problem's own equations, or for those of the named `phase`. `parameters` matter only in deciding
+    whether the horizon is infinite.
+    """
+    from ocp.analysis.derivation import derive
+
+    scenario = bind(problem, parameters)
+    if scenario.model.sense == 0:
+        raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
+    return derive(problem._statement, scenario, phase)

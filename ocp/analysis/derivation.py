@@ -1,0 +1,350 @@
+"""The derivation behind `conditions`. It is a module of its own because importing SymPy is slow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+from ocp.analysis.conditions import Conditions, Line
+from ocp.analysis.symbolic import as_latex, as_text, converter, latex_text, symbol, tidy
+from ocp.errors import ModelError, unknown_name
+from ocp.model.scenario import Scenario
+from ocp.model.statement import Pulse, Statement, Stretch
+
+_SIGNS = {"=": "=", ">=": r"\ge", "<=": r"\le", ">": ">", "<": "<"}
+Written = tuple[str, str]  # as text and as LaTeX
+
+
+def _written(value: Any) -> Written:
+    return value if isinstance(value, tuple) else (as_text(value), as_latex(value))
+
+
+def _relation(words: str, *parts: Any) -> Line:
+    """A line from expressions, pairs of text and LaTeX, signs, and words."""
+    pieces = [
+        (part, _SIGNS.get(part, rf"\ {latex_text(part)}\ "))
+        if isinstance(part, str)
+        else _written(sp.sympify(part) if isinstance(part, int) else part)
+        for part in parts
+    ]
+    return Line(words, " ".join(text for text, _ in pieces), " ".join(latex for _, latex in pieces))
+
+
+def _marked(value: Any, text: str, latex: str) -> Written:
+    return as_text(value) + text, f"{{{as_latex(value)}}}{latex}"
+
+
+def derive(statement: Statement, scenario: Scenario, phase: str | None) -> Conditions:
+    phases = {entry.name: entry for entry in statement.timeline if isinstance(entry, Stretch)}
+    if phase is not None and phase not in phases:
+        raise ModelError(unknown_name("phase", phase, phases))
+    return _Derivation(statement, scenario, phases[phase] if phase is not None else Stretch("", None)).result()
+
+
+class _Derivation:
+    def __init__(self, statement: Statement, scenario: Scenario, phase: Stretch) -> None:
+        assert statement.objective is not None
+        self.statement, self.scenario, self.objective = statement, scenario, statement.objective
+        self.convert = convert = converter(
+            {table.value.element_hash(): (name, table.argument) for name, table in statement.tables.items()}
+        )
+        self.sense, self.discount, self.t = self.objective.sense, convert(self.objective.discount), symbol("t")
+        fixed = {symbol(name): convert(value) for name, value in phase.fixed.items()}
+        rates = statement.rates | phase.rates
+        for name in statement.states.keys() - rates.keys():
+            raise ModelError(f"The state {name!r} has dynamics only within phases. Name one with `phase`.")
+        self.rates = {symbol(name): convert(rates[name]).subs(fixed) for name in statement.states}
+        self.costates = {x: symbol(f"lambda_{x.name}") for x in self.rates}
+        self.controls = [symbol(name) for name in statement.controls if name not in phase.fixed]
+        self.running = convert(self.objective.running if phase.running is None else phase.running).subs(fixed)
+        self.relations = statement.path_relations + phase.relations
+        self.path = [(convert(r.excess).subs(fixed), r.equality) for r in self.relations] + self.bounds_as_constraints()
+        self.end_multipliers = [symbol(f"nu_{i + 1}") for i in range(len(statement.end_relations))]
+        self.ends = convert(self.objective.terminal).subs({x: symbol(f"final({x.name})") for x in self.rates})
+        self.ends -= self.sense * sum(
+            nu * convert(r.excess) for nu, r in zip(self.end_multipliers, statement.end_relations)
+        )
+        self.end = symbol("T") if statement.horizon is None else convert(statement.horizon[1])
+
+        self.H = self.running + sum(self.costates[x] * rate for x, rate in self.rates.items())
+        for integral in statement.integrals:
+            price = sp.diff(self.ends, symbol(integral.symbol.name()))
+            self.H += sp.exp(self.discount * (self.t - self.end)) * price * convert(integral.integrand)
+        self.H -= self.sense * sum(symbol(f"mu_{i + 1}") * excess for i, (excess, _) in enumerate(self.path))
+        self.adjoint = {x: self.discount * price - tidy(sp.diff(self.H, x)) for x, price in self.costates.items()}
+        self.lines: list[Line] = []
+        self.rules: dict[str, dict[str, Any]] = {
+            key: {} for key in ("optimal", "switching", "singular", "legendre_clebsch")
+        }
+
+    def bounds_as_constraints(self) -> list[tuple[Any, bool]]:
+        """Bounds on states, but for the zero that a stock keeps by itself, and bounds on controls that move with
+        them."""
+        found = []
+        for name, unknown in (self.statement.states | self.statement.controls).items():
+            for side, bound in ((-1, unknown.lower), (1, unknown.upper)):
+                value, z = None if bound is None else self.convert(bound), symbol(name)
+                if value is not None and value.is_finite is not False:
+                    needed = (
+                        self.rates[z].subs(z, value) != 0
+                        if z in self.rates
+                        else bool(value.free_symbols & self.rates.keys())
+                    )
+                    found += [(side * (z - value), False)] * needed
+        return found
+
+    def result(self) -> Conditions:
+        add = self.lines.append
+        add(_relation("Hamiltonian" + ", in current value" * (self.discount != 0), ("H", "H"), "=", self.H))
+        for i, (x, slope) in enumerate(self.adjoint.items()):
+            add(_relation("" if i else "Adjoint equations", _marked(self.costates[x], "'", "'"), "=", slope))
+        self.transversality()
+        for i, (excess, equality) in enumerate(self.path):
+            mu = symbol(f"mu_{i + 1}")
+            parts = (
+                (excess, "=", 0)
+                if equality
+                else (excess, "<=", 0, "and", mu, ">=", 0, "and", sp.Mul(mu, excess, evaluate=False), "=", 0)
+            )
+            add(_relation("" if i else "Path constraints (a costate may jump where a state meets one)", *parts))
+        self.impulses()
+        for u in self.controls:
+            slope = tidy(sp.diff(self.H, u))
+            (self.curved if u in slope.free_symbols else self.linear)(u, slope)
+        adjoint = {x.name: slope for x, slope in self.adjoint.items()}
+        return Conditions(
+            self.H,
+            adjoint,
+            **self.rules,
+            parameters=self.scenario.parameters,
+            statement=self.stated(),
+            lines=tuple(self.lines),
+        )
+
+    def transversality(self) -> None:
+        model, words = self.scenario.model, "Transversality"
+        end = _written(self.end)
+        for x, price in self.costates.items():
+            at_end = _marked(price, f"({end[0]})", f"({end[1]})")
+            if self.scenario.endless:
+                line = _relation(
+                    words,
+                    sp.exp(-self.discount * self.t) * price * x,
+                    ("-> 0 as t -> inf", r"\to 0 \ \text{as}\ t \to \infty"),
+                )
+            elif self.statement.states[x.name].final is not None:
+                line = _relation(words, at_end, "is free, as the final value is given")
+            else:
+                line = _relation(words, at_end, "=", tidy(sp.diff(self.ends, symbol(f"final({x.name})"))))
+            self.lines.append(line)
+            words = ""
+            if self.statement.states[x.name].initial is None:
+                start = _marked(price, "(start)", "(t_0)")
+                self.lines.append(
+                    _relation(
+                        "",
+                        start,
+                        "=",
+                        -sp.exp(-self.discount * self.end) * tidy(sp.diff(self.ends, symbol(f"initial({x.name})"))),
+                    )
+                )
+        if model.free_times[-1] and self.end.is_Symbol:
+            terminal = self.convert(self.objective.terminal)
+            slope = tidy(self.discount * terminal - sp.diff(self.ends.subs(self.t, self.end), self.end))
+            self.lines.append(
+                _relation("", (f"H({end[0]})", f"H({end[1]})"), "=", slope, "unless the final time is at a bound")
+            )
+        for nu, relation in zip(self.end_multipliers, self.statement.end_relations):
+            if not relation.equality:
+                self.lines.append(
+                    _relation("", nu, ">=", 0, "and", sp.Mul(nu, self.convert(relation.excess), evaluate=False), "=", 0)
+                )
+
+    def impulses(self) -> None:
+        pulses = [entry for entry in self.statement.timeline if isinstance(entry, Pulse)]
+        if not pulses:
+            return
+        value = self.convert(pulses[0].payoff)
+        value += sum(
+            price * (self.convert(pulses[0].after[x.name]) if x.name in pulses[0].after else x)
+            for x, price in self.costates.items()
+        )
+        words = (
+            "At the first impulse"
+            + f", and likewise at the other {len(pulses) - 1}" * (len(pulses) > 1)
+            + " (states before it, costates after it)"
+        )
+        for x, price in self.costates.items():
+            self.lines.append(_relation(words, _marked(price, "(before)", "^{-}"), "=", tidy(sp.diff(value, x))))
+            words = ""
+        for name in self.statement.variables:
+            if symbol(name) in value.free_symbols:
+                self.lines.append(
+                    _relation("", tidy(sp.diff(value, symbol(name))), "=", 0, f"unless {name} is at a bound")
+                )
+        if self.scenario.model.free_times.any():
+            slope = tidy(sp.diff(value, self.t) - self.discount * self.convert(pulses[0].payoff))
+            self.lines.append(
+                _relation("", ("H(after) - H(before)", "H^{+} - H^{-}"), "=", slope, "where its time is free")
+            )
+
+    def limits(self, u: Any) -> list[Any]:
+        """A control's constant bounds, or None."""
+        control = self.statement.controls[u.name]
+        values = [None if bound is None else self.convert(bound) for bound in (control.lower, control.upper)]
+        return [None if v is None or v.is_finite is False or v.free_symbols & self.rates.keys() else v for v in values]
+
+    def curved(self, u: Any, slope: Any) -> None:
+        self.lines.append(
+            _relation(
+                f"Control {u.name}: between its bounds",
+                (f"dH/d{u.name}", rf"\partial H / \partial {as_latex(u)}"),
+                "=",
+                slope,
+                "=",
+                0,
+            )
+        )
+        if (root := _root(slope, u)) is None:
+            return
+        self.rules["optimal"][u.name] = root
+        (lower, upper), (text, latex) = self.limits(u), _written(root)
+        for word, bound in (("max", lower), ("min", upper)):
+            if bound is not None:
+                text, latex = (
+                    f"{word}({as_text(bound)}, {text})",
+                    rf"\{word}\left\{{{as_latex(bound)},\ {latex}\right\}}",
+                )
+        self.lines.append(_relation("", _marked(u, "*", "^{*}"), "=", (text, latex)))
+
+    def linear(self, u: Any, switching: Any) -> None:
+        add, sigma = self.lines.append, ("sigma", r"\sigma")
+        self.rules["switching"][u.name] = switching
+        add(_relation(f"Control {u.name}: H is linear in it, with the switching function", sigma, "=", switching))
+        for bound, sign in zip(self.limits(u), ("<", ">")[:: self.sense]):
+            if bound is not None:
+                add(_relation("", _marked(u, "*", "^{*}"), "=", bound, "where", sigma, sign, 0))
+        derivative, vanishing = switching, []
+        for _ in range(2):
+            vanishing += [derivative, odd := self.along(derivative)]
+            derivative = self.along(odd) if sp.count_ops(odd) < 3000 else None
+            if derivative is None or (coefficient := _cancelled(sp.diff(derivative, u))) != 0:
+                break
+            derivative = derivative.subs(u, 0)
+        if derivative is None or coefficient == 0 or _cancelled(sp.diff(odd, u)) != 0:
+            add(Line("It has no singular arc of first or second order with a formula short enough to give.", "", ""))
+            return
+        order = len(vanishing) // 2
+        control, convexity = -derivative.subs(u, 0) / coefficient, self.sense * (-1) ** (order + 1) * coefficient
+        others = " (with the other controls held still)" * (len(self.controls) > 1)
+        add(
+            _relation(
+                f"On a singular arc, of order {order}{others}",
+                sigma,
+                "=",
+                0,
+                "and",
+                ("sigma'", r"\sigma'"),
+                "=",
+                tidy(vanishing[1].subs(u, 0)),
+                "=",
+                0,
+            )
+        )
+        # With one or two states, those conditions give the costates, and the control is a feedback of the states.
+        prices = self.prices_from([condition.subs(u, 0) for condition in vanishing])
+        for price, value in prices.items():
+            add(_relation("", price, "=", value))
+        if prices:
+            control, convexity = _cancelled(control.subs(prices)), _cancelled(convexity.subs(prices))
+        if prices and len(self.rates) == 1 and not self.H.has(self.t):
+            (rate,), locus = self.rates.values(), sp.numer(sp.together(vanishing[1].subs(u, 0).subs(prices)))
+            add(_relation("", tidy(sp.expand(locus)), "=", 0, "which fixes the state"))
+            control = _root(rate, u) or control
+        self.rules["singular"][u.name], self.rules["legendre_clebsch"][u.name] = tidy(control), tidy(convexity)
+        add(_relation("", u, "=", self.rules["singular"][u.name]))
+        add(_relation("Legendre-Clebsch condition", self.rules["legendre_clebsch"][u.name], ">=", 0))
+
+    def along(self, value: Any) -> Any:
+        """The derivative in time along the states and costates."""
+        motion = self.rates | {self.costates[x]: slope for x, slope in self.adjoint.items()}
+        return sp.expand(sp.diff(value, self.t) + sum(sp.diff(value, z) * rate for z, rate in motion.items()))
+
+    def prices_from(self, conditions: list[Any]) -> dict[Any, Any]:
+        prices = list(self.costates.values())
+        if len(prices) > 2 or self.path or len(self.controls) > 1:
+            return {}
+        matrix, right = sp.linear_eq_to_matrix(conditions[: len(prices)], prices)
+        if right.is_zero_matrix or (determinant := _cancelled(matrix.det())) == 0:
+            return {}
+        return {price: tidy(_cancelled(value / determinant)) for price, value in zip(prices, matrix.adjugate() * right)}
+
+    def stated(self) -> tuple[Line, ...]:
+        """The problem itself."""
+        statement, convert = self.statement, self.convert
+        start, end = (
+            (_written(convert(time)) for time in statement.horizon) if statement.horizon else (("0", "0"), ("T", "T"))
+        )
+        end = ("inf", r"\infty") if self.scenario.endless else end
+        integrand, word = _written(sp.exp(-self.discount * self.t) * self.running), "max" if self.sense > 0 else "min"
+        parts = [
+            (
+                f"integral from {start[0]} to {end[0]} of {integrand[0]}",
+                rf"\int_{{{start[1]}}}^{{{end[1]}}} \left[{integrand[1]}\right] dt",
+            )
+        ] * (self.running != 0)
+        if not self.objective.terminal.is_zero():
+            parts.append(
+                _written(
+                    sp.exp(-self.discount * self.end)
+                    * convert(self.objective.terminal).subs({x: symbol(f"final({x.name})") for x in self.rates})
+                )
+            )
+        parts += [("the impulses' payoffs", latex_text("the impulses' payoffs"))] * any(
+            isinstance(entry, Pulse) for entry in statement.timeline
+        )
+        lines = [
+            Line("", f"{word} " + " + ".join(p[0] for p in parts), rf"\{word}\ " + " + ".join(p[1] for p in parts))
+        ]
+        for x, rate in self.rates.items():
+            state = statement.states[x.name]
+            ends = [
+                part
+                for label, value in (("initial", state.initial), ("final", state.final))
+                if value is not None
+                for part in ("with", symbol(f"{label}({x.name})"), "=", convert(value))
+            ]
+            lines.append(_relation("", _marked(x, "'", "'"), "=", rate, *ends))
+        for name, unknown in (statement.states | statement.controls).items():
+            low, high = ([] if bound is None else [convert(bound)] for bound in (unknown.lower, unknown.upper))
+            if low or high:
+                lines.append(_relation("", *low, *["<="] * len(low), symbol(name), *["<="] * len(high), *high))
+        lines += [
+            _relation("", convert(r.excess), "=" if r.equality else "<=", 0)
+            for r in self.relations + statement.end_relations
+        ]
+        return tuple(lines)
+
+
+def _cancelled(value: Any) -> Any:
+    """With exact arithmetic, so that terms with decimal coefficients cancel too."""
+    if sp.count_ops(value) > 4000:
+        return value
+    exact = sp.cancel(sp.together(value.xreplace({f: sp.Rational(f"{float(f):.12g}") for f in value.atoms(sp.Float)})))
+    return sp.factor(exact) if sp.count_ops(exact) < 600 else exact
+
+
+def _root(equation: Any, u: Any) -> Any:
+    """The one root of an equation that is linear in u, or in one power, logarithm or exponential of it."""
+    rest, part = sp.expand(equation, power_exp=False).as_independent(u, as_Add=True)
+    factor, core = sp.factor_terms(sp.collect(part, u)).as_independent(u, as_Add=False)
+    core, value = sp.powsimp(core), -rest / factor
+    if core == u:
+        return tidy(value)
+    if core.is_Pow and core.base == u and not core.exp.has(u):
+        return tidy(value) ** tidy(1 / core.exp)
+    if isinstance(core, sp.log | sp.exp) or (core.is_Pow and core.exp == -1):
+        found = sp.solve(core - (placeholder := sp.Dummy()), u)
+        return tidy(found[0].subs(placeholder, value)) if len(found) == 1 else None
+    return None

@@ -1,0 +1,165 @@
+"""Equilibria under constant controls, with their stability and the species' persistence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ocp.analysis import roots
+from ocp.analysis.system import Region, System, Values, named, system_of
+from ocp.arrays import Array, call, call_rows
+from ocp.model.problem import Problem
+from ocp.solution.summary import abridged, columns, figure
+
+_STARTS = 300
+_REACH = 100.0  # times the states' sizes, where they have no bounds
+ZERO = 1e-7  # a real part this small beside the system's fastest rate counts as zero
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    states: Mapping[str, float]
+    eigenvalues: tuple[complex, ...]
+    kind: str  # "node", "focus", "saddle" or "non-hyperbolic"
+    stable: bool | None  # None where the linearisation cannot tell
+    invasion_rates: Mapping[str, float]  # of each stock that is absent: its growth per head when rare
+
+    def describe(self) -> str:
+        return (
+            self.kind
+            if self.kind in ("saddle", "non-hyperbolic")
+            else f"{'stable' if self.stable else 'unstable'} {self.kind}"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Equilibria(Sequence[Equilibrium]):
+    """A list of equilibria. `persistent` says whether every one that lacks a stock can be invaded by a missing stock.
+
+    With one or two stocks that means that all persist; with more it does not rule out cycles on the boundary.
+    """
+
+    controls: Mapping[str, float]
+    points: tuple[Equilibrium, ...]
+    persistent: bool | None  # None if none lacks a stock
+    search: str
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.points[index]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __iter__(self) -> Iterator[Equilibrium]:
+        return iter(self.points)
+
+    def __repr__(self) -> str:
+        rows = [
+            (
+                listed(point.states),
+                point.describe(),
+                "eigenvalues " + ", ".join(map(_complex, point.eigenvalues[:6])),
+                listed(point.invasion_rates, "invasion rate of ", 4),
+            )
+            for point in self.points
+        ]
+        title = "Equilibria" + (f" at {listed(self.controls)}" if self.controls else "")
+        verdict = {
+            True: ["  A missing stock can invade every equilibrium that lacks one: the stocks persist."],
+            False: ["  A stock can be lost: an equilibrium that lacks one resists invasion."],
+            None: [],
+        }
+        return "\n".join(
+            [title, *(abridged(columns(rows), 24) or ["  none found"]), *verdict[self.persistent], f"  {self.search}"]
+        )
+
+
+def listed(values: Mapping[str, float], prefix: str = "", digits: int = 9) -> str:
+    parts = [f"{prefix}{name} = {figure(value, digits)}" for name, value in values.items()]
+    return "; ".join(parts if len(parts) <= 8 else [*parts[:7], "…"])
+
+
+def _complex(value: complex) -> str:
+    return f"{value.real:.4g}" + (f"{value.imag:+.4g}i" if value.imag else "")
+
+
+def equilibria(
+    problem: Problem, controls: Values = None, parameters: Values = None, region: Region = None
+) -> Equilibria:
+    """The equilibria within the states' bounds and on them. `region` gives ranges, by state, in which to look
+    instead."""
+    system = system_of(problem, parameters)
+    u = system.controls(controls)
+    with np.errstate(all="ignore"):
+        sizes = system.sizes(u)
+        lower, upper = system.box(region, sizes, _REACH)
+        found = find(system, u, system.scenario.p, sizes, lower, upper, region)
+        pace = typical_pace(system, u, system.scenario.p, sizes)
+        points = tuple(classify(system, x, u, system.scenario.p, sizes, pace) for x in found[:50])
+    lacking = [point.invasion_rates for point in points if point.invasion_rates]
+    ranges = ", ".join(f"{name} in [{a:.3g}, {b:.3g}]" for name, a, b in list(zip(system.states, lower, upper))[:6])
+    search = f"Found by Newton's method from {_STARTS} seeded starts with {ranges}; there may be others."
+    if len(found) > 50:
+        search += " These are a sample of what looks like a continuum."
+    return Equilibria(
+        named(system.inputs, u),
+        points,
+        all(max(rates.values()) > ZERO * pace for rates in lacking) if lacking else None,
+        search,
+    )
+
+
+def find(
+    system: System,
+    u: Array,
+    p: Array,
+    sizes: Array,
+    lower: Array,
+    upper: Array,
+    region: Region = None,
+    starts: int = _STARTS,
+) -> Array:
+    """The equilibria, one a row. The search starts in a box but keeps all within the bounds and the user's region."""
+
+    def equations(x: Array) -> tuple[Array, Array]:
+        rates, jacobian = call_rows(system.field, len(x), x, u, p)
+        return rates, jacobian.reshape(len(x), x.shape[1], x.shape[1])
+
+    points = roots.unique(roots.newton(equations, roots.scatter(lower, upper, starts), sizes), sizes)
+    limits, chosen = system.scenario.limits, np.array([name in (region or {}) for name in system.states])
+    low, high = np.where(chosen, lower, limits.state_lower), np.where(chosen, upper, limits.state_upper)
+    inside = ((points >= low - 1e-9 * sizes) & (points <= high + 1e-9 * sizes)).all(axis=1)
+    return roots.unique(np.clip(points[inside], low, high), sizes)
+
+
+def typical_pace(system: System, u: Array, p: Array, sizes: Array) -> float:
+    """A typical rate of change, in units of 1/time."""
+    jacobians = call_rows(system.field, 3, np.outer([0.1, 0.4, 0.9], sizes), u, p)[1].reshape(3, len(sizes), -1)
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0.0, neginf=0.0))).max()) or 1.0
+
+
+def classify(system: System, x: Array, u: Array, p: Array, sizes: Array, pace: float) -> Equilibrium:
+    jacobian = call(system.field, x, u, p)[1].reshape(len(x), -1)
+    if not np.isfinite(jacobian).all():  # √x at zero: look from just inside
+        jacobian = np.nan_to_num(call(system.field, x + 1e-12 * sizes, u, p)[1]).reshape(len(x), -1)
+    values = np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+    growing, neutral = values.real > ZERO * pace, np.abs(values.real) <= ZERO * pace
+    mixed = growing.any() and not growing.all()
+    kind = "non-hyperbolic" if neutral.any() else "saddle" if mixed else "focus" if values.imag.any() else "node"
+    # A stock is absent, rather than merely zero, if no other state feeds it.
+    absent = (
+        (x == 0)
+        & ~(jacobian - np.diag(jacobian.diagonal())).any(axis=1)
+        & ((system.scenario.limits.state_lower == 0) | (system.scenario.limits.initial > 0))
+    )
+    invasion = {name: float(rate) for name, rate, lacking in zip(system.states, jacobian.diagonal(), absent) if lacking}
+    return Equilibrium(
+        named(system.states, x),
+        tuple(values.tolist()),
+        kind,
+        False if growing.any() else None if neutral.any() else True,
+        invasion,
+    )

@@ -1,0 +1,128 @@
+"""From CasADi expressions to SymPy's."""
+
+from __future__ import annotations
+
+import operator
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import casadi as ca
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+
+from ocp.errors import ModelError
+
+
+def _indicator(relation: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: sp.Piecewise((1, relation(a, b)), (0, True))
+
+
+def _if_else_zero(condition: Any, value: Any) -> Any:
+    return sp.piecewise_fold(condition * value)
+
+
+_OPERATIONS: dict[int, Callable[..., Any]] = {
+    ca.OP_ADD: operator.add,
+    ca.OP_SUB: operator.sub,
+    ca.OP_MUL: operator.mul,
+    ca.OP_DIV: operator.truediv,
+    ca.OP_NEG: operator.neg,
+    ca.OP_POW: operator.pow,
+    ca.OP_CONSTPOW: operator.pow,
+    ca.OP_SQ: lambda a: a**2,
+    ca.OP_TWICE: lambda a: 2 * a,
+    ca.OP_INV: lambda a: 1 / a,
+    ca.OP_LOG1P: lambda a: sp.log(1 + a),
+    ca.OP_EXPM1: lambda a: sp.exp(a) - 1,
+    ca.OP_HYPOT: lambda a, b: sp.sqrt(a**2 + b**2),
+    ca.OP_FABS: sp.Abs,
+    ca.OP_FMIN: sp.Min,
+    ca.OP_FMAX: sp.Max,
+    ca.OP_FMOD: sp.Mod,
+    ca.OP_CEIL: sp.ceiling,
+    ca.OP_LT: _indicator(sp.Lt),
+    ca.OP_LE: _indicator(sp.Le),
+    ca.OP_EQ: _indicator(sp.Eq),
+    ca.OP_NE: _indicator(sp.Ne),
+    ca.OP_NOT: lambda a: 1 - a,
+    ca.OP_AND: operator.mul,
+    ca.OP_OR: sp.Max,
+    ca.OP_IF_ELSE_ZERO: _if_else_zero,
+}
+_SAME_NAME = "exp log sqrt sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf sign floor"
+_OPERATIONS |= {getattr(ca, f"OP_{name.upper()}"): getattr(sp, name) for name in _SAME_NAME.split()}
+
+
+def symbol(name: str) -> sp.Symbol:
+    return sp.Symbol(name, real=True)
+
+
+def converter(tables: Mapping[int, tuple[str, ca.SX]]) -> Callable[[ca.SX], Any]:
+    """`tables` names the expressions, by `element_hash`, that are to be shown as functions of their arguments."""
+    done: dict[int, Any] = {}
+
+    def convert(node: ca.SX) -> Any:
+        key = node.element_hash()
+        if key not in done:
+            if key in tables and not node.is_constant():
+                done[key] = sp.Function(tables[key][0], real=True)(convert(tables[key][1]))
+            elif node.is_symbolic():
+                done[key] = symbol(node.name())
+            elif node.is_constant():
+                done[key] = _number(float(node))
+            elif node.op() in _OPERATIONS:
+                done[key] = _OPERATIONS[node.op()](*(convert(node.dep(i)) for i in range(node.n_dep())))
+            else:
+                raise ModelError(f"The expression {str(node)[:60]} uses an operation that has no symbolic form here.")
+        return done[key]
+
+    return convert
+
+
+def _number(value: float) -> Any:
+    if abs(value) < 1e15 and value.is_integer():
+        return sp.Integer(int(value))
+    return sp.Rational(int(2 * value), 2) if abs(value) < 4 and (2 * value).is_integer() else sp.Float(repr(value), 15)
+
+
+def tidy(expression: Any) -> Any:
+    """The shortest of a few equivalent forms. Large expressions are left alone, as simplifying them takes minutes."""
+    if sp.count_ops(expression) > 400 or expression.has(sp.Piecewise):
+        return expression
+    forms = [expression, sp.factor_terms(expression), sp.factor_terms(sp.expand(expression))]
+    if not expression.has(sp.Float) and expression.is_rational_function():
+        forms.append(sp.factor(expression))
+    return min(forms, key=sp.count_ops)
+
+
+def as_text(expression: Any) -> str:
+    return sp.sstr(expression, full_prec=False).replace("**", "^")
+
+
+_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"} | {
+    c: "\\" + c for c in "{}$&#%_"
+}
+
+
+def latex_text(text: str) -> str:
+    return r"\text{" + "".join(_SPECIAL.get(c, c) for c in " ".join(text.split())) + "}"
+
+
+class _Printer(LatexPrinter):
+    def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
+        name = expr.name
+        for prefix in ("lambda_", "mu_", "nu_"):
+            if name.startswith(prefix):
+                return rf"\{prefix}{{{self._print_Symbol(symbol(name.removeprefix(prefix)))}}}"
+        if end := re.fullmatch(r"(initial|final)\((.+)\)", name):
+            return self._print_Symbol(symbol(end[2])) + ("(t_0)" if end[1] == "initial" else "(T)")
+        if not re.fullmatch(r"[^\W_]+(_[^\W_]+)*", name):
+            return latex_text(name)  # a user's odd name stays text
+        return re.sub(
+            r"(?<![\\a-zA-Z])[a-zA-Z]{2,}", lambda word: rf"\mathrm{{{word[0]}}}", super()._print_Symbol(expr, style)
+        )
+
+
+def as_latex(expression: Any) -> str:
+    return _Printer().doprint(expression)

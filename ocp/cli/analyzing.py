@@ -1,0 +1,121 @@
+"""`ocp analyze`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import ocp
+from ocp.cli.common import Json, Plot, Sets, Source, check_formats, number, numbers, problem_from, replying
+
+
+def analyze(
+    source: Source,
+    sets: Sets = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="CONTROL=VALUE", help="Constant controls for the equilibria. Default: none applied."),
+    ] = None,
+    vary: Annotated[
+        str | None,
+        typer.Option(metavar="NAME[=LOW:HIGH]", help="The bifurcation parameter. Default: the first control."),
+    ] = None,
+    catch: Annotated[
+        str | None, typer.Option(metavar="OUTPUT", help="The output that is the catch. Default: `catch`.")
+    ] = None,
+    latex: Annotated[bool, typer.Option("--latex", help="Print only Pontryagin's conditions, as LaTeX.")] = False,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Find equilibria, reference points, optimality conditions and more."""
+    from ocp.analysis.system import system_of
+    from ocp.model.scenario import bind
+
+    with replying(as_json) as reply:
+        check_formats(None, (), plot)
+        problem, controls, analysis = problem_from(source, sets), numbers(at, "--at"), ocp.analysis
+        if latex and not (as_json or plot):
+            reply.text = analysis.conditions(problem).latex()
+            return
+        model = bind(problem).model
+        name, _, span = (vary or next(iter(model.controls), "")).partition("=")
+        between: Any = tuple(number(end, "--vary") for end in span.split(":")) if span else None
+        parts: dict[str, tuple[Callable[[], Any], bool]] = {
+            "equilibria": (lambda: analysis.equilibria(problem, controls), bool(at)),
+            "bifurcations": (lambda: analysis.bifurcations(problem, name, between, controls), bool(vary)),
+            "reference_points": (lambda: analysis.reference_points(problem, catch or "catch"), bool(catch)),
+            "steady_states": (lambda: analysis.steady_states(problem), False),
+            "conditions": (lambda: analysis.conditions(problem), latex),
+        }
+        found, skipped = {}, {}
+        for part, (compute, asked) in parts.items():
+            try:
+                found[part] = compute()
+            except ocp.ModelError as error:
+                if asked:
+                    raise
+                skipped[part] = (
+                    str(error)
+                    if part != "bifurcations" or name
+                    else "There is no control; choose a parameter with --vary."
+                )
+
+        texts = [
+            model.title,
+            *(_steady_text(result) if part == "steady_states" else str(result) for part, result in found.items()),
+        ]
+        texts += [
+            "\n".join(["Not applicable", *(f"  {part.replace('_', ' ')}: {why}" for part, why in skipped.items())])
+        ] * bool(skipped)
+        reply.text = found["conditions"].latex() if latex else "\n\n".join(texts)
+        reply.data = {"title": model.title, **found, "not_applicable": skipped}
+        if (conditions := found.get("conditions")) is not None:
+            rules = ("adjoint", "optimal", "switching", "singular", "legendre_clebsch")
+            reply.data["conditions"] = {
+                rule: {key: str(value) for key, value in getattr(conditions, rule).items()} for rule in rules
+            }
+            reply.data["conditions"] |= {
+                "hamiltonian": str(conditions.hamiltonian),
+                "text": str(conditions),
+                "latex": conditions.latex(),
+            }
+        if plot:
+            _draw(problem, len(system_of(problem, None).inputs), controls, catch or "catch", found, plot)
+
+
+def _steady_text(points: list[Any]) -> str:
+    return "\n".join(
+        [
+            "Optimal steady states",
+            *(f"  {line}" for point in points for line in str(point).split("\n")),
+            *["  none found"] * (not points),
+        ]
+    )
+
+
+def _draw(
+    problem: ocp.Problem, inputs: int, controls: dict[str, float], catch: str, found: dict[str, Any], path: Path
+) -> None:
+    from ocp.plotting import phase_portrait, solution_curves, style, yield_curves
+    from ocp.plotting.analysis import plot_diagram
+
+    single = len(problem._statement.states) == 1
+    diagram = found["bifurcations"] if "bifurcations" in found and found["bifurcations"].branches else None
+    branches, curves = (
+        (2 - single) * (diagram is not None),
+        (2 + single) * ("reference_points" in found and inputs == 1),
+    )
+    width = max(1 + branches, curves)
+    figure, axes = style.new_figure(1 + bool(curves), width, (4.6 * width, 3.9 * (1 + bool(curves))))
+    (solution_curves if single else phase_portrait)(problem, controls, ax=axes[0])
+    if diagram is not None:
+        plot_diagram(diagram, axes=axes[1 : 1 + branches])
+    if curves:
+        yield_curves(problem, catch, axes=axes[width : width + curves])
+    for ax in axes[1 + branches : width] + axes[width + curves :]:
+        ax.remove()
+    figure.suptitle(style.literal(problem.title))
+    style.finish(figure, path)

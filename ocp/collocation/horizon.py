@@ -1,0 +1,43 @@
+"""Moving the start of an infinite horizon's tail out until the path has settled."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.collocation.iterate import Iterate
+from ocp.collocation.mesh import Knot, Mesh
+from ocp.model.corners import find_corners
+from ocp.model.typical import LONGEST
+
+
+def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
+    """The mesh with more intervals before its tail; None if the path has settled to `accuracy`, or never will."""
+    scenario, samples, motion = iterate.scenario, iterate.samples, iterate.residuals.restlessness
+    room = LONGEST / scenario.discount - mesh.span if scenario.endless else 0.0
+    if motion <= accuracy or room < 0.01 * mesh.span:
+        return None
+    cut, extra = mesh.breaks[-2], mesh.span
+    # If the motion is dying away, go just far enough at its present rate of decay.
+    speed = np.abs(samples.terms.rates / iterate.trajectory.scales.states).max(axis=(1, 2)) / scenario.discount
+    earlier = speed[:-1][samples.t[:-1, -1] > cut - mesh.span / 4].max()
+    if earlier > 3 * motion and len(mesh) > 8:
+        extra = np.clip(
+            1.3 * np.log(motion / accuracy * 3) / np.log(earlier / motion) * mesh.span / 4, mesh.span / 4, 2 * mesh.span
+        )
+    extra = min(extra, room)
+    width = np.mean(mesh.widths[:-1][-3:]) if motion > 1e-2 else max(mesh.widths[-2], extra / 12)
+    corners = find_corners(scenario, cut - 1e-9 * mesh.span, cut + extra).times
+    inner = np.linspace(cut, cut + extra, int(np.clip(np.ceil(extra / width), 1, 2000)) + 1)
+    near = np.abs(inner[:, None] - corners).min(axis=1, initial=np.inf) < 1e-6 * width
+    added = np.union1d(inner[1:-1][~near[1:-1]], corners[corners > cut + 1e-9 * mesh.span])
+    breaks = np.concatenate([mesh.breaks[:-1], added, [cut + extra, np.inf]])
+    knots = np.concatenate(
+        [
+            mesh.knots[:-2],
+            [Knot.CORNER if near[0] else Knot.INNER],
+            np.where(np.isin(added, corners), Knot.CORNER, Knot.INNER),
+            mesh.knots[-2:],
+        ]
+    )
+    last = len(mesh) - 2
+    return mesh.select(np.concatenate([np.arange(last + 1), np.full(len(added) + 1, last), [last + 1]]), breaks, knots)

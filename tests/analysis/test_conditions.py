@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import ocp
+from ocp.analysis import conditions
+from tests import examples
+
+
+@pytest.mark.parametrize(("name", "control", "span"), [("schaefer", "E", (1, 18)), ("lotka-fishing", "u", (4, 10))])
+def test_derived_conditions_hold_along_the_solution(name, control, span):
+    p = ocp.catalogue.load(name)
+    s, derived = ocp.solve(p), conditions(p)
+    t = np.linspace(0.1, s.end - 0.1, 37)
+    for state, costate in s.costates.items():
+        slope = (costate(t + 1e-4) - costate(t - 1e-4)) / 2e-4
+        assert derived.evaluate(derived.adjoint[state], s, t) == pytest.approx(slope, abs=1e-5 * np.abs(slope).max())
+    t = np.linspace(*span, 25)
+    assert derived.evaluate(derived.singular[control], s, t) == pytest.approx(
+        s.controls[control](t), abs=1e-4 * s.controls[control](t).max()
+    )
+    assert (derived.evaluate(derived.legendre_clebsch[control], s, t) > 0).all()
+    assert np.abs(derived.evaluate(derived.switching[control], s, t)).max() < 1e-6 * abs(
+        derived.evaluate(derived.switching[control], s, 0.0)
+    )
+
+
+@pytest.mark.parametrize(
+    ("problem", "control"),
+    [(examples.epidemic, "u"), (lambda: examples.consumption(0), "c"), (lambda: ocp.catalogue.load("ramsey"), "c")],
+)
+def test_the_characterisation_of_a_regular_control(problem, control):
+    s, derived = ocp.solve(problem()), conditions(problem())
+    t = np.linspace(0, 0.9, 10)
+    assert derived.evaluate(derived.optimal[control], s, t) == pytest.approx(s.controls[control](t), rel=1e-5)
+
+
+def test_a_singular_arc_of_second_order():
+    assert "of order 2" in str(conditions(ocp.catalogue.load("fuller")))
+
+
+@pytest.mark.parametrize("name", [name for group in ocp.catalogue.groups().values() for name in group])
+def test_every_problem_has_its_conditions(name):
+    derived = conditions(ocp.catalogue.load(name))
+    latex = derived.latex()
+    assert "Adjoint equations" in str(derived)
+    assert latex.count("{") - latex.count(r"\{") == latex.count("}") - latex.count(r"\}")
+
+
+def test_odd_names_stay_text_in_latex():
+    p, _, u = examples.integrator(final=1)
+    p.minimize(p.parameter(r"50% \input{x}", 1) * u**2 * p.table([0, 1], [1, 2]))
+    latex = conditions(p).latex()
+    assert r"\input" not in latex
+    assert r"50\%" in latex
+    assert "table" in latex
