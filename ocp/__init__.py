@@ -14,13 +14,17 @@ if TYPE_CHECKING:
     from ocp.calendars import calendar
     from ocp.comparison import cross_check
     from ocp.counts import best_count
+    from ocp.feedback_rules import feedback
     from ocp.model.problem import Problem
+    from ocp.reporting.problem_page import report
+    from ocp.scanning.running import scan
+    from ocp.simulating import simulate
     from ocp.simulation.automaton import OnOff
-    from ocp.simulation.simulate import simulate
-    from ocp.simulation.thresholds import best_threshold
     from ocp.solution.files import load
+    from ocp.solution.reading import read_table
     from ocp.solution.result import Solution
     from ocp.solving import solve
+    from ocp.thresholds import best_threshold
     from ocp.verification import verify
 
 __all__ = [
@@ -37,8 +41,12 @@ __all__ = [
     "calendar",
     "catalogue",
     "cross_check",
+    "feedback",
     "load",
     "plotting",
+    "read_table",
+    "report",
+    "scan",
     "simulate",
     "solve",
     "verify",
@@ -49,11 +57,15 @@ _HOMES = {
     "Solution": "ocp.solution.result",
     "cross_check": "ocp.comparison",
     "load": "ocp.solution.files",
-    "simulate": "ocp.simulation.simulate",
+    "simulate": "ocp.simulating",
     "solve": "ocp.solving",
+    "report": "ocp.reporting.problem_page",
+    "read_table": "ocp.solution.reading",
+    "feedback": "ocp.feedback_rules",
+    "scan": "ocp.scanning.running",
     "best_count": "ocp.counts",
     "calendar": "ocp.calendars",
-    "best_threshold": "ocp.simulation.thresholds",
+    "best_threshold": "ocp.thresholds",
     "OnOff": "ocp.simulation.automaton",
     "verify": "ocp.verification",
 }

@@ -6,6 +6,7 @@ these calls hand CasADi the arrays' own memory.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
@@ -30,6 +31,25 @@ def call(function: ca.Function, *arguments: Any) -> list[Array]:
             buffer.set_res(i, values.data)
     run()
     return results
+
+
+def repeatedly(function: ca.Function) -> Callable[..., list[Array]]:
+    """`call` for one function, several times faster. Each call overwrites the results of the last."""
+    buffer, run = function.buffer()
+    inputs = [np.empty(function.nnz_in(i)) for i in range(function.n_in())]
+    results = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+    for attach, arrays in ((buffer.set_arg, inputs), (buffer.set_res, results)):
+        for i, values in enumerate(arrays):
+            if values.size:
+                attach(i, values.data)
+
+    def evaluate(*arguments: Any, alive: Any = (function, buffer)) -> list[Array]:
+        for target, argument in zip(inputs, arguments):
+            target[:] = argument
+        run()
+        return results
+
+    return evaluate
 
 
 def call_rows(function: ca.Function, count: int, *arguments: Any) -> list[Array]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -17,7 +18,7 @@ from ocp.model import checks
 from ocp.model.problem import Problem
 from ocp.solution.result import Solution
 from ocp.solution.summary import abridged, columns, figure
-from ocp.solving import solvable, solve
+from ocp.solving import quietly, solvable, solve
 
 _MOST_SEASONS = 200
 
@@ -92,7 +93,7 @@ def calendar(
     if room < 1:
         raise ModelError(f"The shortest season, {shortest:g}, is longer than the horizon.")
     most = min(seasons or _MOST_SEASONS, room)
-    found: dict[int, tuple[Solution, Problem, list[str]] | None] = {}
+    found: dict[int, tuple[Solution, str, Problem] | None] = {}
 
     def value(count: int) -> float:
         if count not in found:
@@ -108,8 +109,8 @@ def calendar(
     value(count)
     if (best := found[count]) is None:
         raise SolveError(f"No calendar of {count} seasons was found that meets the constraints.", "infeasible")
-    solution, phased, notes = best
-    for note in notes:
+    solution, note, phased = best
+    if note:
         warnings.warn(note, AccuracyWarning, stacklevel=2)
     return Calendar(_open_seasons(solution), solution, relaxed, phased)
 
@@ -128,7 +129,7 @@ def _optimize(
     share: Array,
     relaxed: Solution,
     parameters: Mapping[str, float] | None,
-) -> tuple[Solution, Problem, list[str]] | None:
+) -> tuple[Solution, str, Problem] | None:
     phased = copy.deepcopy(problem)
     control, dates = phased._statement.controls[name], []
     for season in range(1, count + 1):
@@ -143,13 +144,8 @@ def _optimize(
     for weight in (0.0, 0.05, 1.0):
         start: dict[str, Any] = {**relaxed.variables, **relaxed.states, **relaxed.controls}
         start |= {date.name(): value for date, value in zip(dates, _rounded(t, share, count, weight))}
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", AccuracyWarning)
-            try:
-                solution = solve(phased, parameters=parameters, guess=start, time_limit=30)
-            except SolveError:
-                continue
-        results.append((solution, phased, [str(warning.message) for warning in caught]))
+        with suppress(SolveError):
+            results.append((*quietly(phased, parameters=parameters, guess=start, time_limit=30), phased))
     sense = 1 if relaxed.sense == "maximize" else -1
     return max(results, key=lambda result: sense * result[0].objective, default=None)
 

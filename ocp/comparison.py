@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
@@ -11,13 +10,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ocp.errors import AccuracyWarning, SolveError
+from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.model.scenario import bind
 from ocp.solution.curve import ByName, Curve
 from ocp.solution.result import Solution
 from ocp.solution.summary import abridged, columns, with_error
-from ocp.solving import solve
+from ocp.solving import quietly, solve
 
 Verdict = Literal["agree", "disagree", "unchecked"]
 
@@ -88,15 +87,22 @@ def cross_check(
     """Solve by both methods, each from its own start, and compare. `tol` is collocation's; the sweep stops at 1e-6."""
     began = time.perf_counter()
     first = solve(problem, "collocation", tol, parameters)
-    seconds = {"collocation": time.perf_counter() - began}
+    return against_sweep(problem, first, time.perf_counter() - began)
+
+
+def against_sweep(problem: Problem, first: Solution, seconds: float) -> CrossCheck:
+    began, parameters = time.perf_counter(), dict(first.parameters)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)  # the verdict takes the sweep's error into account
-            second = solve(problem, "sweep", max(first.tol, 1e-6), parameters)
+        # The sweep's own warning is left out, as the verdict takes its error into account.
+        second, _ = quietly(problem, method="sweep", tol=max(first.tol, 1e-6), parameters=parameters)
     except SolveError as error:
-        return CrossCheck(first, None, "unchecked", str(error), float("nan"), {}, {}, {}, seconds)
-    seconds["sweep"] = time.perf_counter() - began - seconds["collocation"]
-    return compare(first, second, float(bind(problem, parameters).discount), seconds)
+        return CrossCheck(first, None, "unchecked", str(error), float("nan"), {}, {}, {}, {"collocation": seconds})
+    return compare(
+        first,
+        second,
+        bind(problem, parameters).discount,
+        {"collocation": seconds, "sweep": time.perf_counter() - began},
+    )
 
 
 def compare(first: Solution, second: Solution, discount: float, seconds: Mapping[str, float]) -> CrossCheck:

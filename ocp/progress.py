@@ -27,7 +27,7 @@ def interruptible() -> Iterator[None]:
 def status(wanted: bool | None = None) -> Iterator[Callable[[str], None]]:
     """Yields a function that says what is going on. `wanted` forces the display on or off."""
     global _showing
-    if _showing or not (wanted if wanted is not None else sys.stderr is not None and sys.stderr.isatty()):
+    if not _shown(wanted):
         yield lambda text: None
         return
     began = time.monotonic()
@@ -50,3 +50,25 @@ def status(wanted: bool | None = None) -> Iterator[Callable[[str], None]]:
             yield report
         finally:
             _showing = False
+
+
+@contextmanager
+def bar(what: str, total: int, done: int = 0, wanted: bool | None = None) -> Iterator[Callable[[], None]]:
+    """Yields a function to call after each of so many pieces of work."""
+    global _showing
+    if not _shown(wanted):
+        yield lambda: None
+        return
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as display:
+        task, _showing = display.add_task(what, total=total, completed=done), True
+        try:
+            yield lambda: display.advance(task)
+        finally:
+            _showing = False
+
+
+def _shown(wanted: bool | None) -> bool:
+    return not _showing and (wanted if wanted is not None else sys.stderr is not None and sys.stderr.isatty())

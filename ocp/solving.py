@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
@@ -21,6 +22,8 @@ from ocp.settings import Guess, Settings
 from ocp.solution.result import Solution
 
 Method = Literal["collocation", "sweep", "classic"]
+
+ONE_AT_A_TIME = threading.RLock()  # neither MUMPS nor the cached integrators can serve two threads
 
 _DEFAULT_TOL = {"collocation": 1e-8, "sweep": 1e-6, "classic": 1e-3}
 _OPTIONS = {
@@ -71,19 +74,12 @@ def solve(
     Raises `ModelError` for a bad statement and `SolveError` when there is no solution. A solution that falls short of
     `tol` comes with an `AccuracyWarning`.
     """
-    if method not in _DEFAULT_TOL:
-        raise ModelError(unknown_name("method", method, _DEFAULT_TOL))
-    options = {"mesh": mesh, "degree": degree, "ipopt": ipopt, "starts": starts}
-    options |= {"step": step, "damping": damping, "max_iterations": max_iterations}  # type: ignore[dict-item]
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    for name in given.keys() - _OPTIONS[method]:
-        owners = " or ".join(repr(other) for other, names in _OPTIONS.items() if name in names)
-        raise ModelError(f"The option {name!r} belongs to the method {owners}, not to {method!r}.")
-    settings = Settings(_DEFAULT_TOL[method] if tol is None else tol, time_limit=time_limit, seed=seed, **given)
+    options = {"mesh": mesh, "degree": degree, "ipopt": ipopt, "starts": starts, "step": step, "damping": damping}
+    settings = checked_settings(method, tol, time_limit, seed, max_iterations=max_iterations, **options)
     scenario = solvable(problem, parameters)
 
     # Trial points overflow and divide by zero as a matter of course; the checks judge the result.
-    with np.errstate(all="ignore"), interruptible(), status(progress) as report:
+    with ONE_AT_A_TIME, np.errstate(all="ignore"), interruptible(), status(progress) as report:
         try:
             finding = _find(method, scenario, settings, _as_guess(guess, scenario), report)
         except Failure as failure:
@@ -93,6 +89,29 @@ def solve(
     if shortcoming := _shortcoming(finding, settings.tol):
         warnings.warn(shortcoming, AccuracyWarning, stacklevel=2)
     return solution
+
+
+def quietly(problem: Problem, **options: Any) -> tuple[Solution, str]:
+    """`solve`, with the text of its `AccuracyWarning` returned instead of issued."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        solution = solve(problem, **options)
+    return solution, " ".join(str(warning.message) for warning in caught if warning.category is AccuracyWarning)
+
+
+def checked_settings(
+    method: str = "collocation", tol: float | None = None, time_limit: float = 120.0, seed: int = 0, **options: Any
+) -> Settings:
+    if method not in _DEFAULT_TOL:
+        raise ModelError(unknown_name("method", method, _DEFAULT_TOL))
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() - _OPTIONS[method]:
+        if not (owners := " or ".join(repr(other) for other, names in _OPTIONS.items() if name in names)):
+            raise ModelError(
+                unknown_name("option", name, ["method", "tol", "time_limit", "seed", *sorted(_OPTIONS[method])])
+            )
+        raise ModelError(f"The option {name!r} belongs to the method {owners}, not to {method!r}.")
+    return Settings(_DEFAULT_TOL[method] if tol is None else tol, time_limit=time_limit, seed=seed, **given)
 
 
 def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenario:

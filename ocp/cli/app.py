@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ocp._version import __version__
-from ocp.cli import analyzing, simulating, solving
+from ocp.cli import analyzing, reproducing, scanning, simulating, solving
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -37,3 +37,5 @@ app.command()(solving.solve)
 app.command()(solving.compare)
 app.command()(simulating.simulate)
 app.command()(analyzing.analyze)
+app.command()(scanning.scan)
+app.command()(reproducing.reproduce)

@@ -30,6 +30,7 @@ Tol = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .pdf or .svg.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The file's decimal mark, if it leaves that open.")]
 
 NO_SOLUTION, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -53,6 +54,18 @@ def number(text: str, what: str) -> float:
 
 def numbers(texts: list[str] | None, option: str) -> dict[str, float]:
     return {name: number(value, f"{option} {name}") for name, value in pairs(texts, option).items()}
+
+
+def value_list(text: str, what: str) -> list[float]:
+    """From A,B,C or from FIRST:LAST:COUNT."""
+    import numpy as np
+
+    values = [number(part, f"Each value of {what}") for part in text.split(":" if ":" in text else ",")]
+    if ":" not in text:
+        return values
+    if len(values) != 3 or not np.isfinite(values).all() or not values[2].is_integer() or not 1 <= values[2] <= 1e6:
+        raise ModelError(f"A range of {what} is FIRST:LAST:COUNT, with a count up to a million, but got {text!r}.")
+    return [float(f"{value:.14g}") for value in np.linspace(values[0], values[1], int(values[2]))]
 
 
 def problem_from(source: str, sets: list[str] | None) -> Problem:

@@ -8,7 +8,19 @@ from typing import Annotated, Any
 import typer
 
 import ocp
-from ocp.cli.common import Json, Plot, Sets, Source, check_formats, number, numbers, pairs, problem_from, replying
+from ocp.cli.common import (
+    Decimal,
+    Json,
+    Plot,
+    Sets,
+    Source,
+    check_formats,
+    number,
+    numbers,
+    pairs,
+    problem_from,
+    replying,
+)
 
 
 def simulate(
@@ -16,7 +28,7 @@ def simulate(
     policy: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[POLICY]...", help="A saved solution (.json), or NAME=VALUE for each control and variable."
+            metavar="[POLICY]...", help="A .json or .csv file, or NAME=VALUE for each control and variable."
         ),
     ] = None,
     named_policy: Annotated[
@@ -25,6 +37,11 @@ def simulate(
     sets: Sets = None,
     initial: Annotated[list[str] | None, typer.Option(metavar="STATE=VALUE", help="Start a state elsewhere.")] = None,
     scale: Annotated[float, typer.Option(help="Multiply the controls by this.")] = 1.0,
+    steps: Annotated[
+        bool, typer.Option("--steps", help="Hold each row of a CSV until the next; do not interpolate.")
+    ] = False,
+    decimal: Decimal = None,
+    loss: Annotated[bool, typer.Option("--loss", help="Also report the loss against the optimum.")] = False,
     threshold: Annotated[
         str | None,
         typer.Option(metavar="STATE=VALUE", help="Run an on/off rule: open above this level. VALUE may be `best`."),
@@ -47,6 +64,8 @@ def simulate(
         values = numbers([part for part in parts if part not in files], "The policy")
         problem = problem_from(source, sets)
         chosen: Any = files[0] if files else values
+        if files and decimal:
+            chosen = ocp.read_table(files[0], decimal=decimal)
         if threshold is not None:
             ((state, level),) = pairs([threshold], "--threshold").items()
             rule: dict[str, Any] = {"hysteresis": hysteresis, "on": values or None}
@@ -61,9 +80,27 @@ def simulate(
                 {"threshold": found},
             )
         run = ocp.simulate(
-            problem, chosen, variables=values if files else None, initial=numbers(initial, "--initial"), scale=scale
+            problem,
+            chosen,
+            variables=values if files else None,
+            initial=numbers(initial, "--initial"),
+            scale=scale,
+            steps=steps,
+            loss=loss,
         )
-        shown = ("title", "objective", "start", "end", "variables", "extinctions", "violations", "phases", "impulses")
+        shown = (
+            "title",
+            "objective",
+            "optimum",
+            "loss",
+            "start",
+            "end",
+            "variables",
+            "extinctions",
+            "violations",
+            "phases",
+            "impulses",
+        )
         reply.data |= {name: getattr(run, name) for name in shown} | {
             "final": {n: x(run.end) for n, x in run.states.items()}
         }

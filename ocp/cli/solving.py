@@ -8,7 +8,19 @@ from typing import Annotated, Any
 import typer
 
 import ocp
-from ocp.cli.common import NO_SOLUTION, Json, Plot, Sets, Source, Tol, check_formats, numbers, problem_from, replying
+from ocp.cli.common import (
+    NO_SOLUTION,
+    Json,
+    Plot,
+    Sets,
+    Source,
+    Tol,
+    check_formats,
+    numbers,
+    problem_from,
+    replying,
+    value_list,
+)
 
 
 def list_problems(
@@ -48,13 +60,29 @@ def solve(
     method: Annotated[str, typer.Option(help="collocation, sweep, or classic (the textbook's sweep).")] = "collocation",
     tol: Tol = None,
     out: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Save the solution: .json or .csv. May be repeated.")
+        list[Path] | None,
+        typer.Option(metavar="FILE", help="Save it: .json, .csv, .mat, .npz, .py, .m or .R. May be repeated."),
     ] = None,
     plot: Plot = None,
     as_json: Json = False,
     guess: Annotated[
         list[str] | None, typer.Option(metavar="FILE|NAME=VALUE", help="Start from a saved .json, or from constants.")
     ] = None,
+    report: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="Write an .html page with the equations, solution, evidence and cross-check."
+        ),
+    ] = None,
+    times: Annotated[
+        str | None, typer.Option(metavar="FIRST:LAST:COUNT", help="The times of saved tables; or a list.")
+    ] = None,
+    schedule: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the switches and pulses as .csv.")
+    ] = None,
+    feedback: Annotated[
+        bool, typer.Option("--feedback", help="Find the controls as functions of the stock instead.")
+    ] = False,
     choose: Annotated[
         str | None,
         typer.Option(metavar="COUNT", help="Find the best value of a count, such as the number of pulses m."),
@@ -76,10 +104,12 @@ def solve(
 ) -> None:
     """Solve a problem, and print the result with its evidence."""
     from ocp.solution.files import FORMATS
-    from ocp.solution.json_format import overview
+    from ocp.solution.json_format import overview, plain
 
     with replying(as_json) as reply:
         check_formats(out, FORMATS, plot)
+        check_formats([schedule] if schedule else None, (".csv",))
+        check_formats([report] if report else None, (".html", ".htm"))
         start = None if not guess else guess[0] if guess[0].lower().endswith(".json") else numbers(guess, "--guess")
         options: dict[str, Any] = {
             "starts": starts,
@@ -90,6 +120,11 @@ def solve(
         }
         options |= {"method": method, "step": step, "damping": damping, "max_iterations": max_iterations}
         options |= {"tol": tol, "guess": start}
+        if feedback:
+            rule = ocp.feedback(problem_from(source, sets))
+            reply.text, reply.data = str(rule), {"objective": None, **plain(rule)}
+            _write(rule, out, plot)
+            return
         if choose is not None:
             best = ocp.best_count(lambda count: problem_from(source, [*(sets or ()), f"{choose}={count}"]), **options)
             solution, reply.text, reply.data = (
@@ -108,10 +143,18 @@ def solve(
                     {"seasons": found.seasons, "loss": found.loss},
                 )
         reply.data |= overview(solution)
-        for path in out or ():
-            solution.save(path)
-        if plot:
-            solution.plot(plot)
+        if report:
+            ocp.report(problem, report, solution)
+        if schedule:
+            solution.schedule(schedule)
+        _write(solution, out, plot, value_list(times, "--times") if times else None)
+
+
+def _write(result: Any, out: list[Path] | None, plot: Path | None, grid: list[float] | None = None) -> None:
+    for path in out or ():
+        result.save(path, *[grid] * (grid is not None and path.suffix.lower() in (".csv", ".mat", ".npz")))
+    if plot:
+        result.plot(plot)
 
 
 def compare(

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh
 from ocp.model.corners import find_corners
 from ocp.model.typical import LONGEST
+from ocp.solution import polynomials
+from ocp.solution.trajectory import Trajectory
 
 
 def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
@@ -41,3 +45,11 @@ def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
     )
     last = len(mesh) - 2
     return mesh.select(np.concatenate([np.arange(last + 1), np.full(len(added) + 1, last), [last + 1]]), breaks, knots)
+
+
+def held(trajectory: Trajectory) -> Trajectory:
+    """With its tail at the values just before it. The tail's implicit step can have far roots that no path reaches."""
+    curves = {name: getattr(trajectory, name).copy() for name in ("states", "controls", "costates")}
+    for coefficients in curves.values():
+        coefficients[-1, 0] = polynomials.at_ends(coefficients[-2:-1])[0]
+    return replace(trajectory, **curves)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.collocation import survey as surveying
 from ocp.collocation.guess import rescaled
-from ocp.collocation.horizon import lengthened
+from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh, Mode, density_of
 from ocp.collocation.meshing import mesh_for, shifted
@@ -92,12 +92,12 @@ def _without_arcs(run: Run, survey: Iterate, plan: Plan) -> Mesh:
     return replace(mesh, modes=modes, degree=np.where(mesh.divisible, run.settings.degree or 3, mesh.degree))
 
 
-def solve_warm(run: Run, mesh: Mesh, guess: Trajectory, barrier: float) -> Iterate | None:
+def solve_warm(run: Run, mesh: Mesh, guess: Trajectory, barrier: float, patient: bool = True) -> Iterate | None:
     """Newton's method from the guess, or else a slower and safer way."""
     if not run.fits(mesh):
         return None
-    iterate = run.solve(mesh, guess, surveying.effort(run, mesh, barrier, 1e-11, 30))
-    if iterate.outcome.succeeded or run.seconds_left < 0:
+    iterate = run.solve(mesh, guess, surveying.effort(run, mesh, barrier, 1e-11, 30 if patient else 14))
+    if iterate.outcome.succeeded or run.seconds_left < 0 or not patient:
         return iterate if iterate.outcome.succeeded else None
     pinned = None
     if (mesh.knots == Knot.JUNCTION).any():
@@ -126,7 +126,10 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
     outlines: Counter[object] = Counter()
     least, stalled, barrier = np.inf, 0, _FRESH if patient else _SETTLED
     for _ in range(_ROUNDS if patient else 6):
-        if run.seconds_left < 0 or (iterate := solve_warm(run, mesh, guess, barrier if exact else 1e-5)) is None:
+        if (
+            run.seconds_left < 0
+            or (iterate := solve_warm(run, mesh, guess, barrier if exact else 1e-5, patient)) is None
+        ):
             break
         guess, barrier = iterate.trajectory, _SETTLED
         if best is None or _flaw(iterate) < _flaw(best):
@@ -142,8 +145,15 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
         ratio = shortfall(iterate, tol, accuracy)
         if plan is not None and not stalled and ratio.max() > 1:
             present, collapsed = current_plan(iterate)
-            if not collapsed and plan.outline() == present.outline() and not (iterate.mesh.knots == Knot.PINNED).any():
-                plan = None  # the solver places free junctions itself, given a good enough mesh
+            if (
+                not collapsed
+                and plan.outline() == present.outline()
+                and plan.constraints != present.constraints
+                and not (iterate.mesh.knots == Knot.PINNED).any()
+            ):
+                plan = None  # the solver places a constraint's free junctions itself, given a good enough mesh
+        if plan is not None and not patient:
+            return None  # a fresh survey finds other arcs more surely
         if plan is not None and outlines[plan.outline()] < 2 and outlines.total() < _REVISIONS:
             outlines[plan.outline()] += 1
             if (
@@ -158,7 +168,10 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
             least, stalled, barrier = np.inf, 0, _FRESH
             continue
         if plan is None and lengthened(iterate, iterate.mesh, accuracy / 10) is not None:
-            mesh = lengthened(iterate, refine(iterate, iterate.mesh, ratio, degrees), accuracy / 10) or mesh
+            mesh, guess = (
+                lengthened(iterate, refine(iterate, iterate.mesh, ratio, degrees), accuracy / 10) or mesh,
+                held(guess),
+            )
             continue
         # Spectral convergence gains far more than this in a round. Without it, the objective's accuracy must do.
         slow = ratio.max() > least / 8

@@ -207,8 +207,10 @@ def _split(vector: ca.MX, sizes: list[int]) -> list[ca.MX]:
 
 
 def _block_diagonal(function: ca.Function, output: int, count: int, *arguments: ca.MX) -> ca.MX:
-    side_by_side = function.map(count).call(list(arguments))[output]
-    return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), function.sparsity_out(output)))
+    pattern, side_by_side = function.sparsity_out(output), function.map(count).call(list(arguments))[output]
+    if side_by_side.nnz() != count * pattern.nnz():  # CasADi drops the entries of a result that it knows to be zero
+        side_by_side = ca.project(side_by_side, ca.repmat(pattern, 1, count))
+    return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), pattern))
 
 
 def _to_casadi(matrix: sparse.csc_array, row_scale: Array | None, column_scale: Array | None) -> ca.DM:

@@ -40,3 +40,18 @@ def tables() -> Tables:
         result.defect[n, :n, : n + 1] = fit_points[0][:, None] * slopes
         result.fit_points[n, :n, :n], result.fit_nodes[n, : n + 1, : n + 1] = fit_points, fit_nodes
     return result
+
+
+@cache
+def control_nodes() -> tuple[Array, Array]:
+    """Where a control's m values lie, [singular, m, value], and the fits from them, [singular, m, coefficient, value].
+
+    A free control's are the Radau points. A singular one's are Lobatto's, which include both ends of the interval:
+    bounds hold only at the values, and beside a junction the optimiser would profit by overshooting at an open end.
+    """
+    nodes, fits = np.array([tables().points] * 2), np.array([tables().fit_points] * 2)
+    nodes[:, 1, 0] = 0.0
+    for m in range(2, MAX_DEGREE + 1):
+        nodes[1, m, :m] = [-1.0, *np.sort(legendre.legroots(legendre.legder(np.eye(m)[-1])).real), 1.0]
+        fits[1, m, :m, :m] = polynomials.fitting(nodes[1, m, :m])
+    return nodes, fits

@@ -9,7 +9,7 @@ import numpy as np
 from ocp.arrays import Array, call_rows
 from ocp.collocation.diagnosis import runaway, unbounded
 from ocp.collocation.guess import rescaled
-from ocp.collocation.horizon import lengthened
+from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.ipopt import Effort
 from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Density, Knot, Mesh, density_of, lay_out, split, step_times
@@ -118,7 +118,7 @@ def resolve(run: Run, survey: Iterate) -> Iterate:
     survey = _past_corners(run, survey)
     for _ in range(14):
         if (longer := lengthened(survey, survey.mesh, 1e-4)) is not None and run.fits(longer) and run.seconds_left > 0:
-            attempt = settle(run, longer, rescaled(survey.trajectory), 1e-4)
+            attempt = settle(run, longer, rescaled(held(survey.trajectory)), 1e-4)
             if attempt.outcome.succeeded:
                 survey = attempt
                 continue

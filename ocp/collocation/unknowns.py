@@ -39,6 +39,7 @@ class Unknowns:
         self.counts = np.select(
             [mesh.modes == Mode.FREE, mesh.modes == Mode.SINGULAR], [degree, np.maximum(degree - 2, 1)], 1
         )
+        self._singular = (mesh.modes == Mode.SINGULAR).astype(int)
         owner, position = ragged(self.counts.ravel())
         self.value_interval, self.value_control = np.divmod(owner, max(len(model.controls), 1))
         self.value_position = position
@@ -214,8 +215,8 @@ class Unknowns:
         w = np.empty(self.size)
         w[self.states[0]] = polynomials.at_starts(guess.states[:1])[0]
         w[self.states[1:]] = polynomials.at_points(guess.states, *self.locate(guess, self.interval, self.s))
-        s = radau.tables().points[self.counts[self.value_interval, self.value_control], self.value_position]
-        s = np.where(self.counts[self.value_interval, self.value_control] == 1, 0.0, s)
+        owners = self.value_interval, self.value_control
+        s = radau.control_nodes()[0][self._singular[owners], self.counts[owners], self.value_position]
         controls = polynomials.at_points(guess.controls, *self.locate(guess, self.value_interval, s))
         w[self.values] = controls[np.arange(len(s)), self.value_control]
         w[self.variables], w[self.integrals] = guess.variables, guess.integrals
@@ -235,7 +236,7 @@ class Unknowns:
         """What multiplies the values of controls j on intervals k to give them at s, along a new last axis."""
         counts = self.counts[k, j]
         size = counts.max(initial=1)
-        fits = radau.tables().fit_points[:, :size, :size][counts]
+        fits = radau.control_nodes()[1][:, :, :size, :size][self._singular[k, j], counts]
         return _cleaned(np.einsum("pd,p...dv->p...v", polynomials.basis(s, size), fits))
 
     def gather(self, k: Array, s: Array, variables: Array) -> tuple[Triplets, Array]:
@@ -284,7 +285,9 @@ class Unknowns:
         size = self.mesh.degree.max() + 1
         padded = np.zeros((*self.counts.shape, size))
         padded[self.value_interval, self.value_control, self.value_position] = w[self.values]
-        return np.einsum("kjdv,kjv->kdj", radau.tables().fit_points[:, :size, :size][self.counts], padded)
+        return np.einsum(
+            "kjdv,kjv->kdj", radau.control_nodes()[1][:, :, :size, :size][self._singular, self.counts], padded
+        )
 
 
 def _cleaned(weights: Array) -> Array:

@@ -97,6 +97,23 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
     return style.finish(figure, path)
 
 
+def plot_rule(rule: Any, path: str | PathLike[str] | None = None) -> Figure:
+    panels = {**rule.control_values, "value" + "_" * ("value" in rule.control_values): rule.values}
+    figure, axes = style.new_figure(len(panels), 1, (6.4, 0.8 + 2.3 * len(panels)), sharex=True)
+    for ax, (name, values) in zip(axes, panels.items()):
+        ax.plot(rule.stocks, values, **style.line(0))
+        targets = np.clip(rule.targets, rule.stocks[0], rule.stocks[-1])
+        ax.plot(
+            targets, rule.controls.get(name, rule.value)(targets), "o", color=style.COLOURS[1], label="steady state"
+        )
+        ax.set_title(style.label(name, rule.units), fontsize=10, loc="left")
+    axes[-1].set_xlabel(style.label(rule.state, rule.units))
+    axes[-1].locator_params(axis="x", nbins=5)
+    style.legend(axes[0])
+    figure.suptitle(style.literal(f"{rule.title}: feedback rule"), fontsize=12)
+    return style.finish(figure, path)
+
+
 def shown_until(result: Any) -> float | None:
     """On an infinite horizon, a time by which the states have visibly settled."""
     if math.isfinite(result.end):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from ocp.arrays import Array, call
+from ocp.arrays import Array, call, repeatedly
 from ocp.errors import SolveError
 from ocp.model.compiled import Flow, Jump, Step
 from ocp.model.corners import INSIDE, find_corners
@@ -50,13 +50,15 @@ class Engine:
     _held: set[int] = field(default_factory=set)  # stocks that are at zero
     _events: int = 0
     _stiff: bool = False
+    _span: float = math.inf
+    _callers: dict[Flow, tuple[Callable[..., list[Array]], ...]] = field(default_factory=dict)
 
     def run(self, times: Array, initial: Array) -> Array:
         """The last states, then the discounted earnings, then the integrals."""
         scenario, nx = self.scenario, len(initial)
         y = np.concatenate([initial, np.zeros(1 + len(scenario.model.integrals))])
         cuts = np.union1d(self.controller.breaks, find_corners(scenario, times[0], times[-1]).times)
-        regime = None
+        regime, self._span = None, float(times[-1] - times[0])
         for step, start, end in zip(scenario.model.steps, times.tolist(), times[1:].tolist()):
             if isinstance(step.law, Jump):
                 y = self._jump(step, start, y, nx)
@@ -93,20 +95,23 @@ class Engine:
         assert isinstance(step.law, Flow)
         v, p = self.variables[step.variables], self.scenario.p
         total: list[Array] = []
+        if step.law not in self._callers:
+            self._callers[step.law] = repeatedly(step.law.function), repeatedly(step.law.observe)
+        equations, observed = self._callers[step.law]
         x = np.where(self.scenario.limits.state_lower == 0, np.maximum(x, 0), x) if self._held else x
         for weight, u in regime.controls(t, x):
-            results = call(step.law.function, t, x, u, v, p)
+            results = equations(t, x, u, v, p)
             if not np.isfinite(results[0]).all():  # a trial point just past zero, where a root or a logarithm fails
                 x = np.where(self.scenario.limits.state_lower == 0, np.maximum(x, 1e-300), x)
-                results = call(step.law.function, t, x, u, v, p)
+                results = equations(t, x, u, v, p)
             for i in self._held:
                 if results[0][i] < 0 and x[i] <= 0:
                     u = self._curtailed(step, t, x, u, i, results[0][i])
-                    results = call(step.law.function, t, x, u, v, p)
+                    results = equations(t, x, u, v, p)
             for i in self._held:
                 results[0][i] = max(results[0][i], 0.0) if x[i] <= 0 else results[0][i]
             if observe:
-                results = [results[3], *call(step.law.observe, t, x, u, v, p)]
+                results = [results[3], *observed(t, x, u, v, p)]
             total = [a + weight * b for a, b in zip(total, results)] if total else [weight * b for b in results]
         return total
 
@@ -150,7 +155,7 @@ class Engine:
         events += [crossing(i) for i in stocks]
         for event in events:
             event.terminal, event.direction = True, -1
-        result = self._integrate(slope, budget, start, end, y, events)
+        result = self._integrate(slope, budget, start, end, y, events, 1e-9 if regime.rough else _TOLERANCE)
         self._record(step, regime, result, inside, nx)
 
         t, y = float(result.t[-1]), result.y[:, -1].copy()
@@ -177,7 +182,14 @@ class Engine:
         return t, y, None
 
     def _integrate(
-        self, slope: Callable[..., Array], budget: list[int], start: float, end: float, y: Array, events: list[Any]
+        self,
+        slope: Callable[..., Array],
+        budget: list[int],
+        start: float,
+        end: float,
+        y: Array,
+        events: list[Any],
+        tolerance: float,
     ) -> Any:
         budget[0] = 1
         nx, first = len(self.sizes), slope(start, y)
@@ -185,14 +197,14 @@ class Engine:
             raise SolveError(f"The equations or the running term are not finite at t = {start:.6g} under this policy.")
         earned = np.abs(y[nx:]) + np.abs(first[nx:]) * (end - start)
         # Earnings that start from nothing have no size yet; the states' accuracy carries them through that piece.
-        absolute = np.append(1e-14 * self.sizes, np.where(earned > 0, _TOLERANCE * earned / 10, 1e100))
+        absolute = np.append(1e-14 * self.sizes, np.where(earned > 0, tolerance * earned / 10, 1e100))
         stuck = start
         for method, allowed in (("DOP853", _EXPLICIT_BUDGET), ("LSODA", _STIFF_BUDGET))[self._stiff :]:
             budget[0] = allowed
             try:
-                longest = (end - start) / (1 if earned.all() else 32)
+                longest = min(end - start, math.inf if earned.all() else self._span / 32)
                 first_step = longest if len(self.controller.breaks) > 50 and method == "DOP853" else None
-                options = {"rtol": _TOLERANCE, "atol": absolute, "max_step": longest, "first_step": first_step}
+                options = {"rtol": tolerance, "atol": absolute, "max_step": longest, "first_step": first_step}
                 result = solve_ivp(slope, (start, end), y, method, events=events or None, dense_output=True, **options)
             except _TooMuchWork as error:
                 stuck, self._stiff = error.args[0], True

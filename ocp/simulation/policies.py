@@ -32,6 +32,7 @@ class Regime:
     controls: Callable[[float, Array], Mixture]
     guards: tuple[Callable[[float, Array], float], ...] = ()
     label: str = ""
+    rough: bool = False  # the controls have many small kinks, at which a very fine tolerance would stall
 
 
 class Controller(Protocol):

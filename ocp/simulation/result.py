@@ -39,6 +39,8 @@ class Simulation:
     violations: tuple[Violation, ...]
     phases: tuple[PhaseSpan, ...]
     impulses: tuple[Impulse, ...]
+    optimum: float | None = None  # this and the loss against it are there on request
+    loss: float | None = None
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.title!r}: objective {self.objective:.12g}>"
@@ -48,6 +50,9 @@ class Simulation:
             f"{self.title} (simulation from {figure(self.start)} to {figure(self.end)})",
             f"Objective: {figure(self.objective, 11)}",
         ]
+        if self.optimum is not None and self.loss is not None:
+            share = f" ({round(self.loss / abs(self.optimum), 5) + 0.0:.3%})" if self.optimum else ""
+            lines.append(f"Optimum: {figure(self.optimum, 11)}; loss {figure(self.loss, 6)}{share}")
         sections: dict[str, list[tuple[str, ...]]] = {
             "States": [
                 (name, f"{figure(x(self.start, 'left'), 7)} to {figure(x(self.end), 7)}", self.units[name])
@@ -73,3 +78,7 @@ class Simulation:
         """Write the paths as CSV, on a grid of times if one is given."""
         suffix_of(path, (".csv",))
         write_text(path, tables.columns_as_csv(tables.sampled(tables.named_curves(self), grid)))
+
+    def to_pandas(self, grid: Any = None) -> Any:
+        """The same table as a DataFrame."""
+        return tables.data_frame(tables.sampled(tables.named_curves(self), grid))

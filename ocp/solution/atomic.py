@@ -1,4 +1,4 @@
-"""Writing a file so that a failure leaves what was there before."""
+"""Reading files within a limit, and writing them so that a failure leaves what was there before."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+from ocp.errors import ModelError
 
 
 @contextmanager
@@ -35,3 +37,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
+    """A file that is over the limit is refused before any of it is read."""
+    try:
+        if (size := Path(path).stat().st_size) > limit:
+            raise ModelError(f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB.")
+        with Path(path).open("rb") as file:
+            return file.read(limit)
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror}.") from None

@@ -22,6 +22,7 @@ class Curve:
     coefficients: Array  # Legendre coefficients, a row for each interval
     lower: float = -math.inf
     upper: float = math.inf
+    argument: str = "t"
 
     def __call__(self, t: Any, side: Literal["left", "right"] = "right") -> Any:
         """The value at t. At a jump it is the value after, or with side="left" the value before."""
@@ -35,7 +36,8 @@ class Curve:
         outside = ~((flat >= start - slack) & (flat <= end + slack))
         if outside.any():
             raise ValueError(
-                f"t = {flat[outside][0]:g} lies outside the horizon, which runs from {start:g} to {end:g}."
+                f"{self.argument} = {flat[outside][0]:g} lies outside the "
+                f"{'horizon' if self.argument == 't' else 'range'}, which runs from {start:g} to {end:g}."
             )
         interval, s = polynomials.locate(self.breaks, flat, side)
         values = polynomials.at_points(self.coefficients[:, :, None], interval, s)[:, 0]
@@ -44,6 +46,14 @@ class Curve:
 
     def __repr__(self) -> str:
         return f"<Curve on [{self.breaks[0]:g}, {self.breaks[-1]:g}] in {len(self.coefficients)} pieces>"
+
+
+def through_points(at: Array, values: Array, argument: str = "t", steps: bool = False) -> Curve:
+    """Straight lines through points, or steps from each to the next. Two points at one place make a jump."""
+    ends = values[:-1] if steps else values[1:]
+    lasting = np.diff(at) > 0
+    coefficients = np.column_stack([values[:-1] + ends, ends - values[:-1]])[lasting] / 2
+    return Curve(np.append(at[:-1][lasting], at[-1]), coefficients, argument=argument)
 
 
 Value = TypeVar("Value")

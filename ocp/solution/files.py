@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+import zipfile
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ocp.arrays import Array
 from ocp.errors import ModelError
-from ocp.solution import json_format, tables
-from ocp.solution.atomic import write_text
+from ocp.solution import json_format, programs, tables
+from ocp.solution.atomic import read_bytes, replacing, write_text
+from ocp.solution.programs import Program
 from ocp.solution.result import Solution
 
-FORMATS = (".json", ".csv")
+FORMATS = (".json", ".csv", ".mat", ".npz", ".py", ".m", ".R")
 PICTURES = (".png", ".pdf", ".svg")
 MAX_JSON_BYTES = 1_000_000_000
 
@@ -26,24 +32,84 @@ def suffix_of(path: str | PathLike[str], known: tuple[str, ...]) -> str:
 
 def save(solution: Solution, path: str | PathLike[str], grid: Any = None) -> None:
     suffix = suffix_of(path, FORMATS)
+    if grid is not None and suffix not in (".csv", ".mat", ".npz"):
+        raise ModelError(f"A grid is for .csv, .mat and .npz. A {suffix} file holds the polynomials themselves.")
     if suffix == ".json":
         write_text(path, json_format.dumps(solution))
+        return
+    if not solution.converged:
+        raise ModelError(
+            "This is the last iterate of a failed solve. Only .json can mark it as that, so save it there."
+        )
+    impulses, states = solution.impulses, solution.states
+    data = {
+        name: getattr(solution, name)
+        for name in ("title", "objective", "objective_error", "units", "parameters", "variables")
+    }
+    data |= {"horizon": [solution.start, solution.end], "switches": tables.switches(solution)}
+    data["impulses"] = {"time": [i.time for i in impulses], "payoff": [i.payoff for i in impulses]}
+    data["impulses"] |= {
+        side: {name: [getattr(i, side)[name] for i in impulses] for name in states} for side in ("before", "after")
+    }
+    export(
+        path,
+        Program("a time", solution.controls, data),
+        lambda: tables.solution_columns(solution, grid, suffix == ".csv"),
+    )
+
+
+def export(path: str | PathLike[str], program: Program, columns: Callable[[], Mapping[str, Array]]) -> None:
+    """Write any format but JSON."""
+    suffix = suffix_of(path, FORMATS)
+    if suffix == ".csv":
+        write_text(path, tables.columns_as_csv(columns()))
+    elif suffix in (".mat", ".npz"):
+        (_write_mat if suffix == ".mat" else _write_npz)(path, columns(), program.data)
     else:
-        write_text(path, tables.columns_as_csv(tables.sampled(tables.named_curves(solution), grid)))
+        write_text(
+            path,
+            programs.matlab(program, Path(path).stem)
+            if suffix == ".m"
+            else programs.r(program)
+            if suffix == ".R"
+            else programs.python(program),
+        )
 
 
-def read_bytes(path: str | PathLike[str], limit: int) -> bytes:
-    try:
-        if (size := Path(path).stat().st_size) > limit:
-            raise ModelError(f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB.")
-        with Path(path).open("rb") as file:
-            return file.read(limit)
-    except OSError as error:
-        raise ModelError(f"Cannot read {path}: {error.strerror}.") from None
+def _write_mat(path: str | PathLike[str], columns: Mapping[str, Array], data: Mapping[str, Any]) -> None:
+    from scipy.io import savemat
+
+    def structured(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {word: structured(value[name]) for name, word in programs.identifiers(value).items()}
+        return value if isinstance(value, str) else np.asarray(value, dtype=float)
+
+    arrays = structured(columns)
+    arrays |= {word: structured(data[name]) for name, word in programs.identifiers(data, arrays).items()}
+    with replacing(path) as file:
+        savemat(file, arrays, oned_as="column", long_field_names=True)
 
 
-def load(path: str | PathLike[str]) -> Solution:
-    """A solution from the JSON file that `save` wrote. Loading never runs code."""
-    if Path(path).suffix.lower() in FORMATS[1:]:
+def _write_npz(path: str | PathLike[str], columns: Mapping[str, Array], data: Mapping[str, Any]) -> None:
+    """Mappings are flattened to names like "parameters.r". `numpy.savez` would mistake a column named "file"."""
+    arrays, waiting = dict(columns), list(data.items())
+    for name, value in waiting:
+        if isinstance(value, Mapping):
+            waiting += [(f"{name}.{key}", item) for key, item in value.items()]
+        else:
+            arrays[name + "_" * (name in arrays)] = np.asarray(value)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """The solution, or the feedback rule, in a JSON file that `save` wrote. Loading never runs code."""
+    from ocp.solution import rule
+
+    if Path(path).suffix.lower() in map(str.lower, FORMATS[1:]):
         raise ModelError(f"Only a .json file holds a whole solution, and {str(path)!r} is not one.")
-    return json_format.solution_from(json_format.document(read_bytes(path, MAX_JSON_BYTES), str(path)), str(path))
+    data = json_format.document(read_bytes(path, MAX_JSON_BYTES), str(path))
+    with json_format.intact(str(path)):
+        return rule.rule_from(data) if data["format"] == rule.FORMAT else json_format.solution_from(data)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -117,12 +118,14 @@ def document(content: bytes, name: str) -> dict[str, Any]:
     return data
 
 
-def solution_from(data: dict[str, Any], name: str) -> Solution:
+@contextmanager
+def intact(name: str) -> Iterator[None]:
+    """Turn what goes wrong in reading a file's fields into a message."""
     try:
-        return _solution(data)
+        yield
     except KeyError as error:
         raise ModelError(f"{name} is damaged: it lacks the field {error}.") from None
-    except (TypeError, ValueError, AttributeError, IndexError) as error:
+    except (TypeError, ValueError, AttributeError, IndexError, StopIteration) as error:
         raise ModelError(f"{name} is damaged: {error}") from None
 
 
@@ -145,7 +148,7 @@ def curve_from(data: Mapping[str, Any], breaks: Array | None = None) -> Curve:
     return Curve(breaks, coefficients, float(data.get("lower", -math.inf)), float(data.get("upper", math.inf)))
 
 
-def _solution(data: dict[str, Any]) -> Solution:
+def solution_from(data: dict[str, Any]) -> Solution:
     breaks, solver, evidence = _array(data["breaks"]), data["solver"], data["evidence"]
 
     def curves(what: str, group: str) -> ByName[Curve]:

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any, Literal
 
+import numpy as np
+
 from ocp.solution.curve import Curve
 from ocp.solution.trajectory import Trajectory
 
@@ -144,3 +146,32 @@ class Solution:
         from ocp.solution.files import save
 
         save(self, path, grid)
+
+    def schedule(self, path: str | PathLike[str] | None = None) -> list[dict[str, Any]]:
+        """The arcs, phases, impulses and variables as the rows of a table. Writes it as CSV if given a path."""
+        from ocp.solution import atomic, files, tables
+
+        rows = tables.schedule(self)
+        if path is not None:
+            files.suffix_of(path, (".csv",))
+            atomic.write_text(
+                path, tables.csv_text(list(rows[0] if rows else ()), (list(row.values()) for row in rows))
+            )
+        return rows
+
+    def policy(self, t: Any) -> Any:
+        """All the controls at t, as an array. Beyond the horizon they keep their end values, as integrators need."""
+        inside = np.clip(t, self.start, self.end)
+        return np.array([curve(inside) for curve in self.controls.values()])
+
+    def to_casadi(self) -> Any:
+        """The same as a `casadi.Function` of t, with an output for each control."""
+        from ocp.solution.interop import as_function
+
+        return as_function(self.controls)
+
+    def to_pandas(self, grid: Any = None) -> Any:
+        """The table that `save` writes to a .csv file, as a DataFrame."""
+        from ocp.solution import tables
+
+        return tables.data_frame(tables.solution_columns(self, grid))

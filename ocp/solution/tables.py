@@ -14,7 +14,9 @@ from ocp.arrays import Array, ragged
 from ocp.errors import ModelError
 from ocp.solution import polynomials
 from ocp.solution.curve import Curve
+from ocp.solution.result import Solution
 
+MOST_VARIABLE_COLUMNS = 200
 _INTERPOLATION = 2e-7  # relative to a column's largest value; a policy's worth then comes back to better than 1e-6
 
 
@@ -34,15 +36,78 @@ def sampled(curves: Mapping[str, Curve], grid: Any = None) -> dict[str, Array]:
     if grid is None:
         t, left = _dense_grid(list(curves.values()))
     else:
-        t = np.asarray(grid, dtype=float)
-        if t.ndim != 1:
-            raise ModelError("The grid must be a list of times.")
+        t, (start, *_, end) = np.asarray(grid, dtype=float), next(iter(curves.values())).breaks
+        slack = 1e-9 * np.abs(t[np.isfinite(t)]).max(initial=0.0)
+        if t.ndim != 1 or not ((t >= start - slack) & (t <= end + slack)).all():
+            raise ModelError(f"The grid must be a list of times from {start:g} to {end:g}.")
         left = np.zeros(len(t), dtype=bool)
     columns = {"t": t}
     for name, curve in curves.items():
         columns[name] = curve(t)
         columns[name][left] = curve(t[left], "left")
     return columns
+
+
+def solution_columns(solution: Solution, grid: Any, with_variables: bool = True) -> dict[str, Array]:
+    """A solution's table. Its variables are constant columns, unless there are so many that they would swamp it."""
+    columns = sampled(named_curves(solution), grid)
+    if with_variables and len(solution.variables) <= MOST_VARIABLE_COLUMNS:
+        columns |= {
+            name + "_" * (name in columns): np.full(len(columns["t"]), value)
+            for name, value in solution.variables.items()
+        }
+    return columns
+
+
+def switches(solution: Solution) -> list[float]:
+    """The times at which an arc or a phase ends or an impulse comes. An integrator should stop at them."""
+    times = {arc.end for arcs in solution.arcs.values() for arc in arcs} | {phase.end for phase in solution.phases}
+    for curve in solution.controls.values():
+        at = curve.breaks[np.isfinite(curve.breaks)]
+        times.update(at[np.abs(curve(at) - curve(at, "left")) > 1e-3 * np.abs(curve(at)).max()].tolist())
+    return sorted((times | {impulse.time for impulse in solution.impulses}) - {solution.start, solution.end})
+
+
+def schedule(solution: Solution) -> list[dict[str, Any]]:
+    """A row for each arc, phase and impulse in the order of time, then one for each variable."""
+    spans = [
+        (arc.kind, name, arc)
+        for group in (solution.arcs, solution.constraint_arcs)
+        for name, arcs in group.items()
+        for arc in arcs
+    ]
+    rows: list[dict[str, Any]] = [
+        {"event": kind, "name": name, "start": arc.start, "end": arc.end} for kind, name, arc in spans
+    ]
+    rows += [
+        {"event": "phase", "name": phase.name, "start": phase.start, "end": phase.end} for phase in solution.phases
+    ]
+    for number, impulse in enumerate(solution.impulses, start=1):
+        states = {
+            f"{name}_{side}": getattr(impulse, side)[name] for name in impulse.before for side in ("before", "after")
+        }
+        rows.append(
+            {
+                "event": "impulse",
+                "name": f"impulse {number}",
+                "start": impulse.time,
+                "end": impulse.time,
+                "payoff": impulse.payoff,
+            }
+            | states
+        )
+    rows.sort(key=lambda row: (row["start"], row["end"]))
+    rows += [{"event": "variable", "name": name, "value": value} for name, value in solution.variables.items()]
+    names = list(dict.fromkeys(["event", "name", "start", "end", "value", *(name for row in rows for name in row)]))
+    return [{name: row.get(name) for name in names} for row in rows]
+
+
+def data_frame(columns: Mapping[str, Any]) -> Any:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas, which ocp does not install by itself: pip install pandas") from None
+    return pandas.DataFrame(columns)
 
 
 def _dense_grid(curves: list[Curve]) -> tuple[Array, Array]:

@@ -88,3 +88,29 @@ def test_analyze(run):
     assert run("analyze schaefer --latex").stdout.startswith("\\begin{align*}")
     assert "Not applicable" in run("analyze bioreactor").stdout
     assert json.loads(run("solve schaefer --set T=inf --json").stdout)["end"] == "inf"
+
+
+def test_exports_and_a_typed_policy(run):
+    assert (
+        run(
+            "solve pulse-harvest --set m=1 --out p.py --out p.npz --out p.csv --times 0:5:6 --schedule when.csv"
+        ).exit_code
+        == 0
+    )
+    assert len(Path("p.csv").read_text().splitlines()) == 7
+    assert json.loads(run("simulate pulse-harvest when.csv --set m=1 --json").stdout)["objective"] == pytest.approx(
+        223.0132335
+    )
+    Path("typed.csv").write_text("Year;e\n0;351.328\n")
+    assert "--decimal" in run("simulate schaefer typed.csv").stderr
+    typed = json.loads(run("simulate schaefer typed.csv --decimal , --loss --json").stdout)
+    assert typed["loss"] == pytest.approx(982138998.593 - 967783590.913)
+
+
+def test_scan(run):
+    data = json.loads(
+        run("scan schaefer E_max=-1,323225 delta=0.1:0.15:2 --out scan.csv --plot scan.png --json").stdout
+    )
+    assert [row["status"] for row in data["rows"]] == ["failed", "failed", "ok", "ok"]
+    assert data["objective"][3] == pytest.approx(956458422.781)
+    assert run("scan schaefer").exit_code == 2

@@ -13,9 +13,9 @@ from ocp.arrays import call_rows
 from ocp.errors import ModelError, SolveError
 from ocp.model.problem import Problem
 from ocp.model.scenario import bind
+from ocp.simulating import simulate
 from ocp.simulation.automaton import OnOff, signal, trigger_expression
 from ocp.simulation.result import Simulation
-from ocp.simulation.simulate import simulate
 
 _TRIED = 17
 

@@ -1,0 +1,112 @@
+"""What a scan returns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from ocp.arrays import Array
+from ocp.solution import tables
+from ocp.solution.atomic import write_text
+from ocp.solution.files import suffix_of
+from ocp.solution.summary import abridged, columns, figure, with_error
+
+
+@dataclass(frozen=True)
+class Row:
+    """One scenario. `status` is "ok", "inaccurate" (it came with an `AccuracyWarning`) or "failed"."""
+
+    parameters: Mapping[str, float]  # those that the scan sets
+    status: str
+    objective: float = float("nan")
+    objective_error: float = float("nan")
+    message: str = ""
+    arcs: Mapping[str, str] = field(default_factory=dict)  # by control: the kinds, in order
+    variables: Mapping[str, float] = field(default_factory=dict)
+    final: Mapping[str, float] = field(default_factory=dict)  # the states at the end
+    costates: Mapping[str, float] = field(default_factory=dict)  # at the start
+    label: str = ""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan(Sequence[Row]):
+    """The rows, in the order in which the scenarios were given."""
+
+    title: str
+    rows: tuple[Row, ...]
+    defaults: Mapping[str, float]  # the problem's own values of the parameters that the scan sets
+    units: Mapping[str, str]
+    resumed: int = 0  # how many rows came from an earlier run
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.rows[index]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    @property
+    def objectives(self) -> Array:
+        """NaN where a scenario failed."""
+        return np.array([row.objective for row in self.rows])
+
+    def table(self) -> dict[str, list[Any]]:
+        """Columns by name."""
+        records = []
+        for row in self.rows:
+            record: dict[str, Any] = {"label": row.label} if any(other.label for other in self.rows[:100]) else {}
+            results = {"objective": row.objective, "objective_error": row.objective_error, "status": row.status}
+            for group, prefix in (
+                (row.arcs, "arcs_"),
+                (row.variables, ""),
+                (row.final, "final_"),
+                (row.costates, "lambda_"),
+            ):
+                results |= {prefix + name + "_" * (prefix + name in results): value for name, value in group.items()}
+            record |= {**self.defaults, **row.parameters}
+            records.append(
+                record
+                | {name + "_" * (name in record): value for name, value in (results | {"message": row.message}).items()}
+            )
+        names = sorted(dict.fromkeys(name for record in records for name in record), key=lambda name: name == "message")
+        return {name: [record.get(name) for record in records] for name in names}
+
+    def to_pandas(self) -> Any:
+        return tables.data_frame(self.table())
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the table as CSV."""
+        suffix_of(path, (".csv",))
+        table = self.table()
+        write_text(path, tables.csv_text(list(table), zip(*table.values())))
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Draw the objective against the parameters. Returns the figure, and writes it if given a path."""
+        from ocp.plotting.scans import plot_scan
+
+        return plot_scan(self, path)
+
+    def __repr__(self) -> str:
+        def cells(row: Row) -> tuple[str, ...]:
+            values = (figure(row.parameters.get(name, default), 6) for name, default in self.defaults.items())
+            worth = "failed" if row.status == "failed" else with_error(row.objective, row.objective_error)
+            return (*values, worth, row.message[:100] or "; ".join(row.arcs.values())[:60], row.label)
+
+        counts = ", ".join(
+            f"{n} {status}"
+            for status in ("ok", "inaccurate", "failed")
+            if (n := sum(row.status == status for row in self.rows))
+        )
+        earlier = f"; {self.resumed} from an earlier run" * bool(self.resumed)
+        return "\n".join(
+            [
+                f"{self.title}: {len(self)} scenarios ({counts}{earlier})",
+                *abridged(columns([(*self.defaults, "objective", "arcs"), *map(cells, self.rows)]), 40),
+            ]
+        )

@@ -1,0 +1,27 @@
+"""Curves as a CasADi function."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from ocp.solution.curve import Curve
+from ocp.solution.programs import identifiers, pieces
+
+
+def as_function(curves: Mapping[str, Curve]) -> ca.Function:
+    t, values = ca.SX.sym("t"), []
+    for curve in curves.values():
+        breaks, rows = pieces(curve)
+        at = ca.fmin(ca.fmax(t, breaks[0]), min(breaks[-1], 1e300))
+        passed = ca.vertcat(1, ca.le(ca.DM(breaks[1:-1].tolist()), at), 0) if len(rows) > 1 else ca.DM([1, 0])
+        table = np.column_stack([breaks[:-1], 2 / np.diff(breaks), rows])
+        start, stretch, *series = ca.vertsplit(ca.mtimes(ca.DM(table.T), passed[:-1] - passed[1:]))
+        s, total, earlier, present = stretch * (at - start) - 1, 0, 0, 1
+        for n, coefficient in enumerate(series):
+            total += coefficient * present
+            earlier, present = present, ((2 * n + 1) * s * present - n * earlier) / (n + 1)
+        values.append(ca.fmin(ca.fmax(total, curve.lower), curve.upper))
+    return ca.Function("policy", [t], values, ["t"], list(identifiers(curves).values()))
