@@ -32,6 +32,6 @@ _PUBLIC = {
 }
 
 CATALOGUE = {
-    "The studies": {name: f"{__name__}.{home}" for name, home in _STUDIES.items()},
+    "From the studies": {name: f"{__name__}.{home}" for name, home in _STUDIES.items()},
     "Public problems": {name: f"{__name__}.public.{home}" for name, home in _PUBLIC.items()},
 }

@@ -40,6 +40,12 @@ def list_problems(
                 "problems": [{"name": n, "group": g, "description": d} for g in groups for n, d in groups[g].items()]
             }
             reply.text = "\n\n".join("\n".join([group, *columns(entries.items())]) for group, entries in groups.items())
+            from ocp.reporting.reproduction import studies
+
+            reply.data["studies"] = list(found := studies())
+            reply.text += "\n\n" + "\n".join(
+                ["For `ocp reproduce`", *columns((s.name, s.title) for s in found.values())]
+            )
             return
         model = compile_problem(ocp.catalogue.load(name))
         names = {

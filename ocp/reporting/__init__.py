@@ -1,0 +1,1 @@
+"""Self-contained HTML pages: for a user's problem, and for the reproduction of published studies."""

@@ -1,0 +1,146 @@
+"""What a page is made of. Blocks are plain data, so that separate processes can compute them."""
+
+from __future__ import annotations
+
+import io
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from decimal import Decimal
+from typing import Any
+
+from ocp.solution.summary import figure
+
+CLOSE = 5e-3  # relative: what a sweep's grid and stopping rule, or rounded inputs, can account for
+
+
+@dataclass(frozen=True)
+class Block:
+    kind: str  # "heading", "text", "table", "figure" or "formulas"
+    text: str = ""  # for a table or a figure, its caption
+    name: str = ""  # of its files
+    header: tuple[str, ...] = ()
+    rows: tuple[tuple[Any, ...], ...] = ()  # for the CSV file
+    shown: tuple[tuple[str, ...], ...] = ()  # the same as text
+    files: dict[str, bytes] = field(default_factory=dict)  # by suffix
+
+
+@dataclass(frozen=True)
+class Printed:
+    """A number as a paper prints it, such as "917.10e6" or "554,654", beside ours.
+
+    `ours` comes from collocation, or from the analysis where the quantity is static and no sweep applies. `verdict`
+    replaces the one that the difference gives, for a number that cannot be compared.
+    """
+
+    quantity: str
+    printed: str
+    ours: float
+    sweep: float | None = None
+    note: str = ""
+    verdict: str = ""
+
+    @property
+    def value(self) -> float:
+        return float(self.printed.replace(",", ""))
+
+    def judged(self) -> str:
+        written = Decimal(self.printed.replace(",", ""))
+        last_digit, difference = 10.0 ** int(written.as_tuple().exponent), abs(self.ours - self.value)
+        return self.verdict or (
+            "agrees" if difference <= last_digit else "close" if difference <= CLOSE * abs(self.ours) else "differs"
+        )
+
+
+def written(value: Any) -> str:
+    """A cell as text. Amounts from a thousand up are written out to the unit."""
+    if value is None or isinstance(value, str):
+        return value or "–"
+    return (
+        (f"{value:,.0f}" if 1e3 <= abs(value) < 1e18 else figure(value, 6)).replace("-", "−")
+        if not math.isnan(value)
+        else "–"
+    )
+
+
+@dataclass
+class Page:
+    """Collects blocks. Names become file names, and must differ within one study."""
+
+    blocks: list[Block] = field(default_factory=list)
+
+    def heading(self, text: str) -> None:
+        self.blocks.append(Block("heading", text))
+
+    def text(self, text: str) -> None:
+        self.blocks.append(Block("text", text))
+
+    def table(self, name: str, caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """Cells are text, numbers or None."""
+        data = tuple(tuple(row) for row in rows)
+        self.blocks.append(
+            Block("table", caption, name, tuple(header), data, tuple(tuple(map(written, row)) for row in data))
+        )
+
+    def compare(self, name: str, caption: str, numbers: Iterable[Printed]) -> None:
+        """A table of printed numbers against ours, with the differences and verdicts."""
+        header = ("Quantity", "Printed", "Ours", "Ours by the sweep", "Ours − printed", "Verdict", "Note")
+        rows, shown = [], []
+        for n in numbers:
+            rows.append((n.quantity, n.value, n.ours, n.sweep, n.ours - n.value, n.judged(), n.note))
+            large = abs(n.value) >= 1e3
+            printed = written(n.value) if "e" in n.printed.lower() and large else n.printed.replace("-", "−")
+            difference = written(round(n.ours - n.value)) if large else figure(n.ours - n.value, 2).replace("-", "−")
+            shown.append((n.quantity, printed, written(n.ours), written(n.sweep), difference, n.judged(), n.note))
+        columns = len(header) - (not any(row[-1] for row in rows))
+        self.blocks.append(
+            Block(
+                "table",
+                caption,
+                name,
+                header[:columns],
+                tuple(row[:columns] for row in rows),
+                tuple(row[:columns] for row in shown),
+            )
+        )
+
+    def figure(self, name: str, caption: str, figure: Any) -> None:
+        """A Matplotlib figure, kept as PNG and PDF."""
+        files = {}
+        for kind in ("png", "pdf"):
+            figure.savefig(image := io.BytesIO(), format=kind, dpi=150)
+            files[kind] = image.getvalue()
+        self.blocks.append(Block("figure", caption, name, files=files))
+
+    def formulas(self, lines: Iterable[Any]) -> None:
+        """Lines from `ocp.analysis.conditions`: its `statement` or its `lines`."""
+        rows = tuple((line.words, line.text, _typeset(line.latex)) for line in lines)
+        self.blocks.append(Block("formulas", rows=rows))
+
+
+def _typeset(latex: str) -> bytes:
+    """A formula as SVG, or nothing if it is too long for a line or beyond Matplotlib's typesetting."""
+    from matplotlib import rc_context
+    from matplotlib.font_manager import FontProperties
+    from matplotlib.mathtext import math_to_image
+
+    if not 0 < len(latex) < 420:
+        return b""
+    image = io.BytesIO()
+    source = latex.replace(r"\le ", r"\leq ").replace(r"\ge ", r"\geq ").replace(r"\frac", r"\dfrac")
+    try:
+        with rc_context({"savefig.transparent": True}):
+            math_to_image(f"${source}$", image, FontProperties(size=12.5, math_fontfamily="stix"), format="svg")
+    except ValueError:
+        return b""
+    return image.getvalue()
+
+
+@dataclass(frozen=True)
+class Study:
+    """A published study. Each part is a function at a module's top level that computes, and adds blocks to a page."""
+
+    name: str
+    title: str
+    citation: str
+    parts: tuple[Callable[[Page], None], ...]

@@ -1,0 +1,3 @@
+from ocp.reporting.blocks import Study
+
+STUDY = Study("gokgoz-cifdaloz-2025", "", "", ())

@@ -1,0 +1,3 @@
+from ocp.reporting.blocks import Study
+
+STUDY = Study("ibrahim-2019", "", "", ())
