@@ -138,11 +138,13 @@ def solve(
                 str(best),
                 {choose: best.count, "objectives": best.objectives},
             )
+            problem = problem_from(source, [*(sets or ()), f"{choose}={best.count}"])
         else:
             solution = ocp.solve(problem := problem_from(source, sets), **options)
             reply.text = str(solution)
             if seasons is not None or shortest:
                 found = ocp.calendar(problem, seasons, shortest, relaxed=solution)
+                problem = found.problem
                 solution, reply.text, reply.data = (
                     found.solution,
                     str(found),

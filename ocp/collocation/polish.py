@@ -163,7 +163,12 @@ def converge(run: Run, mesh: Mesh, guess: Trajectory, exact: bool = True, patien
             ):
                 return checked  # ever shorter arcs that no longer matter: the control chatters
             # A second revision hints that the mesh was too coarse to show the first right.
-            finer = refine(iterate, iterate.mesh, np.minimum(ratio, 1e3 if outlines.total() > 1 else 1), degrees)
+            finer = refine(
+                iterate,
+                iterate.mesh,
+                np.minimum(shortfall(iterate, tol, accuracy, provisional=True), 1e3 if outlines.total() > 1 else 1),
+                degrees,
+            )
             mesh = mesh_for(plan, iterate, density_of(finer), settings.degree or _FIRST_DEGREE, finer)
             least, stalled, barrier = np.inf, 0, _FRESH
             continue

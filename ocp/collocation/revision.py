@@ -96,7 +96,14 @@ def _revise_control(
     curved = iterate.scenario.model.sense * samples.terms.H_uu[:, :, j] < 0
     opposite = np.where(mode == Mode.LOWER, "upper", "lower")
     wanted = np.where(np.isfinite(limits.control_upper[j] - limits.control_lower[j]) & ~curved, opposite, "singular")
-    changed = _adopt(labels, np.where(live & (pull > 0), wanted, labels), pulled)
+    # A wrong sign in the middle of a bang arc calls for the other bound. One that reaches the arc's free end says that
+    # the switch there hides a singular arc, and more switches would only chatter.
+    wrong = live & (pull > 0)
+    at_switch = np.zeros_like(wrong)
+    switch = np.flatnonzero(mesh.junctions[1:-1] & (mode[1:, 0] != mode[:-1, 0]))
+    at_switch[switch, -3:] = at_switch[switch + 1, :3] = True
+    wanted = np.where(_adopt(np.zeros_like(wrong), wrong, at_switch), "singular", wanted)
+    changed = _adopt(labels, np.where(wrong, wanted, labels), pulled)
     nearest = np.where(values - limits.control_lower[j] < limits.control_upper[j] - values, "lower", "upper")
     for k in np.flatnonzero(hits.any(axis=1)):
         # A polynomial that imitates a missing bang arc rings, so its hits are taken as one block, from an end if near.

@@ -15,6 +15,8 @@ from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Density, Knot, Mesh, density_of, lay_out, split, step_times
 from ocp.collocation.run import Run
 from ocp.collocation.unknowns import FAINTEST, FULLY_FELT
+from ocp.evidence.arcs import runs
+from ocp.evidence.linearity import linear_controls
 from ocp.evidence.report import felt
 from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow, flows
@@ -131,7 +133,21 @@ def resolve(run: Run, survey: Iterate) -> Iterate:
         if finer is None:
             break
         survey = finer
-    return survey
+    # A singular arc of a few intervals looks like a pair of switches, so those get a closer look.
+    unclear = _short_singular_runs(survey)
+    return (subdivide(run, survey, np.where(unclear, 3, 1)) if unclear.any() else None) or survey
+
+
+def _short_singular_runs(survey: Iterate) -> Array:
+    limits, mean = survey.scenario.limits, survey.trajectory.controls[:, 0]
+    margin = 1e-2 * survey.trajectory.scales.controls
+    inside = survey.samples.free & (mean > limits.control_lower + margin) & (mean < limits.control_upper - margin)
+    unclear = np.zeros(len(mean), dtype=bool)
+    for column in (inside & linear_controls(survey.samples)).T:
+        for found in runs(column):
+            if found.label and 2 <= found.stop - found.first <= 5:
+                unclear[max(found.first - 1, 0) : found.stop + 1] = True
+    return unclear
 
 
 def _past_corners(run: Run, survey: Iterate) -> Iterate:

@@ -48,7 +48,9 @@ def scan(
     options:  passed to `solve`.
     """
     model = compile_problem(problem)
-    checked_settings(**{name: value for name, value in options.items() if name not in ("parameters", "guess")})
+    settings = checked_settings(
+        **{name: value for name, value in options.items() if name not in ("parameters", "guess")}
+    )
     if jobs != -1:
         checks.whole("jobs", jobs, 1)
     scenarios, labels = scenarios_from(grid, list(model.parameters))
@@ -64,9 +66,11 @@ def scan(
         if out is not None:
             suffix_of(out, (".csv",))
             path = Path(f"{os.fspath(out)}.journal")
-            identity = journal.fingerprint(
-                model, {name: value for name, value in options.items() if name != "time_limit" and value is not None}
-            )
+            chosen = {
+                "method": options.get("method", "collocation"),
+                "parameters": dict(options.get("parameters") or {}),
+            }
+            identity = journal.fingerprint(model, vars(replace(settings, time_limit=1.0)) | chosen)
             done = {journal.key(row.parameters): row for row in journal.reopen(path, identity)}
             record = stack.enter_context(path.open("a", encoding="utf-8", newline=""))
             stack.callback(lambda: result().save(out) if done else None)

@@ -158,7 +158,7 @@ def read_table(
         raise ModelError(f"{source} needs a row of column names with rows of numbers below it.")
     header = [cell.removeprefix("#").strip() for cell in rows[first - 1][1]]
     header = [name[1:] if re.match(r"'[=+\-@]", name) else name for name in header]
-    body = []
+    body: list[tuple[int, list[str]]] = []
     for number, cells in rows[first:]:
         if _is_remark(cells) or cells == rows[first - 1][1] or (not body and _is_units(cells)):
             continue
