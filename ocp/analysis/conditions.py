@@ -23,7 +23,8 @@ class Line:
 @dataclass(frozen=True, repr=False)
 class Conditions:
     """SymPy expressions in current value. Their symbols are named as in the problem, with `lambda_x` for the costate of
-    x, `mu_1`, … for the multipliers of path constraints and `nu_1`, … for those of end constraints."""
+    x, `mu_1`, … for the multipliers of path constraints and `nu_1`, … for those of end constraints. Where
+    the problem has such names of its own, the multipliers are `eta_1`, … and `zeta_1`, …."""
 
     hamiltonian: Any
     adjoint: Mapping[str, Any]  # by state: its costate's derivative in time

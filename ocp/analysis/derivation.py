@@ -35,6 +35,15 @@ def _marked(value: Any, text: str, latex: str) -> Written:
     return as_text(value) + text, f"{{{as_latex(value)}}}{latex}"
 
 
+def _multipliers(letter: str, count: int, statement: Statement) -> list[Any]:
+    """Numbered symbols, under another letter if the problem has names that would print like them."""
+    names = [*statement.states, *statement.controls, *statement.parameters, *statement.variables]
+    taken = {name.rstrip("0123456789_") for name in names if name[-1].isdigit()}
+    others = {"mu": ("eta", "kappa", "omega"), "nu": ("zeta", "xi", "chi")}[letter]
+    letter = next((free for free in (letter, *others) if free not in taken), f"{letter}_multiplier")
+    return [symbol(f"{letter}_{i + 1}") for i in range(count)]
+
+
 def derive(statement: Statement, scenario: Scenario, phase: str | None) -> Conditions:
     phases = {entry.name: entry for entry in statement.timeline if isinstance(entry, Stretch)}
     if phase is not None and phase not in phases:
@@ -60,7 +69,8 @@ class _Derivation:
         self.running = convert(self.objective.running if phase.running is None else phase.running).subs(fixed)
         self.relations = statement.path_relations + phase.relations
         self.path = [(convert(r.excess).subs(fixed), r.equality) for r in self.relations] + self.bounds_as_constraints()
-        self.end_multipliers = [symbol(f"nu_{i + 1}") for i in range(len(statement.end_relations))]
+        self.end_multipliers = _multipliers("nu", len(statement.end_relations), statement)
+        self.path_multipliers = _multipliers("mu", len(self.path), statement)
         self.ends = convert(self.objective.terminal).subs({x: symbol(f"final({x.name})") for x in self.rates})
         self.ends -= self.sense * sum(
             nu * convert(r.excess) for nu, r in zip(self.end_multipliers, statement.end_relations)
@@ -71,7 +81,7 @@ class _Derivation:
         for integral in statement.integrals:
             price = sp.diff(self.ends, symbol(integral.symbol.name()))
             self.H += sp.exp(self.discount * (self.t - self.end)) * price * convert(integral.integrand)
-        self.H -= self.sense * sum(symbol(f"mu_{i + 1}") * excess for i, (excess, _) in enumerate(self.path))
+        self.H -= self.sense * sum(mu * excess for mu, (excess, _) in zip(self.path_multipliers, self.path))
         self.adjoint = {x: self.discount * price - tidy(sp.diff(self.H, x)) for x, price in self.costates.items()}
         self.lines: list[Line] = []
         self.rules: dict[str, dict[str, Any]] = {
@@ -101,7 +111,7 @@ class _Derivation:
             add(_relation("" if i else "Adjoint equations", _marked(self.costates[x], "'", "'"), "=", slope))
         self.transversality()
         for i, (excess, equality) in enumerate(self.path):
-            mu = symbol(f"mu_{i + 1}")
+            mu = self.path_multipliers[i]
             parts = (
                 (excess, "=", 0)
                 if equality

@@ -67,11 +67,14 @@ def control_labels(samples: Samples, at_lower: Array, at_upper: Array, active: A
     return labels
 
 
-def find_arcs(samples: Samples, residuals: Residuals, exact: bool) -> tuple[dict[str, list[Arc]], dict[str, list[Arc]]]:
+def find_arcs(
+    samples: Samples, residuals: Residuals, exact: bool, tol: float
+) -> tuple[dict[str, list[Arc]], dict[str, list[Arc]]]:
     """The arcs of each control and of each path constraint. `exact` says that junctions fall on breaks."""
     model, limits, trajectory = samples.scenario.model, samples.scenario.limits, samples.trajectory
     breaks = trajectory.breaks.tolist()
-    near = (1e-9 if exact else 1e-4) * trajectory.scales.controls
+    # A damped sweep only approaches a bound, and stops a few tolerances short of it.
+    near = (1e-9 if exact else np.clip(5 * tol, 1e-4, 2e-2)) * trajectory.scales.controls
     at_lower = (samples.controls <= limits.control_lower + near).all(axis=1)
     at_upper = (samples.controls >= limits.control_upper - near).all(axis=1)
     active = active_constraints(samples, residuals)

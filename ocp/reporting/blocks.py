@@ -44,9 +44,23 @@ class Printed:
     def value(self) -> float:
         return float(self.printed.replace(",", ""))
 
+    @property
+    def decimals(self) -> int:
+        return -int(Decimal(self.printed.replace(",", "")).as_tuple().exponent)
+
+    def shown(self) -> tuple[str, str, str, str]:
+        """The printed value, ours, the sweep's and the difference. Ours have at least the printed decimals."""
+        large = abs(self.value) >= 1e3
+        decimals = max(self.decimals, 0) if large else max(self.decimals + 2, 2)
+
+        def fixed(value: float | None) -> str:
+            return "–" if value is None else f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "−")
+
+        printed = written(self.value) if "e" in self.printed.lower() and large else self.printed.replace("-", "−")
+        return printed, fixed(self.ours), fixed(self.sweep), fixed(self.ours - self.value)
+
     def judged(self) -> str:
-        written = Decimal(self.printed.replace(",", ""))
-        last_digit, difference = 10.0 ** int(written.as_tuple().exponent), abs(self.ours - self.value)
+        last_digit, difference = 10.0**-self.decimals, abs(self.ours - self.value)
         return self.verdict or (
             "agrees" if difference <= last_digit else "close" if difference <= CLOSE * abs(self.ours) else "differs"
         )
@@ -88,21 +102,11 @@ class Page:
         rows, shown = [], []
         for n in numbers:
             rows.append((n.quantity, n.value, n.ours, n.sweep, n.ours - n.value, n.judged(), n.note))
-            large = abs(n.value) >= 1e3
-            printed = written(n.value) if "e" in n.printed.lower() and large else n.printed.replace("-", "−")
-            difference = written(round(n.ours - n.value)) if large else figure(n.ours - n.value, 2).replace("-", "−")
-            shown.append((n.quantity, printed, written(n.ours), written(n.sweep), difference, n.judged(), n.note))
-        columns = len(header) - (not any(row[-1] for row in rows))
-        self.blocks.append(
-            Block(
-                "table",
-                caption,
-                name,
-                header[:columns],
-                tuple(row[:columns] for row in rows),
-                tuple(row[:columns] for row in shown),
-            )
-        )
+            shown.append((n.quantity, *n.shown(), n.judged(), n.note))
+        kept = [i for i in range(len(header)) if any(row[i] not in (None, "") for row in rows)]
+        tables: list[list[Any]] = [[header], rows, shown]
+        (names,), data, text = (tuple(tuple(row[i] for i in kept) for row in table) for table in tables)
+        self.blocks.append(Block("table", caption, name, names, data, text))
 
     def figure(self, name: str, caption: str, figure: Any) -> None:
         """A Matplotlib figure, kept as PNG and PDF."""
@@ -119,12 +123,12 @@ class Page:
 
 
 def _typeset(latex: str) -> bytes:
-    """A formula as SVG, or nothing if it is too long for a line or beyond Matplotlib's typesetting."""
+    """A formula as SVG, or nothing if it is very long or beyond Matplotlib's typesetting."""
     from matplotlib import rc_context
     from matplotlib.font_manager import FontProperties
     from matplotlib.mathtext import math_to_image
 
-    if not 0 < len(latex) < 420:
+    if not 0 < len(latex) < 900:
         return b""
     image = io.BytesIO()
     source = latex.replace(r"\le ", r"\leq ").replace(r"\ge ", r"\geq ").replace(r"\frac", r"\dfrac")

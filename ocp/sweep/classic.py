@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import casadi as ca
 import numpy as np
@@ -33,7 +34,7 @@ from ocp.sweep.shooting import Policy, Shooting
 
 _STEPS = 1000
 _ITERATIONS = 100
-_PERIODS = {2: "two", 3: "three", 4: "four", 5: "five", 6: "six", 7: "seven", 8: "eight"}
+_PERIODS = {2: "a two", 3: "a three", 4: "a four", 5: "a five", 6: "a six", 7: "a seven", 8: "an eight"}
 
 
 def solve_by_classic_sweep(
@@ -78,17 +79,19 @@ def solve_by_classic_sweep(
 
     if not history:
         raise Failure("The time limit passed before the first sweep.", "unconverged")
-    # Like the textbook's, a failed run shows the last update of the controls beside the states from before it.
     converged = change <= settings.tol
     sizes = (
         np.maximum(np.abs(x).max(axis=0), 1e-3 * usual.state_sizes),
         np.maximum(np.abs(u).max(axis=0), 1e-3 * usual.control_sizes),
     )
     scales = Scales(*sizes, nothing, max(abs(step.objective) for step in history) or 1.0)
-    controls = forward.policy.controls if converged else _pairs(u)
-    samples = sample(
-        scenario, interpolate(scenario, t, grid.step, x, controls, costates, nothing, scales, nothing, nothing, nothing)
-    )
+    curves = partial(interpolate, scenario, t, grid.step, x)
+    trajectory = curves(forward.policy.controls, costates, nothing, scales, nothing, nothing, nothing)
+    if not converged:
+        # Like the textbook's, a failed run shows the last update of the controls beside the states from before it.
+        updated = curves(_pairs(u), costates, nothing, scales, nothing, nothing, nothing)
+        trajectory = replace(trajectory, controls=updated.controls)
+    samples = sample(scenario, trajectory)
     finding = Finding(samples, measure(samples), forward.objective, tuple(history))
     if not converged:
         raise Failure(_non_convergence(history, recent), "unconverged", finding)
@@ -197,7 +200,7 @@ def _non_convergence(history: list[Iteration], recent: deque[Array]) -> str:
         if period < len(recent) and _distance(recent[-1], recent[-1 - period]) < 1e-3 * step:
             values = ", ".join(f"{iteration.objective:.6g}" for iteration in history[-period:])
             return (
-                f"{message} It is caught in a {word}-cycle, with the objectives {values}. Use the default sweep "
+                f"{message} It is caught in {word}-cycle, with the objectives {values}. Use the default sweep "
                 "or collocation."
             )
     return f"{message} A singular arc or too little damping is the usual cause. Use the default sweep or collocation."

@@ -11,7 +11,7 @@ from ocp.plotting import style
 from ocp.reporting.blocks import Page, Printed, Study
 
 from .common import Both, both, paths
-from .ibrahim_2019 import Measure, change, column, curves, levels, margin, opening, price, prices, stock
+from .sardinella import Measure, change, column, curves, levels, margin, opening, price, prices, stock
 
 TABLE_2 = {
     "MEY": "625,570 295,384 332,610 139,780,389",

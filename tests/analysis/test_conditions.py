@@ -53,3 +53,8 @@ def test_odd_names_stay_text_in_latex():
     assert r"\input" not in latex
     assert r"50\%" in latex
     assert "table" in latex
+
+
+def test_multipliers_avoid_the_names_of_parameters():
+    names = {symbol.name for symbol in conditions(ocp.catalogue.load("albert-yield")).hamiltonian.free_symbols}
+    assert {"mu1", "eta_1"} <= names and "mu_1" not in names

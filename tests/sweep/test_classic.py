@@ -40,3 +40,8 @@ def test_averaged_midpoints_make_it_second_order():
 def test_what_it_cannot_do_is_refused():
     with pytest.raises(ocp.SolveError, match="cannot handle fixed final values"):
         ocp.solve(examples.consumption(final=0), "classic")
+
+
+def test_a_control_that_damping_leaves_just_short_of_its_bound_is_not_called_singular():
+    solution = ocp.solve(ocp.catalogue.load("schaefer", E_max=394444, T=4), "classic")
+    assert [arc.kind for arc in solution.arcs["E"]] == ["upper"]
