@@ -34,4 +34,5 @@ _PUBLIC = {
 CATALOGUE = {
     "From the studies": {name: f"{__name__}.{home}" for name, home in _STUDIES.items()},
     "Public problems": {name: f"{__name__}.public.{home}" for name, home in _PUBLIC.items()},
+    "Larger models": {"age-structured": f"{__name__}.age_structure:problem"},
 }

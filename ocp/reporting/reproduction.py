@@ -57,8 +57,8 @@ def _introduction(sections: list[Section], verdicts: dict[str, Counter[str]]) ->
     page, kinds = Page(), ("agrees", "close", "differs")
     page.text(
         "Only the printed values are stored. Every other number on this page was computed when it was made: optimal "
-        "paths by collocation and again by an independent Runge-Kutta sweep, and equilibria by Newton's method, where "
-        "the sweep's column is empty."
+        "paths by collocation and again by an independent Runge-Kutta sweep, equilibria by Newton's method, and "
+        "given policies by simulation."
     )
     page.text(
         f"A printed number “agrees” if it is within one unit of its last digit, and is “close” within {CLOSE:.1%}, "

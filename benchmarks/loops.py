@@ -1,0 +1,59 @@
+"""The sweep's RK4 passes as NumPy loops, the way a textbook's code runs them."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+import ocp
+from benchmarks.portable import tape
+from benchmarks.rivals.replay import replay
+from benchmarks.timing import median_time
+from ocp.arrays import Array
+from ocp.model.scenario import bind
+
+
+def passes(problem: ocp.Problem, solution: ocp.Solution) -> Callable[[int], tuple[Array, Array]]:
+    """A function of the number of steps that makes one pass each way under the solution's controls, and returns the
+    states and the costates."""
+    scenario = bind(problem, None)
+    model, flow = scenario.model, scenario.model.steps[0].flow
+    if len(model.steps) > 1 or model.variables or scenario.endless:
+        raise ocp.ModelError("The NumPy loops are written for one phase of fixed length.")
+    t, x, u, _, _ = flow.function.sx_in()
+    rates, running, _, _ = flow.function(t, x, u, [], scenario.p)
+    prices = ca.SX.sym("l", x.numel())
+    slope = scenario.discount * prices - ca.gradient(running + ca.dot(prices, rates), x)
+    f, g = replay(tape(ca.vertcat(t, x, u), rates), np), replay(tape(ca.vertcat(t, x, u, prices), slope), np)
+
+    def rk4(rate: Any, y: Array, h: float, first: Array, last: Array) -> Array:
+        middle = (first + last) / 2
+        k1 = rate(first, y)
+        k2 = rate(middle, y + h / 2 * k1)
+        k3 = rate(middle, y + h / 2 * k2)
+        return y + h / 6 * (k1 + 2 * (k2 + k3) + rate(last, y + h * k3))
+
+    def both_ways(steps: int) -> tuple[Array, Array]:
+        start, end = scenario.times(np.zeros(0))
+        times, h = np.linspace(start, end, steps + 1, retstep=True)
+        inputs = np.column_stack([times, *(curve(times) for curve in solution.controls.values())])
+        states, costates = np.zeros((2, steps + 1, x.numel()))
+        states[0] = [curve(times[0]) for curve in solution.states.values()]
+        costates[-1] = [curve(times[-1]) for curve in solution.costates.values()]
+        for k in range(steps):
+            states[k + 1] = rk4(lambda z, y: np.array(f(z[0], *y, *z[1:])), states[k], h, inputs[k], inputs[k + 1])
+        nodes = np.column_stack([times, states, inputs[:, 1:]])
+        for k in range(steps, 0, -1):
+            costates[k - 1] = rk4(lambda z, y: np.array(g(*z, *y)), costates[k], -h, nodes[k], nodes[k - 1])
+        return states, costates
+
+    return both_ways
+
+
+def seconds_as_loops(problem: ocp.Problem, sweep: ocp.Solution, repeats: int) -> float:
+    """One pair of passes is timed on each of the sweep's grids, and counted once for each iteration there. The loops
+    are spared the line search, the update of the controls and the checks."""
+    both_ways, grids = passes(problem, sweep), Counter(step.intervals for step in sweep.history)
+    return sum(count * median_time(lambda n=n: both_ways(n), repeats, 0.2)[0] for n, count in grids.items())  # type: ignore[misc]
