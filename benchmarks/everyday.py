@@ -10,7 +10,7 @@ import numpy as np
 
 import ocp
 from benchmarks import cases, results
-from benchmarks.loops import seconds_as_loops
+from benchmarks.loops import seconds_in_passes
 from benchmarks.results import Row, target
 from benchmarks.timing import median_time
 from ocp.plotting import style
@@ -30,7 +30,7 @@ def re_solve(source: str, repeats: int) -> Row:
 def against_loops(source: str, repeats: int) -> Row:
     ocp.solve(ocp.catalogue.load("hager-lq"), "sweep")  # imports aside
     seconds, sweep = median_time(lambda: ocp.solve(ocp.catalogue.load(source), "sweep"), repeats)
-    return {"sweep": seconds, "loops": seconds_as_loops(ocp.catalogue.load(source), sweep, repeats)}
+    return {"sweep": seconds, **seconds_in_passes(ocp.catalogue.load(source), sweep, repeats)}
 
 
 def start_up(repeats: int) -> Row:
@@ -57,13 +57,27 @@ def main(argv: list[str] | None = None) -> None:
     except (ocp.ModelError, ocp.SolveError) as error:
         sys.exit(str(error))
     starts, scans = start_up(given.repeats), scan_times(given.repeats)
-    columns = {"cold": "Cold solve", "warm": "Re-solve", "sweep": "Sweep", "loops": "As NumPy loops"}
+    columns = {
+        "cold": "Cold solve",
+        "warm": "Re-solve",
+        "sweep": "Whole sweep",
+        "passes": "Its passes",
+        "loops": "As NumPy loops",
+    }
     table = [["Problem", *(f"{label} [s]" for label in columns.values())]]
-    table += [[row["problem"], *(f"{row[key]:.3f}" for key in columns)] for row in rows]
+    table += [[row["problem"], *(f"{row[key]:.4f}" for key in columns)] for row in rows]
     targets = [
         results.TARGET_HEADER,
         target("Cold solve over re-solve", geometric_mean(row["cold"] / row["warm"] for row in rows), "≥", 5),
-        target("NumPy loops over the sweep", geometric_mean(row["loops"] / row["sweep"] for row in rows), "≥", 20),
+        target(
+            "NumPy loops over the sweep's passes", geometric_mean(row["loops"] / row["passes"] for row in rows), "≥", 20
+        ),
+        target(
+            "NumPy loops over the whole sweep, with its checks",
+            geometric_mean(row["loops"] / row["sweep"] for row in rows),
+            "≥",
+            20,
+        ),
         *(
             target(f"`{name}` over `import casadi`", starts[name] / starts["import casadi"], "≤", 2)
             for name in ("import ocp", "ocp --help")
@@ -73,11 +87,11 @@ def main(argv: list[str] | None = None) -> None:
     results.save(given.out / "everyday", {"problems": rows, "start_up": starts, "scan": scans}, table, targets)
     figure, (ax,) = style.new_figure(size=(7, 1.6 + 0.4 * len(rows)))
     for i, (key, label) in enumerate(columns.items()):
-        ax.plot([row[key] for row in rows], range(len(rows)), "osD^"[i], color=style.COLOURS[i], label=label)
+        ax.plot([row[key] for row in rows], range(len(rows)), "osD^v"[i], color=style.COLOURS[i], label=label)
     ax.set(xscale="log", xlabel="time [s]")
-    ax.set_yticks(range(len(rows)), [style.literal(row["problem"]) for row in rows])
+    ax.set_yticks(range(len(rows)))
     ax.yaxis.set_major_formatter(lambda y, _: style.literal(rows[round(y)]["problem"]))
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
     style.finish(figure, given.out / "everyday.png")
 
 

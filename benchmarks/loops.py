@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import casadi as ca
@@ -13,6 +14,10 @@ from benchmarks.rivals.replay import replay
 from benchmarks.timing import median_time
 from ocp.arrays import Array
 from ocp.model.scenario import bind
+from ocp.model.typical import between, typical
+from ocp.sweep.ends import make_ends
+from ocp.sweep.grid import make_grid
+from ocp.sweep.shooting import Policy, Shooting
 
 
 def passes(problem: ocp.Problem, solution: ocp.Solution) -> Callable[[int], tuple[Array, Array]]:
@@ -52,8 +57,21 @@ def passes(problem: ocp.Problem, solution: ocp.Solution) -> Callable[[int], tupl
     return both_ways
 
 
-def seconds_as_loops(problem: ocp.Problem, sweep: ocp.Solution, repeats: int) -> float:
-    """One pair of passes is timed on each of the sweep's grids, and counted once for each iteration there. The loops
-    are spared the line search, the update of the controls and the checks."""
-    both_ways, grids = passes(problem, sweep), Counter(step.intervals for step in sweep.history)
-    return sum(count * median_time(lambda n=n: both_ways(n), repeats, 0.2)[0] for n, count in grids.items())  # type: ignore[misc]
+def compiled_passes(problem: ocp.Problem, steps: int) -> Callable[[], Any]:
+    """The sweep's own pair of passes on so many steps."""
+    scenario, nothing = bind(problem, None), np.zeros(0)
+    usual, ends = typical(scenario), make_ends(scenario)
+    shooting = Shooting(make_grid(scenario, usual.times, np.ptp(usual.times) / steps), ends)
+    level = between(scenario.limits.control_lower, scenario.limits.control_upper, usual.control_sizes, 0.1)
+    policy = Policy(np.tile(level, (len(shooting.grid), 2, 1)), usual.initial, nothing, nothing)
+    return lambda: shooting.backward(shooting.forward(policy), np.zeros(len(ends.equality)))
+
+
+def seconds_in_passes(problem: ocp.Problem, sweep: ocp.Solution, repeats: int) -> dict[str, float]:
+    """A pair of passes is timed on each of the sweep's grids, compiled and as loops, and counted once for each
+    iteration there."""
+    both_ways, seconds = passes(problem, sweep), {"passes": 0.0, "loops": 0.0}
+    for steps, count in Counter(step.intervals for step in sweep.history).items():
+        seconds["passes"] += count * median_time(compiled_passes(problem, steps), repeats)[0]
+        seconds["loops"] += count * median_time(partial(both_ways, steps), repeats, 0.2)[0]
+    return seconds

@@ -13,7 +13,7 @@ from benchmarks import cases, portable, results
 from benchmarks.methods import attempt
 from benchmarks.results import Row
 
-PUBLIC = ("hager-lq", "commercial-fishery", "bryson-denham", "hypersensitive", "bioreactor", "two-strain-tb")
+PUBLIC = ("hager-lq", "commercial-fishery", "bryson-denham", "hypersensitive", "lotka-fishing", "two-strain-tb")
 PACKAGES = {"yapss": "YAPSS", "rockit": "rockit", "maptor": "MAPTOR", "gekko": "GEKKO"}
 PEERS = PACKAGES | {"script": "CasADi script"}
 _HERE = Path(__file__).parent

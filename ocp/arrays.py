@@ -16,14 +16,24 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def _notes(function: ca.Function) -> dict[Any, Any]:
+    """What is slow to ask of a function or to derive from it, kept on the object so that it lives as long."""
+    if (notes := vars(function).get("notes")) is None:
+        inputs, outputs = range(function.n_in()), range(function.n_out())
+        sizes = [function.nnz_in(i) for i in inputs], [function.nnz_out(i) for i in outputs]
+        notes = vars(function)["notes"] = {"sizes": sizes}
+    return notes
+
+
 def call(function: ca.Function, *arguments: Any) -> list[Array]:
     """Evaluate once. Arguments and results are flat arrays of nonzeros, column by column."""
     buffer, run = function.buffer()
+    input_sizes, output_sizes = _notes(function)["sizes"]
     inputs = [np.ascontiguousarray(argument, dtype=float).reshape(-1) for argument in arguments]
-    results = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
+    results = [np.empty(size) for size in output_sizes]
     for i, values in enumerate(inputs):
-        if values.size != function.nnz_in(i):
-            raise ValueError(f"{function.name()}: argument {i} has {values.size} values, not {function.nnz_in(i)}")
+        if values.size != input_sizes[i]:
+            raise ValueError(f"{function.name()}: argument {i} has {values.size} values, not {input_sizes[i]}")
         if values.size:
             buffer.set_arg(i, values.data)
     for i, values in enumerate(results):
@@ -55,15 +65,31 @@ def repeatedly(function: ca.Function) -> Callable[..., list[Array]]:
 def call_rows(function: ca.Function, count: int, *arguments: Any) -> list[Array]:
     """Evaluate at `count` points. An argument has one row a point, or is one row for all; results have one row a
     point."""
+    notes = _notes(function)
+    input_sizes, output_sizes = notes["sizes"]
     if count == 0:
-        return [np.empty((0, function.nnz_out(i))) for i in range(function.n_out())]
-    rows = []
-    for i, argument in enumerate(arguments):
-        values = np.empty((count, function.nnz_in(i)))
-        values[:] = np.reshape(argument, (-1, 1)) if values.shape[1] == 1 else argument
-        rows.append(values)
-    results = call(function.map(count), *rows)
-    return [values.reshape(count, values.size // count) for values in results]
+        return [np.empty((0, size)) for size in output_sizes]
+    # Mapping a function over n points takes longer than running it there, so a few fixed batches serve every count.
+    batch = 1 if count < 4 else 128 if count < 4096 else 1024
+    if batch not in notes:
+        notes[batch] = function.map(batch)
+    buffer, run = notes[batch].buffer()
+    padded = -(-count // batch) * batch
+    inputs, results = ([np.empty((padded, size)) for size in sizes] for sizes in (input_sizes, output_sizes))
+    for values, argument in zip(inputs, arguments):
+        values[:count] = np.reshape(argument, (-1, 1)) if values.shape[1] == 1 else argument
+        values[count:] = values[count - 1]
+    slots = [
+        (attach, i, values.reshape(-1).data, batch * values.shape[1])
+        for attach, arrays in ((buffer.set_arg, inputs), (buffer.set_res, results))
+        for i, values in enumerate(arrays)
+        if values.size
+    ]
+    for k in range(padded // batch):
+        for attach, i, memory, size in slots:
+            attach(i, memory[k * size : (k + 1) * size])
+        run()
+    return [values[:count] for values in results]
 
 
 def column(entries: Any) -> ca.SX:

@@ -13,6 +13,7 @@ import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from importlib.metadata import entry_points
 from os import PathLike
 from pathlib import Path
@@ -26,6 +27,7 @@ from ocp.model.problem import Problem
 __all__ = ["groups", "load"]
 
 
+@cache
 def _entries() -> dict[str, dict[str, Any]]:
     found: dict[str, dict[str, Any]] = {}
     for point in entry_points(group="ocp.problems"):
@@ -40,6 +42,7 @@ def _builder(entry: Any) -> Callable[..., Problem]:
 
 def groups() -> dict[str, dict[str, str]]:
     """The installed problems: for each group, their names and descriptions."""
+    _entries.cache_clear()
     return {
         group: {name: (inspect.getdoc(_builder(entry)) or "").partition("\n")[0] for name, entry in entries.items()}
         for group, entries in _entries().items()
@@ -55,6 +58,8 @@ def load(source: str | PathLike[str], /, **settings: float) -> Problem:
     if str(source).endswith(".py"):
         builder = _from_file(Path(source))
     else:
+        if not any(source in group for group in _entries().values()):
+            _entries.cache_clear()  # its package may have been installed since
         entries = {name: entry for group in _entries().values() for name, entry in group.items()}
         if source not in entries:
             raise ModelError(unknown_name("problem", source, entries) + " A file's name must end in .py.")

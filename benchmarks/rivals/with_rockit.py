@@ -6,9 +6,6 @@ import rockit
 
 from benchmarks.rivals.statement import Statement, ipopt_options, refined
 
-# rockit 0.6.7 forgets these imports, which a guess given as an array needs.
-vars(rockit.direct_collocation).update(kron=ca.kron, DM=ca.DM)
-
 
 def solve(s: Statement, level: int) -> float:
     problem, count = rockit.Ocp(t0=s.times[0], T=s.times[-1] - s.times[0]), refined(50, level)
@@ -27,9 +24,10 @@ def solve(s: Statement, level: int) -> float:
     for excess in path:
         problem.subject_to(excess <= 0)
     problem.add_objective(problem.integral(ca.MX(cost)) + s.end_cost(ca, map(problem.at_t0, x), map(problem.at_tf, x)))
-    states, controls = s.guess(np.linspace(s.times[0], s.times[-1], count + 1))
-    for unknown, values in zip(x + u, [*states, *controls[:, :-1]]):
-        problem.set_initial(unknown, values)
+    share = (problem.t - s.times[0]) / (s.times[-1] - s.times[0])
+    for unknown, values in zip(x + u, s.states + s.controls):
+        # Its collocation fails on a guess given as an array, and is slow on an interpolant.
+        problem.set_initial(unknown, ca.polyval(np.polyfit(np.linspace(0, 1, len(values)), values, 5), share))
     problem.solver("ipopt", {"print_time": False, "expand": True, "ipopt": ipopt_options(level)})
     problem.method(rockit.DirectCollocation(N=count))
     return float(problem.solve().value(problem.objective))

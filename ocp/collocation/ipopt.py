@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from ocp.arrays import Array
 from ocp.collocation.program import Program
 from ocp.errors import ModelError
 
+_KEPT, _KEPT_UNKNOWNS = 3, 3000
 _ALWAYS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
@@ -76,32 +78,45 @@ class Outcome:
         return self.status == "Search_Direction_Becomes_Too_Small"
 
 
+def _build(program: Program, options: dict[str, Any], overrides: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+    functions = program.functions()
+    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+    nlp = functions.pop("nlp")
+    try:
+        solver = ca.nlpsol("solver", "ipopt", nlp, quiet | functions | {"ipopt": options | dict(overrides)})
+        return solver, *solver.buffer()
+    except RuntimeError as error:
+        if not overrides:
+            raise
+        cause = re.sub(r".*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
+        raise ModelError(f"IPOPT refused the options {dict(overrides)}: {cause}") from None
+
+
 class Solver:
-    def __init__(self, program: Program, effort: Effort, overrides: Mapping[str, Any], seconds: float) -> None:
+    def __init__(
+        self, program: Program, effort: Effort, overrides: Mapping[str, Any], seconds: float, kept: dict[Any, Any]
+    ) -> None:
+        """`kept` holds the latest few solvers, for programs of the same structure: building one costs a solve."""
         self._program, self._effort = program, effort
         options = _ALWAYS | {
             "tol": effort.tolerance,
             "compl_inf_tol": effort.complementarity,
             "acceptable_tol": 1e3 * effort.tolerance,
             "max_iter": effort.iterations,
-            "max_wall_time": max(seconds, 1.0),
+            "max_wall_time": 2
+            ** (math.floor(16 * math.log2(min(max(seconds, 1.0), 1e9))) / 16),  # in steps, to be kept
         }
         if effort.barrier is not None:
             options |= _WARM | {"mu_init": effort.barrier}
             options["warm_start_mult_bound_push"] = min(1e-12, effort.barrier)
         for name in _DISTANCES & options.keys():
             options[name] /= float(program.fading.max(initial=1.0))
-        functions = program.functions()
-        quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
-        nlp = functions.pop("nlp")
-        try:
-            self._solver = ca.nlpsol("solver", "ipopt", nlp, quiet | functions | {"ipopt": options | dict(overrides)})
-            self._buffer, self._run = self._solver.buffer()
-        except RuntimeError as error:
-            if not overrides:
-                raise
-            cause = re.sub(r".*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
-            raise ModelError(f"IPOPT refused the options {dict(overrides)}: {cause}") from None
+        key = program.structure, repr(options), repr(overrides)
+        built = self._solver, self._buffer, self._run = kept.pop(key, None) or _build(program, options, overrides)
+        if len(program.scale) <= _KEPT_UNKNOWNS:
+            kept[key] = built
+            if len(kept) > _KEPT:
+                del kept[next(iter(kept))]
 
     def solve(self, w: Array, lower: Array, upper: Array, p: Array, multipliers: Array) -> Outcome:
         program = self._program

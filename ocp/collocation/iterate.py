@@ -24,9 +24,7 @@ from ocp.solution.trajectory import Trajectory
 
 
 def run(scenario: Scenario, transcription: Transcription, solver: Solver, guess: Trajectory) -> Iterate:
-    unknowns = transcription.unknowns
-    lower, upper = unknowns.bounds(scenario)
-    w = np.clip(unknowns.start(scenario, guess), lower, upper)
+    unknowns, w, (lower, upper) = transcription.unknowns, transcription.start, transcription.bounds
     multipliers = _multipliers(scenario, transcription, guess, w)
     if transcription.contradicted:
         outcome = Outcome("Infeasible_Problem_Detected", 0, w, multipliers)

@@ -10,7 +10,9 @@ and block-diagonal ones, so nothing is differentiated when the mesh changes.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -163,21 +165,38 @@ class Program:
             in_p += gradient[:, nz:].sum(axis=0)
         return np.concatenate(outputs), self.gather.T @ np.concatenate(in_z) + self.linear.T @ multipliers, in_p
 
+    @cached_property
+    def matrices(self) -> tuple[sparse.csc_array, ...]:
+        """The scaled form's A, L and S."""
+        return (
+            _scaled(self.gather, None, self.free, self.scale),
+            _scaled(self.linear, self.row_factor, self.free, self.scale),
+            _scaled(self.scatter, self.row_factor, np.ones(self.scatter.shape[1], dtype=bool), None),
+        )
+
+    @property
+    def structure(self) -> Hashable:
+        """Programs that agree in this differ only in their `constants`, and can share a solver."""
+        return tuple(self.kernels), *((m.shape, m.indptr.tobytes(), m.indices.tobytes()) for m in self.matrices)
+
     def constants(self, w: Array, p: Array) -> Array:
-        """The scaled form's parameters: what the fixed unknowns contribute to z and to the rows, and p."""
+        """The scaled form's parameters: what the fixed unknowns add to z and to the rows, p, and the matrices."""
         fixed = np.where(self.free, 0.0, w)
-        return np.concatenate([self.gather @ fixed + self.offset, self.row_factor * (self.linear @ fixed), p])
+        added = self.gather @ fixed + self.offset, self.row_factor * (self.linear @ fixed)
+        return np.concatenate([*added, p, *(matrix.data for matrix in self.matrices)])
 
     def functions(self) -> dict[str, ca.Function]:
         """The scaled form, as the functions that CasADi's IPOPT interface takes."""
-        gather = _to_casadi(self.gather[:, self.free], None, self.scale)
-        linear = _to_casadi(self.linear[:, self.free], self.row_factor, self.scale)
-        scatter = _to_casadi(self.scatter, self.row_factor, None)
-        (rows, _), inputs = self.scatter.shape, self.gather.shape[0]
-        parameter_count = self.kernels[0][0].p.numel()
-        y, constants = ca.MX.sym("x", len(self.scale)), ca.MX.sym("p", inputs + rows + parameter_count)
+        rows = self.scatter.shape[0]
+        sizes = [self.gather.shape[0], rows, self.kernels[0][0].p.numel(), *(m.nnz for m in self.matrices)]
+        y, constants = ca.MX.sym("x", len(self.scale)), ca.MX.sym("p", sum(sizes))
         objective_weight, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", rows - 1)
-        z_fixed, rows_fixed, p = ca.vertsplit(constants, [0, inputs, inputs + rows, constants.numel()])
+        z_fixed, rows_fixed, p, *entries = _split(constants, sizes)
+        # Lists cross into CasADi many times faster than arrays or SciPy's matrices do.
+        gather, linear, scatter = (
+            ca.sparsity_cast(values, ca.Sparsity(*m.shape, m.indptr.tolist(), m.indices.tolist()))
+            for values, m in zip(entries, self.matrices)
+        )
 
         z = _split(ca.mac(gather, y, z_fixed), [count * kernel.z.numel() for kernel, count in self.kernels])
         all_weights = ca.densify(ca.mtimes(scatter.T, ca.vertcat(objective_weight, multipliers)))
@@ -213,9 +232,12 @@ def _block_diagonal(function: ca.Function, output: int, count: int, *arguments: 
     return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), pattern))
 
 
-def _to_casadi(matrix: sparse.csc_array, row_scale: Array | None, column_scale: Array | None) -> ca.DM:
-    values = matrix.data if row_scale is None else matrix.data * row_scale[matrix.indices]
-    if column_scale is not None:
-        values = values * np.repeat(column_scale, np.diff(matrix.indptr))
-    # Lists cross into CasADi many times faster than arrays or SciPy's matrices do.
-    return ca.DM(ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist()), ca.DM(values.tolist()))
+def _scaled(matrix: sparse.csc_array, row_scale: Array | None, kept: Array, scale: Array | None) -> sparse.csc_array:
+    """The kept columns, with rows and columns multiplied by their scales."""
+    lengths = np.diff(matrix.indptr)
+    chosen = np.repeat(kept, lengths)
+    values, rows, lengths = matrix.data[chosen], matrix.indices[chosen], lengths[kept]
+    values = (
+        values * (1.0 if row_scale is None else row_scale[rows]) * (1.0 if scale is None else np.repeat(scale, lengths))
+    )
+    return sparse.csc_array((values, rows, np.append(0, np.cumsum(lengths))), shape=(matrix.shape[0], len(lengths)))

@@ -35,7 +35,8 @@ class Run:
     def solve(self, mesh: Mesh, guess: Trajectory, effort: Effort) -> Iterate:
         self.report(f"Solve {len(self.history) + 1}, on {len(mesh)} intervals")
         transcription = transcribe(self.scenario, mesh, guess)
-        solver = Solver(transcription.program, effort, self.settings.ipopt, self.seconds_left)
+        kept = self.scenario.model.cache.setdefault(Solver, {})
+        solver = Solver(transcription.program, effort, self.settings.ipopt, self.seconds_left, kept)
         iterate = run(self.scenario, transcription, solver, guess)
         error = iterate.error if iterate.outcome.succeeded else float("inf")
         self.history.append(Iteration(iterate.objective, error, len(mesh), iterate.outcome.iterations))

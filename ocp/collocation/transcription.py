@@ -37,6 +37,8 @@ class Transcription:
     ties: Array  # rows that tie the knots `tied` to the variables
     tied: Array
     earnings: Array  # outputs, [point, running term and integrands]; −1 at an impulse
+    start: Array  # the unknowns' values from the guess
+    bounds: tuple[Array, Array]
 
 
 def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory) -> Transcription:
@@ -48,7 +50,7 @@ class _Transcriber:
         model = scenario.model
         self.scenario, self.mesh, self.scales = scenario, mesh, guess.scales
         self.unknowns = unknowns = Unknowns(scenario, mesh)
-        lower, upper = unknowns.bounds(scenario)
+        lower, upper = self.bounds = unknowns.bounds(scenario)
         start = np.clip(unknowns.start(scenario, guess), lower, upper)
         self.builder = Builder(start, unknowns.scale(guess.scales), lower < upper, scenario.p)
         points, self.nx = len(unknowns.s), len(model.states)
@@ -83,7 +85,9 @@ class _Transcriber:
             builder, -self.scenario.model.sense * _OBJECTIVE_SIZE / scales.objective, unknowns.fading(self.scenario)
         )
         rows = (self.defects, self.path, self.entry, integrals, ends, ties)
-        return Transcription(unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings)
+        return Transcription(
+            unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings, builder.start, self.bounds
+        )
 
     def apply(self, kernel: Kernel, group: Group, k: Array, s: Array) -> Block:
         variables = group.variables[np.searchsorted(group.intervals, k)]

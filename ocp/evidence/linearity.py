@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
 from ocp.arrays import Array, call_rows
@@ -11,6 +13,7 @@ from ocp.model.hamiltonian import Terms, hamiltonian
 from ocp.model.positivity import scattered
 
 _POINTS = 12
+_linear: WeakKeyDictionary[Samples, Array] = WeakKeyDictionary()
 
 
 def _nearby(samples: Samples, group: Group) -> list[Array]:
@@ -35,11 +38,13 @@ def _nearby(samples: Samples, group: Group) -> list[Array]:
 
 def linear_controls(samples: Samples) -> Array:
     """[interval, control]: whether H is linear in the control, which is then bang-bang or singular."""
-    linear = np.zeros_like(samples.free)
+    if samples in _linear:
+        return _linear[samples].copy()
+    linear = _linear[samples] = np.zeros_like(samples.free)
     for flow, group in samples.flow_groups():
         bend = Terms(*call_rows(hamiltonian(flow), _POINTS, *_nearby(samples, group))).H_uu
         linear[group.intervals] = ~(np.abs(bend) > 0).any(axis=0)
-    return linear
+    return linear.copy()
 
 
 def uncrossable_bounds(samples: Samples) -> Array:

@@ -5,7 +5,7 @@ Each interval is mapped to the local coordinate s in [−1, 1].
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,7 +15,16 @@ from ocp.arrays import Array
 
 def basis(s: Array, size: int) -> Array:
     """The first `size` Legendre polynomials at the points s, along a new last axis."""
-    return legendre.legvander(s, size - 1)
+    s = np.asarray(s, dtype=float)
+    return _remembered_basis(s.tobytes(), s.shape, size) if s.size <= 512 else legendre.legvander(s, size - 1)
+
+
+@lru_cache(maxsize=128)
+def _remembered_basis(points: bytes, shape: tuple[int, ...], size: int) -> Array:
+    """The same few sets of points come again and again."""
+    values = np.ascontiguousarray(legendre.legvander(np.frombuffer(points).reshape(shape), size - 1))
+    values.flags.writeable = False
+    return values
 
 
 def at_nodes(coefficients: Array, s: Array) -> Array:

@@ -1,0 +1,80 @@
+"""The benchmarks measure the right things. How fast anything is, is not tested."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ocp
+from benchmarks import cases, growth, loops, methods, peers, portable
+from benchmarks.rivals import with_script
+from benchmarks.rivals.statement import Statement
+
+DECAY = """
+import ocp
+p = ocp.Problem()
+x, u = p.state("x", initial=3), p.control("u")
+p.horizon(p.parameter("T", 1))
+p.dynamics(x=u)
+p.minimize(x**2 + u**2)
+"""
+
+
+@pytest.fixture
+def own(tmp_path):
+    (path := tmp_path / "own.py").write_text(DECAY)
+    return str(path)
+
+
+def test_methods_on_a_users_file(own, tmp_path):
+    methods.main([own, "--out", str(tmp_path), "--repeats", "1"])
+    rows = json.loads((tmp_path / "methods.json").read_text())["data"]
+    assert {row["solver"] for row in rows} == {"collocation", "sweep", "classic"}
+    assert all(row["error"] <= 10 * row["tol"] and row["megabytes"] > 20 for row in rows)
+    assert (tmp_path / "methods.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_growth_on_a_users_file(own, tmp_path):
+    growth.main(["--grow", own, "T", "0.5", "--out", str(tmp_path), "--repeats", "1"])
+    rows = json.loads((tmp_path / "growth.json").read_text())["data"]
+    assert [row["objective"] for row in rows] == pytest.approx(9 * np.tanh([0.5, 5]), rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["schaefer", "bryson-denham", "two-strain-tb"])
+def test_the_peers_are_given_the_same_problem(name):
+    optimum = cases.optimum(name)
+    statement = Statement(**json.loads(json.dumps(portable.describe(ocp.catalogue.load(name), optimum))))
+    assert with_script.solve(statement, 3) * statement.factor == pytest.approx(optimum, rel=1e-4)
+
+
+def test_a_peers_mesh_is_refined_until_it_is_accurate():
+    problem = portable.describe(ocp.catalogue.load("hager-lq"), np.tanh(1)) | {"optimum": np.tanh(1)}
+    request = {"problems": {"hager-lq": problem}, "warm_up": problem, "limit": 60, "repeats": 1}
+    errors = [row["error"] for row in peers.run_peer(Path(sys.executable), "script", request)]
+    assert errors[-1] <= 1e-8 < errors[-2]
+    assert errors[1] / errors[2] == pytest.approx(4, rel=0.01)  # one control value an interval is of second order
+
+
+def test_a_peer_that_misses_the_accuracy_counts_as_the_limit():
+    rows = [{"problem": "p", "solver": "ocp", "seconds": 0.5, "error": 1e-9}]
+    rows += [{"problem": "p", "solver": name, "seconds": 0.25, "error": 1e-7} for name in peers.PEERS]
+    assert [row[2:] for row in peers.tables(rows, 4.0)[2][1:]] == [["2", "not met"], ["8", "not met"]]
+
+
+def test_what_the_peers_cannot_be_given_is_refused():
+    with pytest.raises(ocp.ModelError, match="one phase of fixed length"):
+        portable.describe(ocp.catalogue.load("goddard"), 1.0)
+
+
+def test_the_numpy_loops_integrate_the_same_equations():
+    solution = ocp.solve(problem := ocp.catalogue.load("compensation"))
+    states, costates = loops.passes(problem, solution)(2000)
+    t = np.linspace(0, solution.end, 2001)
+    assert states[:, 0] == pytest.approx(solution.states["x"](t), rel=1e-4)
+    assert costates[:, 0] == pytest.approx(solution.costates["x"](t), abs=1e-3 * costates.max())
+
+
+def test_the_methods_agree_on_the_age_structured_stock():
+    assert ocp.cross_check(ocp.catalogue.load("age-structured")).verdict == "agree"
