@@ -26,6 +26,11 @@ from ocp.model.problem import Problem
 
 __all__ = ["groups", "load"]
 
+_SYMBOL_AS_TRUTH = (
+    "Python's if, and, or, min, max and a <= x <= b do not work on symbols. Use casadi.if_else, casadi.fmin and "
+    "casadi.fmax, and write a <= x and x <= b as two constraints."
+)
+
 
 @cache
 def _entries() -> dict[str, dict[str, Any]]:
@@ -122,4 +127,5 @@ def _guarded(source: str | PathLike[str], action: Callable[[], Any]) -> Any:
             raise
         line = error.lineno if isinstance(error, SyntaxError) else lines[-1]
         kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
-        raise ModelError(f"{source}, line {line}: {kind}{error}") from error
+        cause = _SYMBOL_AS_TRUTH if "truth value" in str(error) and "SX" in str(error) else f"{kind}{error}"
+        raise ModelError(f"{source}, line {line}: {cause}") from error

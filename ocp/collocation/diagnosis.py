@@ -57,7 +57,9 @@ def failure(attempts: list[Iterate]) -> Failure:
         return undefined
     misses = [(*_worst_miss(attempt), attempt) for attempt in infeasible or attempts]
     size, what, iterate = min(misses, key=lambda miss: miss[0])
-    if infeasible and 2 * len(infeasible) >= len(attempts):
+    # IPOPT's verdict is refuted if one of its own iterates, when integrated, meets every constraint.
+    refuted = bool(what) and size < 1e-10 and not iterate.transcription.contradicted
+    if infeasible and 2 * len(infeasible) >= len(attempts) and not refuted:
         message = f"The problem looks infeasible: from {len(attempts)} starts, no policy met all the constraints."
         closest = f" The closest leaves {what}." if what else ""
         return _failure(

@@ -81,6 +81,7 @@ class Outcome:
 def _build(program: Program, options: dict[str, Any], overrides: Mapping[str, Any]) -> tuple[Any, Any, Any]:
     functions = program.functions()
     quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+    quiet["inputs_check"] = False  # it prints a warning of its own where there are more equations than unknowns
     nlp = functions.pop("nlp")
     try:
         solver = ca.nlpsol("solver", "ipopt", nlp, quiet | functions | {"ipopt": options | dict(overrides)})

@@ -131,7 +131,8 @@ class Problem:
         statement.horizon, statement.time_unit = (first, last), checks.text(unit, "The unit of time")
 
     def dynamics(self, rates: Mapping[Any, Expression] | None = None, /, **by_name: Expression) -> None:
-        """Right-hand sides, by state name or as a mapping from names or symbols. Calls add up."""
+        """Right-hand sides, by state name or as a mapping from names or symbols. A later call adds states' rates or
+        replaces them."""
         self._edit().rates.update(self._rates(rates, by_name))
 
     def maximize(self, running: Expression = 0, terminal: Expression = 0, discount: Expression = 0) -> None:
@@ -309,9 +310,15 @@ class Problem:
         return checked
 
     def _set_objective(self, sense: int, running: Expression, terminal: Expression, discount: Expression) -> None:
+        integrand = self._expression(running, "The running term", ANYTHING)
+        if (kinds := checks.kinds_in(integrand, self._kinds)) <= AT_ENDS and kinds & checks.END_VALUES:
+            raise ModelError(
+                f"The running term {checks.brief(integrand)} does not change with time, and would be integrated over "
+                "the horizon once more. Give the integrand itself, or give this as `terminal=`."
+            )
         self._edit().objective = Objective(
             sense,
-            self._expression(running, "The running term", ANYTHING),
+            integrand,
             self._expression(terminal, "The terminal term", AT_AN_INSTANT),
             self._expression(discount, "The discount rate", CONSTANT),
         )

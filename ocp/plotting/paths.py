@@ -14,7 +14,7 @@ from ocp.arrays import Array, ragged
 from ocp.plotting import style
 from ocp.solution.curve import Curve
 
-_OWN_PANELS = 3  # up to so many of a kind get a panel each
+_OWN_PANELS = 5  # up to so many of a kind get a panel each
 
 
 def polyline(curve: Curve, end: float | None = None) -> tuple[Array, Array]:

@@ -69,6 +69,11 @@ def summarize(s: Solution) -> str:
     def named(name: str) -> str:
         return f"{name} [{s.units[name]}]" if s.units[name] else name
 
+    def first_price(name: str) -> str:
+        price, stock = s.costates[name](s.start, "left"), s.states[name]
+        worth = abs(price) * max(abs(stock(s.start)), abs(stock(s.end)))
+        return "0" if 0 < worth < 1e-13 * abs(s.objective) else figure(price, 7)  # or rounding noise would show
+
     section("Arcs", ((name, _arcs(arcs)) for name, arcs in s.arcs.items()))
     spans = (
         (label, ", ".join(f"{figure(a.start, 8)} to {figure(a.end, 8)}" for a in arcs[:6]) + ", …" * (len(arcs) > 6))
@@ -95,7 +100,7 @@ def summarize(s: Solution) -> str:
             (
                 named(name),
                 f"{figure(x(s.start, 'left'), 7)} to {figure(x(s.end), 7)}",
-                f"shadow price at the start {figure(s.costates[name](s.start, 'left'), 7)}",
+                f"shadow price at the start {first_price(name)}",
             )
             for name, x in s.states.items()
         ),

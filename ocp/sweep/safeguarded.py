@@ -5,28 +5,27 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import Array, call, call_rows
+from ocp.arrays import Array
 from ocp.evidence.finding import Failure, Finding
-from ocp.evidence.linearity import linear_controls
 from ocp.evidence.report import examine, felt, lasting, magnitude, worst_violation
-from ocp.evidence.residuals import Residuals, measure
-from ocp.evidence.samples import Samples, sample
+from ocp.evidence.samples import sample
 from ocp.evidence.tail import tail_error, unsettled
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
-from ocp.model.typical import LONGEST, between, random_variables, typical
+from ocp.model.typical import LONGEST, random_variables, typical
 from ocp.settings import MAX_UNKNOWNS, Guess, Settings
 from ocp.solution import polynomials
 from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Scales
 from ocp.sweep.ends import make_ends
 from ocp.sweep.grid import finer_within, make_grid
-from ocp.sweep.shooting import Backward, Forward, Policy, Shooting
+from ocp.sweep.position import Position, constraint_sizes, end_misses, importance
+from ocp.sweep.shooting import Backward, Forward, Shooting
+from ocp.sweep.starts import best_constant
 from ocp.sweep.update import Coordinates, Multipliers, improve
 
 _FIRST_STEPS = 100
@@ -34,39 +33,6 @@ _MOST_STEPS = 13_000
 _MOST_ITERATIONS = 6000
 _ROUND = 300  # iterations between updates of the metric and the multipliers
 _RUNAWAY = 1e8
-
-
-@dataclass(frozen=True, eq=False)
-class _State:
-    """The sweep's position on one grid."""
-
-    shooting: Shooting
-    forward: Forward
-    backward: Backward
-    multipliers: Multipliers
-    samples: Samples
-
-    @cached_property
-    def residuals(self) -> Residuals:
-        return measure(self.samples)
-
-    @cached_property
-    def switching_gaps(self) -> Array:
-        """The Hamiltonian's gap, but for singular arcs: there it is of first order in an error that costs its
-        square."""
-        samples, limits = self.samples, self.shooting.scenario.limits
-        u = samples.controls[:, 1]
-        inside = np.pad(
-            linear_controls(samples) & samples.free & (u > limits.control_lower) & (u < limits.control_upper),
-            ((1, 1), (0, 0)),
-        )
-        return np.where((inside[1:-1] & (inside[:-2] | inside[2:])).any(axis=1), 0.0, self.residuals.gap)
-
-    @property
-    def objective(self) -> float:
-        """Corrected, at the multipliers' prices, for what the end constraints still miss by."""
-        sense, estimate = self.shooting.scenario.model.sense, self.multipliers.estimate
-        return self.forward.objective - sense * float(estimate[estimate != 0] @ self.forward.constraints[estimate != 0])
 
 
 def solve_by_sweep(
@@ -165,7 +131,7 @@ class _Sweep:
                     caveat=unsettled(state.samples, residuals.restlessness, np.sqrt(settings.tol)),
                 )
 
-    def coarsest(self, guess: Guess | None, cut: float | None) -> tuple[_State, float, int]:
+    def coarsest(self, guess: Guess | None, cut: float | None) -> tuple[Position, float, int]:
         """The result on the first grid, with its step and its least number of steps in a phase."""
         model, step = self.scenario.model, self.settings.step
         self.usual = typical(self.scenario, guess.variables if guess else None, cut)
@@ -175,7 +141,7 @@ class _Sweep:
         searching = len(model.steps) > 1 and model.declared_variables and guess is None
         return self.best_of_several(state) if searching else self.converge(state), length, least
 
-    def best_of_several(self, first: _State) -> _State:
+    def best_of_several(self, first: Position) -> Position:
         """Free times and pulse sizes make for many local optima, so the coarsest grid gets a few seeded starts."""
         random, shooting, strictness = np.random.default_rng(self.settings.seed), first.shooting, self.strictness
         found = [self.converge(first)]
@@ -188,7 +154,7 @@ class _Sweep:
                 break
         return max(found, key=lambda state: np.nan_to_num(self.scenario.model.sense * state.objective, nan=-np.inf))
 
-    def note_switches(self, state: _State) -> None:
+    def note_switches(self, state: Position) -> None:
         residuals, breaks = state.residuals, state.samples.trajectory.breaks
         allowed = self.settings.tol * magnitude(state.objective, state.samples, residuals) / 4
         gaps = state.switching_gaps
@@ -208,15 +174,11 @@ class _Sweep:
             return f"The sweep reached its limit of time or iterations, after {len(self.history)}."
         return "The step was used as given." if self.settings.step else "The sweep reached its finest grid."
 
-    def first_state(self, length: float, least: int, guess: Guess | None) -> tuple[_State, float]:
+    def first_state(self, length: float, least: int, guess: Guess | None) -> tuple[Position, float]:
         """The best of a few constant policies, on a grid that is fine enough for RK4 to be stable under it."""
         while True:
             shooting = Shooting(make_grid(self.scenario, self.usual.times, length, least), self.ends)
-            tried = [
-                shooting.forward(self.constant_policy(shooting, fraction, guess))
-                for fraction in (0.5, 0.3, 0.15, 0.02, 0.85)
-            ]
-            forward = max(tried, key=self.promise)
+            forward = best_constant(shooting, self.usual, guess)
             state = self.state(shooting, forward, None)
             if np.isfinite(forward.objective) and state.residuals.state[: len(shooting.grid)].max() < 1e-2:
                 return state, length
@@ -229,50 +191,9 @@ class _Sweep:
                 raise Failure(f"{message} equations are undefined. Give a guess, or use collocation.", "unconverged")
             length /= 2
 
-    def constant_policy(self, shooting: Shooting, fraction: float, guess: Guess | None) -> Policy:
-        scenario, usual, limits = self.scenario, self.usual, self.scenario.limits
-        variables = between(limits.variable_lower, limits.variable_upper, usual.variable_sizes, fraction)
-        variables = np.where(usual.adjustable, variables, usual.variables)
-        edges = shooting.grid.edges(variables)
-        t = (edges + 1e-6 * np.diff(edges) * [1, -1]).ravel()
-        stated = call_rows(scenario.model.guesses, len(t), t, scenario.p)[1]
-        controls = np.where(
-            np.isnan(stated), between(limits.control_lower, limits.control_upper, usual.control_sizes, fraction), stated
-        )
-        initial = usual.initial
-        if guess is not None:
-            controls = guess.at(scenario.model.controls, t, controls)
-            initial = np.where(
-                np.isnan(limits.initial), guess.at(scenario.model.states, t[:1], initial[None])[0], initial
-            )
-        controls = np.clip(controls, limits.control_lower, limits.control_upper).reshape(
-            len(edges), 2, controls.shape[1]
-        )
-        policy = Policy(
-            controls,
-            initial,
-            variables,
-            np.append(initial, controls[-1, 1])[: (len(initial) + controls.shape[2]) * scenario.endless],
-        )
-        if scenario.endless:
-            policy = replace(policy, tail=np.append(shooting.forward(policy).states[-1], controls[-1, 1]))
-        return policy
-
-    def promise(self, forward: Forward) -> tuple[bool, bool, float, float]:
-        limits, slack = self.scenario.limits, 1e-9 * self.usual.state_sizes
-        inside = ((forward.states >= limits.state_lower - slack) & (forward.states <= limits.state_upper + slack)).all()
-        finite = bool(np.isfinite(forward.objective) and np.isfinite(forward.states).all())
-        missed = np.nansum(np.abs(forward.states[-1] - limits.final) / self.usual.state_sizes)
-        return (
-            finite,
-            bool(inside),
-            -round(float(missed), 1) if finite else 0.0,
-            self.scenario.model.sense * forward.objective if finite else 0.0,
-        )
-
     def state(
         self, shooting: Shooting, forward: Forward, multipliers: Multipliers | None, backward: Backward | None = None
-    ) -> _State:
+    ) -> Position:
         usual, policy, sense = self.usual, forward.policy, self.scenario.model.sense
         weights = np.zeros(len(self.ends.equality)) if multipliers is None else -sense * multipliers.estimate
         backward = backward or shooting.backward(forward, weights)
@@ -292,38 +213,11 @@ class _Sweep:
             or 1.0
         )
         samples = replace(samples, trajectory=replace(samples.trajectory, scales=replace(scales, objective=worth)))
-        stiffness = self.strictness * worth * self.importance(samples) / self.constraint_sizes(forward, scales) ** 2
+        stiffness = self.strictness * worth * importance(samples) / constraint_sizes(shooting, forward, scales) ** 2
         multipliers = Multipliers(weights if multipliers is None else multipliers.estimate, stiffness)
-        return _State(shooting, forward, backward, multipliers, samples)
+        return Position(shooting, forward, backward, multipliers, samples)
 
-    def importance(self, samples: Samples) -> float:
-        """How much the end of the horizon weighs beside its start."""
-        return float(samples.discounting[-1, -1] / samples.discounting.max())
-
-    def constraint_sizes(self, forward: Forward, scales: Scales) -> Array:
-        """How much each end constraint changes when all that it depends on changes by its scale."""
-        nx, count = len(scales.states), len(self.ends.equality)
-        integrals = np.abs(forward.z[2 * nx : 2 * nx + len(self.scenario.model.integrals)])
-        unit = np.concatenate(
-            [scales.states, scales.states, integrals, scales.variables, scales.states, scales.controls]
-        )[: len(forward.z)]
-        arguments = (forward.z, forward.data[-1, 1], self.scenario.p)
-        slopes = (
-            call_rows(self.ends.adjoint, count, *arguments, np.eye(count))[0]
-            - call(self.ends.adjoint, *arguments, np.zeros(count))[0]
-        )
-        sizes = np.abs(slopes) @ unit
-        return np.where(sizes > 0, sizes, np.maximum(np.abs(forward.constraints), 1.0))
-
-    def misses(self, state: _State) -> Array:
-        """The relative amount by which each end constraint is violated, or slack although it has a multiplier."""
-        constraints = state.forward.constraints
-        binding = self.ends.equality | (state.multipliers.estimate > 0)
-        return np.where(binding, np.abs(constraints), np.maximum(constraints, 0)) / self.constraint_sizes(
-            state.forward, state.samples.trajectory.scales
-        )
-
-    def refined(self, state: _State, length: float, least: int) -> _State:
+    def refined(self, state: Position, length: float, least: int) -> Position:
         old, policy = state.samples.trajectory, state.forward.policy
         times = np.maximum.accumulate(np.minimum(self.scenario.times(policy.variables), state.shooting.grid.cut))
         grid = make_grid(self.scenario, times, length * (times[-1] - times[0]) / np.ptp(self.usual.times), least)
@@ -337,21 +231,19 @@ class _Sweep:
         self.strictness = max(self.strictness / 8, 3.0)
         return self.state(shooting, shooting.forward(policy), state.multipliers)
 
-    def converge(self, state: _State) -> _State:
+    def converge(self, state: Position) -> Position:
         """Alternate sweeps with updates of the metric and the multipliers, until neither changes the result."""
-        tol, missed = self.settings.tol, self.misses(state)
+        tol, missed = self.settings.tol, end_misses(state)
         self.previous = state.forward.policy.controls
         for _ in range(40):
             before, began, worth = state, len(self.history), state.samples.trajectory.scales.objective
             coordinates = Coordinates(state.samples, state.forward.policy, worth)
             arguments = (state.shooting, coordinates, state.forward.policy, state.multipliers, worth)
-            resolution = (
-                1e-4 * tol * self.importance(state.samples) ** 0.5 * np.clip(abs(state.objective) / worth, 1e-3, 1)
-            )
+            resolution = 1e-4 * tol * importance(state.samples) ** 0.5 * np.clip(abs(state.objective) / worth, 1e-3, 1)
             forward, backward, estimate = improve(*arguments, resolution, _ROUND, self.record)
             state = self.state(state.shooting, forward, replace(state.multipliers, estimate=estimate), backward)
             self.refuse_runaway(state)
-            misses = self.misses(state)
+            misses = end_misses(state)
             feasible = misses.max(initial=0.0) < tol**0.75 / 10
             if not self.history:  # nothing was left to choose, but the pass still counts
                 self.record(forward)
@@ -377,7 +269,7 @@ class _Sweep:
         self.report(f"Sweep {len(self.history)}, on {len(controls)} steps")
         return self.exhausted
 
-    def failure(self, state: _State, message: str, reason: str) -> Failure:
+    def failure(self, state: Position, message: str, reason: str) -> Failure:
         residuals = state.residuals
         finding = Finding(state.samples, residuals, state.forward.objective, tuple(self.history))
         violation = worst_violation(state.samples, replace(residuals, end_excess=np.zeros(0)), 1e-3)
@@ -387,7 +279,7 @@ class _Sweep:
             )
         return Failure(message, reason, finding)  # type: ignore[arg-type]
 
-    def refuse_runaway(self, state: _State) -> None:
+    def refuse_runaway(self, state: Position) -> None:
         model, usual, scales = self.scenario.model, self.usual, state.samples.trajectory.scales
         growth = np.append(scales.controls / usual.control_sizes, scales.variables / usual.variable_sizes)
         if growth.max(initial=0.0) > _RUNAWAY:
@@ -399,8 +291,8 @@ class _Sweep:
             message = f"The problem looks unbounded: the objective keeps improving while {what}."
             raise self.failure(state, f"{message} A bound, a final value or a cost is probably missing.", "unbounded")
 
-    def require_feasible(self, state: _State, limit: float) -> None:
-        misses = self.misses(state)
+    def require_feasible(self, state: Position, limit: float) -> None:
+        misses = end_misses(state)
         if not misses.max(initial=0.0) <= limit:
             i = int(misses.argmax())
             what = (

@@ -144,3 +144,17 @@ def test_a_family_of_states():
     p.dynamics(dict(zip(xs, us)))
     p.minimize(sum(u**2 for u in us))
     assert ocp.solve(p).objective == pytest.approx(1 + 4 + 9 + 16, rel=1e-10)
+
+
+def test_an_integral_given_as_the_running_term_is_refused():
+    p = ocp.Problem()
+    x, u = p.state("x", initial=1), p.control("u")
+    for objective in (p.integral(u * x - u**2), p.final(x)):
+        with pytest.raises(ocp.ModelError, match="terminal="):
+            p.maximize(objective)
+
+
+def test_pythons_own_comparisons_get_a_hint(tmp_path):
+    (path := tmp_path / "own.py").write_text('import ocp\np = ocp.Problem()\np.subject_to(0 <= p.state("x") <= 1)\n')
+    with pytest.raises(ocp.ModelError, match=r"line 3: .* two constraints"):
+        ocp.catalogue.load(path)
