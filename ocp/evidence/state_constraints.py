@@ -20,7 +20,7 @@ def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_
     the path is held on a constraint that it should leave.
     """
     scenario, scales = samples.scenario, samples.trajectory.scales
-    wrong = np.zeros_like(excess)
+    wrong, jumps = np.zeros_like(excess), kicks.copy()
     for flow, group in samples.flow_groups():
         count, pure = len(flow.constraints), reach(flow).order > 0
         near = excess[group.intervals, :, :count]
@@ -44,7 +44,8 @@ def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_
         for point, index in ((0, k), (-1, k + 1)):
             amounts = (kicks[index, None] @ dual[:, point])[:, 0]
             kicks[index] -= (amounts[:, None] @ normals[:, point])[:, 0]
-            forces[:, point] = scenario.model.sense * amounts
+            # The whole jump counts on both sides of a break, or the free side of an exit would hide its sign.
+            forces[:, point] = scenario.model.sense * (jumps[index, None] @ dual[:, point])[:, 0, :]
         # Where the path only touches, the solver's polynomial rings, and its sign means nothing.
         held = (
             (near[chosen][:, :, used] > -TOUCHING).all(axis=1)

@@ -131,7 +131,9 @@ class _Compiler:
         for bound, side, sign in ((unknown.lower, -1, ">="), (unknown.upper, +1, "<=")):
             if bound is not None and not (bound.is_constant() and math.isinf(float(bound))):
                 excess = unknown.symbol - bound if side > 0 else bound - unknown.symbol
-                yield Relation(excess, False, f"{name} {sign} {checks.brief(bound)}"), side, self.is_constant(bound)
+                shown = checks.brief(bound)
+                shown = f"its {'upper' if side > 0 else 'lower'} bound" if shown.endswith("…") else shown
+                yield Relation(excess, False, f"{name} {sign} {shown}"), side, self.is_constant(bound)
 
     def flow(self, stretch: Stretch) -> tuple[Flow, Array]:
         s = self.statement

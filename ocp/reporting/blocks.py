@@ -132,6 +132,7 @@ def _typeset(latex: str) -> bytes:
         return b""
     image = io.BytesIO()
     source = latex.replace(r"\le ", r"\leq ").replace(r"\ge ", r"\geq ").replace(r"\frac", r"\dfrac")
+    source = source.replace("}'", r"}\prime ")  # Matplotlib would raise and shrink the prime twice
     try:
         with rc_context({"savefig.transparent": True}):
             math_to_image(f"${source}$", image, FontProperties(size=12.5, math_fontfamily="stix"), format="svg")

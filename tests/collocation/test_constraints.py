@@ -123,3 +123,18 @@ def test_a_kink_in_a_control_is_named():
     p.minimize(ca.fabs(u))
     with pytest.raises(ocp.SolveError, match="kink"):
         ocp.solve(p, ipopt={"max_iter": 40})
+
+
+def test_a_constraint_is_left_just_before_a_corner_in_the_data_with_a_continuous_price():
+    p, months = ocp.Problem("Reservoir"), range(13)
+    inflow = p.table(months, [80, 95, 140, 210, 260, 170, 80, 45, 40, 55, 70, 75, 80], "smooth")
+    price = p.table(months, [72, 68, 55, 41, 35, 44, 58, 63, 66, 70, 78, 82, 72])
+    demand = p.table(months, [5, 5, 10, 25, 45, 70, 90, 80, 40, 15, 5, 5, 5])
+    V = p.state("V", initial=350, final=350, lower=100, upper=600)
+    turbine, irrigation = p.control("turbine", lower=0, upper=160), p.control("irrigation", lower=0, upper=demand)
+    p.horizon(12)
+    p.dynamics(V=inflow - turbine - irrigation - 0.004 * V)
+    p.maximize(price * 2.4 * (60 + 2 * ca.sqrt(V)) * turbine - 20 * turbine**2 - 800 * (demand - irrigation) ** 2)
+    solution = ocp.solve(p, tol=1e-6)
+    assert 5.9 < solution.constraint_arcs["V <= 600"][0].end < 5.99
+    assert solution.costates["V"](5.999) == pytest.approx(solution.costates["V"](6.001), rel=1e-4)
