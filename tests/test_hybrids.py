@@ -190,3 +190,8 @@ def test_bad_timelines(state, message):
     with pytest.raises(ocp.ModelError, match=message):
         state(p)
         ocp.solve(p)
+
+
+def test_an_optimum_with_an_unused_pulse_is_reported_as_such():
+    others = ocp.solve(ocp.catalogue.load("pulse-harvest", m=4, x0=90)).other_optima
+    assert others[0].objective == pytest.approx(379.8086, abs=5e-5)

@@ -11,10 +11,12 @@ import numpy as np
 from ocp.collocation import survey as surveying
 from ocp.collocation.guess import simulate
 from ocp.collocation.iterate import Iterate
-from ocp.collocation.polish import Checked, polish
+from ocp.collocation.polish import Checked, check, polish
 from ocp.collocation.run import Run
 from ocp.collocation.timetables import sparse_schedules
 from ocp.evidence.finding import Failure
+from ocp.model.compiled import is_jump
+from ocp.model.scenario import time_slopes
 from ocp.model.trains import Train, find_train, is_timetable
 from ocp.model.typical import Typical, between, random_variables, spread_times
 from ocp.solution.result import Optimum
@@ -112,6 +114,27 @@ def distinct(run: Run, surveys: list[Iterate]) -> list[Iterate]:
     return kept
 
 
+def _with_idle_pulses_held(run: Run, survey: Iterate) -> Checked | None:
+    """An unused pulse has no best time, so IPOPT lets it drift until it is of use and the optimum is another one.
+
+    The result is checked against the problem in which those times are free.
+    """
+    scenario, trajectory, samples = run.scenario, survey.trajectory, survey.samples
+    still = (np.abs(samples.states[:, -1] - samples.states[:, 0]) < 1e-5 * trajectory.scales.states).all(axis=1)
+    idle = trajectory.step[still & is_jump(scenario.model)[trajectory.step]]
+    boundary, variable, _ = time_slopes(scenario, trajectory.variables)
+    held = np.isin(np.arange(len(trajectory.variables)), variable[np.isin(boundary, idle)])
+    if not held.any():
+        return None
+    limits = scenario.limits._replace(
+        variable_lower=np.where(held, trajectory.variables, scenario.limits.variable_lower),
+        variable_upper=np.where(held, trajectory.variables, scenario.limits.variable_upper),
+    )
+    found = polish(replace(run, scenario=replace(scenario, limits=limits)), survey)
+    checked = check(run, replace(found.iterate, scenario=scenario), found.exact)
+    return checked if checked.accurate else None
+
+
 def best_of(run: Run, surveys: list[Iterate]) -> tuple[Checked, tuple[Optimum, ...]]:
     """The best checked solution, and the other optima that pass their checks."""
     model = run.scenario.model
@@ -119,7 +142,8 @@ def best_of(run: Run, surveys: list[Iterate]) -> tuple[Checked, tuple[Optimum, .
     for survey in distinct(run, surveys)[:_POLISHED]:
         if polished and run.seconds_left < 0:
             break
-        polished.append(polish(run, surveying.resolve(run, survey)))
+        survey = surveying.resolve(run, survey)
+        polished.append((_with_idle_pulses_held(run, survey) if polished else None) or polish(run, survey))
     # An inaccurate result wins only if it is better by more than its error.
     polished.sort(
         key=lambda c: (

@@ -171,9 +171,11 @@ def _orbit(system: System, u: Array, start: Array, until: float, sizes: Array) -
 
     escaped.terminal = True  # type: ignore[attr-defined]
     result = solve_ivp(
-        rates, (0, until), start, "LSODA", np.linspace(0, until, 1500), events=escaped, rtol=1e-7, atol=1e-10 * sizes
+        rates, (0, until), start, "LSODA", dense_output=True, events=escaped, rtol=1e-7, atol=1e-10 * sizes
     )
-    return result.t, result.y
+    # The integrator's own steps are short where the orbit is fast, which even spacing would draw as a polygon.
+    times = np.union1d(result.t, np.linspace(0, result.t[-1], 1500))
+    return (times, result.sol(times)) if len(result.t) > 1 else (result.t, result.y)
 
 
 def _finish(ax: Any, system: System, controls: Mapping[str, float], across: str, up: str, path: Path) -> Figure:

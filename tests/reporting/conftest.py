@@ -15,3 +15,9 @@ def tables(request, tmp_path_factory):
     return {
         path.stem: list(csv.DictReader(path.read_text(encoding="utf-8").splitlines())) for path in files.glob("*.csv")
     }
+
+
+def row(table, first):
+    """The one row that begins with this cell."""
+    (found,) = (entry for entry in table if next(iter(entry.values())) == first)
+    return found

@@ -2,12 +2,9 @@
 
 import pytest
 
+from tests.reporting.conftest import row
+
 STUDY = "ibrahim-2019"
-
-
-def row(table, first):
-    (found,) = (entry for entry in table if next(iter(entry.values())) == first)
-    return found
 
 
 @pytest.mark.parametrize(
