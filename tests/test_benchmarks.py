@@ -78,3 +78,9 @@ def test_the_numpy_loops_integrate_the_same_equations():
 
 def test_the_methods_agree_on_the_age_structured_stock():
     assert ocp.cross_check(ocp.catalogue.load("age-structured")).verdict == "agree"
+
+
+def test_many_states_are_solved_as_well_without_pivoting_as_with_it():
+    problem = ocp.catalogue.load("age-structured", classes=16)
+    careful = ocp.solve(problem, ipopt={"mumps_pivtol": 1e-6, "perturb_always_cd": "no"})
+    assert ocp.solve(problem).objective == pytest.approx(careful.objective, rel=1e-8)

@@ -42,6 +42,14 @@ _WARM = {
     "warm_start_slack_bound_push": 1e-9,
     "warm_start_slack_bound_frac": 1e-9,
 }
+# With many states, the pivots that MUMPS delays make its fronts huge. A slight perturbation makes the matrix
+# quasi-definite, so that it needs no pivoting, and iterative refinement makes up for the rounding.
+WITHOUT_PIVOTING: dict[str, Any] = {
+    "mumps_pivtol": 0.0,
+    "perturb_always_cd": "yes",
+    "min_refinement_steps": 1,
+    "fast_step_computation": "no",
+}
 _DISTANCES = {
     "bound_relax_factor",
     "bound_push",

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from ocp.collocation.ipopt import Effort, Solver
+from ocp.collocation.ipopt import WITHOUT_PIVOTING, Effort, Solver
 from ocp.collocation.iterate import Iterate, run
 from ocp.collocation.mesh import Mesh
 from ocp.collocation.transcription import transcribe
@@ -14,6 +14,8 @@ from ocp.model.scenario import Scenario
 from ocp.settings import MAX_UNKNOWNS, Settings
 from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Trajectory
+
+_MANY_STATES = 16
 
 
 @dataclass(eq=False)
@@ -36,7 +38,9 @@ class Run:
         self.report(f"Solve {len(self.history) + 1}, on {len(mesh)} intervals")
         transcription = transcribe(self.scenario, mesh, guess)
         kept = self.scenario.model.cache.setdefault(Solver, {})
-        solver = Solver(transcription.program, effort, self.settings.ipopt, self.seconds_left, kept)
+        untroubled = all(step.residual < float("inf") for step in self.history)
+        daring = WITHOUT_PIVOTING if len(self.scenario.model.states) >= _MANY_STATES and untroubled else {}
+        solver = Solver(transcription.program, effort, {**daring, **self.settings.ipopt}, self.seconds_left, kept)
         iterate = run(self.scenario, transcription, solver, guess)
         error = iterate.error if iterate.outcome.succeeded else float("inf")
         self.history.append(Iteration(iterate.objective, error, len(mesh), iterate.outcome.iterations))
