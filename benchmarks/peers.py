@@ -1,6 +1,7 @@
 """Our default solve beside YAPSS, rockit, MAPTOR, GEKKO and a plain CasADi script, in one run."""
 
 import json
+import math
 import subprocess
 import sys
 import venv
@@ -52,11 +53,12 @@ def tables(rows: list[Row], limit: float) -> list[list[list[str]]]:
         times = {name: [time_to(runs, error) for error in (1e-6, 1e-8)] for name, runs in own.items()}
         reaching.append([problem, *(" / ".join(f"{t:.2f}" if t else "–" for t in pair) for pair in times.values())])
         ours = times["ocp"][1] or limit
-        against_yapss.append(ours / own["yapss"][0].get("seconds", limit))
+        if own["yapss"][0].get("failure") != "fails":  # a failure has no time to compare with
+            against_yapss.append(ours / own["yapss"][0].get("seconds", limit))
         against_best.append(min(times[name][1] or limit for name in PACKAGES) / ours)
     targets = [
         results.TARGET_HEADER,
-        results.target("Our default time over YAPSS's default", geometric_mean(against_yapss), "≤", 1),
+        results.target("Our default time over YAPSS's default", geometric_mean(against_yapss or [math.nan]), "≤", 1),
         results.target("The fastest package's time to 1e-8 over ours", geometric_mean(against_best), "≥", 10),
     ]
     return [defaults, reaching, targets]

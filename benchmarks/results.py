@@ -53,16 +53,19 @@ def log_panels(count: int, columns: int = 4) -> tuple[Any, list[Any]]:
 
 
 def work_precision(path: Path, rows: Iterable[Row], solvers: Mapping[str, str]) -> None:
-    """A panel for each problem, with error against time for each solver. Failed runs have no point."""
+    """A panel for each problem, with error against time for each solver. Failed runs have no point, and
+    errors are drawn within 1e-15 to 1."""
     rows = list(rows)
     problems = list(dict.fromkeys(row["problem"] for row in rows))
+    seconds = [row["seconds"] for row in rows if "error" in row] or [1.0]
+    span = min(*seconds, 0.1) / 2, max(*seconds, 1.0) * 2
     figure, axes = log_panels(len(problems))
     for ax, problem in zip(axes, problems):
-        ax.set(xlim=(2e-3, 20), ylim=(3e-16, 1), xlabel="time [s]", ylabel="relative error")
+        ax.set(xlim=span, ylim=(3e-16, 3), xlabel="time [s]", ylabel="relative error")
         ax.set_title(style.literal(problem), fontsize=10)
         for i, (solver, label) in enumerate(solvers.items()):
             own = [row for row in rows if (row["problem"], row["solver"]) == (problem, solver) and "error" in row]
-            points = [row["seconds"] for row in own], [max(row["error"], 1e-15) for row in own]
+            points = [row["seconds"] for row in own], [min(max(row["error"], 1e-15), 1) for row in own]
             ax.plot(*points, marker="osD^vP"[i % 6], markersize=4, label=label, **style.line(i))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
     style.finish(figure, path)
