@@ -91,7 +91,7 @@ def main(argv: list[str] | None = None) -> None:
     ax.set(xscale="log", xlabel="time [s]")
     ax.set_yticks(range(len(rows)))
     ax.yaxis.set_major_formatter(lambda y, _: style.literal(rows[round(y)]["problem"]))
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
     style.finish(figure, given.out / "everyday.png")
 
 
