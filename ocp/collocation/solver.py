@@ -17,7 +17,7 @@ from ocp.collocation.polish import Checked, check, converge, solve_warm
 from ocp.collocation.resume import record, resumed
 from ocp.collocation.run import Run
 from ocp.errors import ModelError
-from ocp.evidence.finding import Finding
+from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.tail import unsettled
 from ocp.model.scenario import Scenario
@@ -118,16 +118,24 @@ def _starts(run: Run, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
 
 def _first_survey(run: Run, guess: Guess | None) -> Iterate:
     attempts: list[Iterate] = []
+    runaway: Failure | None = None
     for start, intervals in _starts(run, guess):
         # The usual barrier would draw the caller's own guess away from the optimum that it is near.
         barrier = 1e-4 if guess is not None and not attempts else None
-        attempt = surveying.settle(run, surveying.first_mesh(run, start, intervals), start, barrier)
+        try:
+            attempt = surveying.settle(run, surveying.first_mesh(run, start, intervals), start, barrier)
+        except Failure as error:
+            # After starts that did not run away, one that does may only have lost its way. A second settles it.
+            if runaway or not attempts:
+                raise
+            runaway = error
+            continue
         if attempt.outcome.succeeded:
             return attempt
         attempts.append(attempt)
         if run.seconds_left < 0 or attempt.transcription.contradicted:
             break
-    raise failure(attempts)
+    raise runaway or failure(attempts)
 
 
 def _on_given_mesh(run: Run, survey: Iterate) -> Checked:

@@ -138,3 +138,10 @@ def test_a_constraint_is_left_just_before_a_corner_in_the_data_with_a_continuous
     solution = ocp.solve(p, tol=1e-6)
     assert 5.9 < solution.constraint_arcs["V <= 600"][0].end < 5.99
     assert solution.costates["V"](5.999) == pytest.approx(solution.costates["V"](6.001), rel=1e-4)
+
+
+def test_a_start_that_runs_away_does_not_end_the_search():
+    # The straight chain is degenerate, and IPOPT may run away from it. The optimum is a catenary.
+    solution = ocp.solve(ocp.catalogue.load("hanging-chain", length=4.8))
+    slopes = np.arcsinh(solution.controls["u"](np.linspace(0, 1, 5)))
+    assert np.diff(slopes) == pytest.approx(np.diff(slopes).mean(), rel=1e-5)
