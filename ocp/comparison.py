@@ -65,20 +65,19 @@ class CrossCheck:
         ]
         lines = [f"{self.collocation.title}: cross-check", *columns(methods)]
         if self.sweep is not None:
-            groups = {
-                "state": self.state_differences,
-                "control": self.control_differences,
-                "costate": self.costate_differences,
-            }
-            rows = [
-                (f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()
-            ]
-            lines += [
-                "",
-                "Relative differences",
-                *abridged(columns([("objective", f"{self.objective_difference:.1e}"), *rows]), 24),
-            ]
+            lines += ["", "Relative differences", *abridged(columns(difference_rows(self, "costate")), 24)]
         return "\n".join([*lines, "", f"Verdict: {self.verdict}. {self.reason}"])
+
+
+def difference_rows(check: CrossCheck, costate: str) -> list[tuple[str, str]]:
+    """Each quantity with its relative difference, as text. `costate` is the word before a costate's name."""
+    groups = {
+        "state": check.state_differences,
+        "control": check.control_differences,
+        costate: check.costate_differences,
+    }
+    rows = [(f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()]
+    return [("objective", f"{check.objective_difference:.1e}"), *rows]
 
 
 def cross_check(

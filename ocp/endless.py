@@ -14,7 +14,7 @@ from ocp.settings import Settings
 
 def _until(scenario: Scenario, lifetimes: float, tol: float, seconds: float) -> tuple[float, Finding | None]:
     """The optimum up to so many times 1/δ."""
-    start = scenario.times(np.clip(1.0, scenario.limits.variable_lower, scenario.limits.variable_upper))[-2]
+    start = scenario.times(scenario.some_variables)[-2]
     end = float(start + lifetimes / scenario.discount)
     try:
         found = solve_by_collocation(

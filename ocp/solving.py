@@ -16,7 +16,7 @@ from ocp.errors import AccuracyWarning, ModelError, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
 from ocp.model.problem import Problem
-from ocp.model.scenario import Scenario, bind, check_timeline
+from ocp.model.scenario import Scenario, bind, check_timeline, require_objective
 from ocp.progress import interruptible, status
 from ocp.settings import Guess, Settings
 from ocp.solution.result import Solution
@@ -116,8 +116,7 @@ def checked_settings(
 
 def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenario:
     scenario = bind(problem, parameters)
-    if scenario.model.sense == 0:
-        raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
+    require_objective(scenario)
     check_timeline(scenario)
     return scenario
 

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ocp.arrays import call_rows
-from ocp.errors import ModelError, SolveError
+from ocp.errors import SolveError
 from ocp.model.problem import Problem
-from ocp.model.scenario import bind
+from ocp.model.scenario import bind, require_objective
 from ocp.simulating import simulate
 from ocp.simulation.automaton import OnOff, signal, trigger_expression
 from ocp.simulation.result import Simulation
@@ -44,8 +44,7 @@ def best_threshold(
     trigger reaches when always open or always closed.
     """
     scenario, template = bind(problem, parameters), OnOff(trigger, 0.0, **rule)
-    if scenario.model.sense == 0:
-        raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
+    require_objective(scenario)
     runs: dict[float, Simulation] = {}
 
     def loss(threshold: float) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
-from ocp.model.scenario import bind
+from ocp.model.scenario import bind, require_objective
 
 
 @dataclass(frozen=True)
@@ -76,6 +76,5 @@ def conditions(problem: Problem, parameters: Mapping[str, float] | None = None, 
     from ocp.analysis.derivation import derive
 
     scenario = bind(problem, parameters)
-    if scenario.model.sense == 0:
-        raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
+    require_objective(scenario)
     return derive(problem._statement, scenario, phase)

@@ -18,6 +18,7 @@ from ocp.errors import ModelError
 from ocp.model import checks
 from ocp.model.compiled import Limits
 from ocp.model.problem import Problem
+from ocp.model.scenario import require_objective
 from ocp.solution.summary import figure
 
 _STARTS = 120
@@ -59,8 +60,7 @@ def steady_states(problem: Problem, parameters: Values = None) -> list[SteadySta
     active. Which one an optimal path approaches depends on its start; solve the infinite horizon to see.
     """
     system = system_of(problem, parameters)
-    if system.scenario.model.sense == 0:
-        raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
+    require_objective(system.scenario)
     if system.running.is_constant() and np.isnan(float(system.running)):
         raise ModelError(
             "The running term depends on time, so there is no steady state. Use `discount=` for discounting."

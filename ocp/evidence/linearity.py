@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from ocp.arrays import Array, call_rows
 from ocp.evidence.samples import Group, Samples
-from ocp.model.compiled import Flow
+from ocp.model.compiled import Flow, cached
 from ocp.model.hamiltonian import Terms, hamiltonian
 from ocp.model.positivity import scattered
 
 _POINTS = 12
-_linear: WeakKeyDictionary[Samples, Array] = WeakKeyDictionary()
 
 
 def _nearby(samples: Samples, group: Group) -> list[Array]:
@@ -36,15 +33,15 @@ def _nearby(samples: Samples, group: Group) -> list[Array]:
     return [samples.t[k, 1], x, u, v, samples.scenario.p, weights, np.ones(function.numel_in(6))]
 
 
+@cached
 def linear_controls(samples: Samples) -> Array:
     """[interval, control]: whether H is linear in the control, which is then bang-bang or singular."""
-    if samples in _linear:
-        return _linear[samples].copy()
-    linear = _linear[samples] = np.zeros_like(samples.free)
+    linear = np.zeros_like(samples.free)
     for flow, group in samples.flow_groups():
         bend = Terms(*call_rows(hamiltonian(flow), _POINTS, *_nearby(samples, group))).H_uu
         linear[group.intervals] = ~(np.abs(bend) > 0).any(axis=0)
-    return linear.copy()
+    linear.flags.writeable = False
+    return linear
 
 
 def uncrossable_bounds(samples: Samples) -> Array:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -48,6 +49,7 @@ class Samples:
     multipliers: Array  # μ times the width
     terms: Terms
     free: Array  # [interval, control]: the solver chooses it, and it has an effect
+    cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # a copy starts with none
 
     def flow_groups(self) -> Iterator[tuple[Flow, Group]]:
         return ((group.law, group) for group in self.groups if isinstance(group.law, Flow))

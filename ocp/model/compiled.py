@@ -114,10 +114,10 @@ Derived = TypeVar("Derived", bound=Callable[..., Any])
 
 
 def cached(derive: Derived) -> Derived:
-    """Remember what is derived from a flow, jump or model (the first argument) for as long as that lives."""
+    """Remember what is derived from the first argument, in its `cache`, for as long as that lives."""
 
     @wraps(derive)
-    def lookup(owner: Flow | Jump | Model, *key: Any) -> Any:
+    def lookup(owner: Any, *key: Any) -> Any:
         if (derive, key) not in owner.cache:
             owner.cache[derive, key] = derive(owner, *key)
         return owner.cache[derive, key]

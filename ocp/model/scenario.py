@@ -29,10 +29,15 @@ class Scenario:
     def discount(self) -> float:
         return float(self.limits.discount[0])
 
+    @property
+    def some_variables(self) -> Array:
+        """Values within the variables' bounds, for asking what does not depend on them."""
+        return np.clip(1.0, self.limits.variable_lower, self.limits.variable_upper)
+
     @cached_property
     def endless(self) -> bool:
         """Whether the horizon is infinite."""
-        return bool(np.isinf(self.times(np.clip(1.0, self.limits.variable_lower, self.limits.variable_upper))[-1]))
+        return bool(np.isinf(self.times(self.some_variables)[-1]))
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -94,6 +99,11 @@ def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scena
     if not math.isfinite(limits.discount[0]):
         raise ModelError(f"The discount rate is {limits.discount[0]}. It must be a finite number.")
     return Scenario(model, p, limits)
+
+
+def require_objective(scenario: Scenario) -> None:
+    if scenario.model.sense == 0:
+        raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
 
 
 def check_timeline(scenario: Scenario) -> None:
@@ -172,7 +182,7 @@ def _span(earliest: float, latest: float) -> str:
 def _time_ranges(scenario: Scenario) -> tuple[Array, Array]:
     """How early and how late each boundary can be, given the variables' bounds."""
     model, limits = scenario.model, scenario.limits
-    inside = np.clip(1.0, limits.variable_lower, limits.variable_upper)
+    inside = scenario.some_variables
     earliest = scenario.times(inside)
     latest = earliest.copy()
     if model.free_times.any():

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from ocp.analysis.conditions import conditions
-from ocp.comparison import CrossCheck, against_sweep
+from ocp.comparison import CrossCheck, against_sweep, difference_rows
 from ocp.errors import ModelError
 from ocp.model.problem import Problem
 from ocp.reporting.blocks import Page
@@ -99,17 +99,9 @@ def _evidence(page: Page, solution: Solution, check: CrossCheck) -> None:
     if check.sweep is not None:
         methods = [(s.method, with_error(s.objective, s.objective_error)) for s in (check.collocation, check.sweep)]
         page.table("methods", "The two methods.", ("Method", "Objective"), methods)
-        groups = {
-            "state": check.state_differences,
-            "control": check.control_differences,
-            "shadow price of": check.costate_differences,
-        }
-        differences = [
-            (f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()
-        ]
         page.table(
             "differences",
             "How far they differ.",
             ("Quantity", "Relative difference"),
-            [("objective", f"{check.objective_difference:.1e}"), *differences][:_MOST_ROWS],
+            difference_rows(check, "shadow price of")[:_MOST_ROWS],
         )

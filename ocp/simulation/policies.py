@@ -98,7 +98,7 @@ def _piece(law: float | Curve | Law, near: float) -> Law:
 
 def needed_controls(scenario: Scenario) -> list[str]:
     model = scenario.model
-    times = scenario.times(np.clip(1.0, scenario.limits.variable_lower, scenario.limits.variable_upper))
+    times = scenario.times(scenario.some_variables)
     lasting = ((times[1:] > times[:-1]) | model.free_times[1:] | model.free_times[:-1]) & ~model.instant
     acting = np.any([acting_controls(flow) & lasting[steps_by_law(model)[flow]].any() for flow in flows(model)], axis=0)
     return [name for name, acts in zip(scenario.model.controls, acting) if acts]
