@@ -26,7 +26,7 @@ from ocp.sweep.grid import finer_within, make_grid
 from ocp.sweep.position import Position, constraint_sizes, end_misses, importance
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.starts import best_constant
-from ocp.sweep.update import Coordinates, Multipliers, improve
+from ocp.sweep.update import Coordinates, Multipliers, improve, restore
 
 _FIRST_STEPS = 100
 _MOST_STEPS = 13_000
@@ -257,7 +257,19 @@ class _Sweep:
                 self.strictness *= 4
             missed = misses
         self.require_feasible(state, 1e-3)
-        return state
+        return self.restored(state)
+
+    def restored(self, state: Position) -> Position:
+        """With the end constraints met, if what they miss by is worth a noticeable share of the tolerance."""
+        forward, estimate, scales = state.forward, state.multipliers.estimate, state.samples.trajectory.scales
+        binding = self.ends.equality | (estimate > 0)
+        if not np.abs(estimate * forward.constraints)[binding].sum() > self.settings.tol * abs(state.objective) / 20:
+            return state
+        coordinates = Coordinates(state.samples, forward.policy, scales.objective)
+        sizes = constraint_sizes(state.shooting, forward, scales)
+        return self.state(
+            state.shooting, restore(state.shooting, coordinates, forward, binding, sizes), state.multipliers
+        )
 
     def record(self, forward: Forward) -> bool:
         controls = forward.policy.controls

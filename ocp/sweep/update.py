@@ -20,6 +20,8 @@ from ocp.evidence.samples import Samples
 from ocp.model.scenario import time_slopes
 from ocp.sweep.shooting import Backward, Forward, Policy, Shooting
 
+_RESTORATIONS = 3  # steps; from a miss that the multipliers have already made small, each gains several digits
+
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
@@ -162,3 +164,32 @@ def improve(
     else:
         merit(vector)
     return best[0][1:]
+
+
+def restore(shooting: Shooting, coordinates: Coordinates, forward: Forward, binding: Array, sizes: Array) -> Forward:
+    """The nearest policy that meets the `binding` end constraints, by Gauss-Newton steps in the update's metric.
+
+    The multipliers converge only as well as the sweeps do along the flattest direction, which leaves a small miss.
+    `sizes` are the constraints' magnitudes.
+    """
+
+    def miss(candidate: Forward) -> float:
+        return float(np.abs(candidate.constraints / sizes)[binding].max())
+
+    vector, bounds = coordinates.vector(forward.policy), coordinates.bounds
+    inside = (vector > bounds.lb) & (vector < bounds.ub)
+    # A backward pass gives the gradient of objective + weights · constraints, so each row is a difference of two.
+    size = abs(forward.objective) or 1.0
+    weights = np.vstack([np.zeros(len(sizes)), np.diag(size / sizes)[binding]])
+    slopes = np.array([coordinates.slope(shooting.backward(forward, row).gradient) for row in weights])
+    jacobian = (slopes[1:] - slopes[0]) / size * inside
+    if not (inside.any() and np.isfinite(jacobian).all()):
+        return forward
+    inverse = np.linalg.pinv(jacobian, 1e-8)
+    for _ in range(_RESTORATIONS):
+        vector = vector - inverse @ (forward.constraints / sizes)[binding]
+        moved = shooting.forward(coordinates.policy(vector))
+        if not miss(moved) < miss(forward):
+            break
+        forward = moved
+    return forward
