@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import ocp
-from ocp.solving import quietly
+from ocp.solving.solve import quietly
 from tests import known
 
 STUDY_MODELS = ("schaefer", "compensation", "depensation", "predator-prey", "albert-yield", "albert-effort")

@@ -7,7 +7,7 @@ from benchmarks import cases, results
 from benchmarks.results import Row
 from benchmarks.timing import in_new_process, median_time, peak_megabytes
 from ocp.plotting import style
-from ocp.solving import quietly
+from ocp.solving.solve import quietly
 
 
 class Growth(NamedTuple):

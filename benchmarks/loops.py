@@ -12,9 +12,9 @@ import ocp
 from benchmarks.portable import tape
 from benchmarks.rivals.replay import replay
 from benchmarks.timing import median_time
-from ocp.arrays import Array
 from ocp.model.scenario import bind
 from ocp.model.typical import between, typical
+from ocp.runtime.arrays import Array
 from ocp.sweep.ends import make_ends
 from ocp.sweep.grid import make_grid
 from ocp.sweep.shooting import Policy, Shooting
@@ -27,8 +27,8 @@ def passes(problem: ocp.Problem, solution: ocp.Solution) -> Callable[[int], tupl
     model, flow = scenario.model, scenario.model.steps[0].flow
     if len(model.steps) > 1 or model.variables or scenario.endless:
         raise ocp.ModelError("The NumPy loops are written for one phase of fixed length.")
-    t, x, u, _, _ = flow.function.sx_in()
-    rates, running, _, _ = flow.function(t, x, u, [], scenario.p)
+    point = flow.symbols()._replace(p=scenario.p)
+    t, x, u, (rates, running, _, _) = point.t, point.x, point.u, flow.apply(point)
     prices = ca.SX.sym("l", x.numel())
     slope = scenario.discount * prices - ca.gradient(running + ca.dot(prices, rates), x)
     f, g = replay(tape(ca.vertcat(t, x, u), rates), np), replay(tape(ca.vertcat(t, x, u, prices), slope), np)

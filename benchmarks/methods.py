@@ -7,7 +7,7 @@ from benchmarks import cases, results
 from benchmarks.results import Row
 from benchmarks.timing import in_new_process, median_time, peak_megabytes
 from ocp.model.compiler import compile_problem
-from ocp.solving import quietly
+from ocp.solving.solve import quietly
 
 LABELS = {"collocation": "Collocation", "sweep": "Safeguarded sweep", "classic": "Classic sweep"}
 TOLERANCES = {"collocation": (1e-8, 1e-4, 1e-10), "sweep": (1e-6, 1e-3, 1e-8), "classic": (1e-3, 1e-6)}  # default first

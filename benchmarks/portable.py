@@ -6,7 +6,8 @@ import casadi as ca
 import numpy as np
 
 import ocp
-from ocp.collocation.guess import ranked_guesses
+from ocp.collocation.starts.guess import ranked_guesses
+from ocp.model.compiled import Point
 from ocp.model.scenario import bind
 from ocp.model.typical import typical
 from ocp.solution import polynomials
@@ -51,7 +52,7 @@ def describe(problem: ocp.Problem, optimum: float) -> dict[str, Any]:
     x_size, u_size, factor = guess.scales.states, guess.scales.controls, -model.sense * (abs(optimum) or 1.0)
     t, x, u = ca.SX.sym("t"), ca.SX.sym("x", len(x_size)), ca.SX.sym("u", len(u_size))
     first = ca.SX.sym("first", len(x_size))
-    rates, running, _, path = flow.function(t, x * x_size, u * u_size, [], scenario.p)
+    rates, running, _, path = flow.apply(Point(t=t, x=x * x_size, u=u * u_size, v=[], p=scenario.p))
     general = [path[i] for i, constraint in enumerate(flow.constraints) if constraint.state is None]
     general += [-path[i] for i, constraint in enumerate(flow.constraints) if constraint.equality]
     terminal = model.ends(first * x_size, x * x_size, [], [], scenario.p)[0] / factor

@@ -9,9 +9,9 @@ from typing import Any
 
 from matplotlib.ticker import LogFormatterSciNotation, NullFormatter
 
+from ocp.files.atomic import write_text
+from ocp.files.json_format import library_versions
 from ocp.plotting import style
-from ocp.solution.atomic import write_text
-from ocp.solution.json_format import library_versions
 
 Row = dict[str, Any]
 

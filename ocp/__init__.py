@@ -3,29 +3,31 @@
 The public names load on first use, so that `import ocp` and `ocp --help` stay quick.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ocp._moved import MovedModules
 from ocp._version import __version__
 from ocp.errors import AccuracyWarning, ModelError, SolveError
 
 if TYPE_CHECKING:
     from ocp import analysis, catalogue, plotting
-    from ocp.calendars import calendar
-    from ocp.comparison import cross_check
-    from ocp.counts import best_count
-    from ocp.feedback_rules import feedback
+    from ocp.files.reading import read_table
+    from ocp.files.saving import load
     from ocp.model.problem import Problem
+    from ocp.policies.calendars import calendar
+    from ocp.policies.counts import best_count
+    from ocp.policies.feedback import feedback
+    from ocp.policies.simulate import simulate
+    from ocp.policies.thresholds import best_threshold
     from ocp.reporting.problem_page import report
     from ocp.scanning.running import scan
-    from ocp.simulating import simulate
     from ocp.simulation.automaton import OnOff
-    from ocp.solution.files import load
-    from ocp.solution.reading import read_table
     from ocp.solution.result import Solution
-    from ocp.solving import solve
-    from ocp.thresholds import best_threshold
-    from ocp.verification import verify
+    from ocp.solving.comparison import cross_check
+    from ocp.solving.solve import solve
+    from ocp.solving.verification import verify
 
 __all__ = [
     "AccuracyWarning",
@@ -52,22 +54,24 @@ __all__ = [
     "verify",
 ]
 
+sys.meta_path.append(MovedModules())
+
 _HOMES = {
     "Problem": "ocp.model.problem",
     "Solution": "ocp.solution.result",
-    "cross_check": "ocp.comparison",
-    "load": "ocp.solution.files",
-    "simulate": "ocp.simulating",
-    "solve": "ocp.solving",
+    "cross_check": "ocp.solving.comparison",
+    "load": "ocp.files.saving",
+    "simulate": "ocp.policies.simulate",
+    "solve": "ocp.solving.solve",
     "report": "ocp.reporting.problem_page",
-    "read_table": "ocp.solution.reading",
-    "feedback": "ocp.feedback_rules",
+    "read_table": "ocp.files.reading",
+    "feedback": "ocp.policies.feedback",
     "scan": "ocp.scanning.running",
-    "best_count": "ocp.counts",
-    "calendar": "ocp.calendars",
-    "best_threshold": "ocp.thresholds",
+    "best_count": "ocp.policies.counts",
+    "calendar": "ocp.policies.calendars",
+    "best_threshold": "ocp.policies.thresholds",
     "OnOff": "ocp.simulation.automaton",
-    "verify": "ocp.verification",
+    "verify": "ocp.solving.verification",
 }
 
 

@@ -21,8 +21,8 @@ from pkgutil import resolve_name
 from typing import Any
 
 from ocp.errors import ModelError, SolveError, unknown_name
-from ocp.model import checks
 from ocp.model.problem import Problem
+from ocp.runtime import arguments
 
 __all__ = ["groups", "load"]
 
@@ -70,17 +70,17 @@ def load(source: str | PathLike[str], /, **settings: float) -> Problem:
             raise ModelError(unknown_name("problem", source, entries) + " A file's name must end in .py.")
         builder = _builder(entries[str(source)])
     signature = inspect.signature(builder).parameters
-    arguments = {
+    passed = {
         name: _as_whole(name, value, signature[name].default) for name, value in settings.items() if name in signature
     }
-    problem = _guarded(source, lambda: builder(**arguments))
+    problem = _guarded(source, lambda: builder(**passed))
     if not isinstance(problem, Problem):
         raise ModelError(f"{source}: problem() must return an ocp.Problem, but returned {problem!r}.")
     parameters = problem._edit().parameters
-    for name in settings.keys() - arguments.keys():
+    for name in settings.keys() - passed.keys():
         if name not in parameters:
             raise ModelError(unknown_name("parameter", name, [*parameters, *signature]))
-        parameters[name] = replace(parameters[name], value=checks.number(settings[name], f"The parameter {name!r}"))
+        parameters[name] = replace(parameters[name], value=arguments.number(settings[name], f"The parameter {name!r}"))
     return problem
 
 
@@ -88,7 +88,7 @@ def _as_whole(name: str, value: Any, default: Any) -> Any:
     """A count stays a whole number, although the command line reads every value as a float."""
     if not isinstance(default, int) or isinstance(default, bool):
         return value
-    if not checks.number(value, name).is_integer():
+    if not arguments.number(value, name).is_integer():
         raise ModelError(f"{name} is a count and must be a whole number, but is {value}.")
     return int(value)
 

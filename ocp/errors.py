@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from difflib import get_close_matches
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from ocp.solution.result import Solution
 
 Reason = Literal["infeasible", "unbounded", "unconverged", "unsupported"]
 
@@ -21,10 +24,14 @@ class SolveError(RuntimeError):
     `converged` is false.
     """
 
-    def __init__(self, message: str, reason: Reason = "unconverged", last_iterate: Any = None) -> None:
+    def __init__(self, message: str, reason: Reason = "unconverged", last_iterate: Solution | None = None) -> None:
         super().__init__(message)
         self.reason = reason
         self.last_iterate = last_iterate
+
+
+class OutOfTime(SolveError):
+    """A time limit ended the work. Code that goes on after a failed solve must not go on after this."""
 
 
 class AccuracyWarning(UserWarning):

@@ -1,7 +1,7 @@
 import pytest
 
 import ocp
-from ocp.comparison import compare
+from ocp.solving.comparison import compare
 
 
 def test_the_methods_agree_on_a_singular_problem():

@@ -2,7 +2,8 @@
 states, global stability and Pontryagin's conditions.
 
 Every function takes a problem and, optionally, `parameters` that replace its own. `controls` are constants by name; a
-control left out rests at zero, or at its bound nearest to zero.
+control left out rests at zero, or at its bound nearest to zero. `time_limit` is in seconds, after which the function
+raises a `SolveError`.
 """
 
 from ocp.analysis.bifurcations import bifurcations

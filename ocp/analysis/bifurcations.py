@@ -5,17 +5,22 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import casadi as ca
 import numpy as np
 
 from ocp.analysis.equilibria import find, listed, typical_pace
-from ocp.analysis.system import Region, System, Values, finite_range, named, system_of
-from ocp.arrays import Array, call
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
+from ocp.model.system import Region, System, Values, named, system_of
+from ocp.runtime.arguments import finite_range
+from ocp.runtime.arrays import Array, call
+from ocp.runtime.calls import public
 from ocp.solution.summary import columns, figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _LONGEST_STEP, _MOST_STEPS = 0.01, 3000  # in coordinates in which the states and the range are about 1
 _SEEDS = (0.013, 0.21, 0.47, 0.73, 0.987)  # places in the range from which branches are traced
@@ -48,13 +53,14 @@ class Diagram:
         rows = [(point.kind, f"{self.name} = {figure(point.value)}", listed(point.states)) for point in self.points]
         return "\n".join([f"Bifurcations in {self.name}", *(columns(rows) or ["  none found"]), f"  {self.search}"])
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the branches and their points. Returns the figure, and writes it if given a path."""
         from ocp.plotting.analysis import plot_diagram
 
         return plot_diagram(self, path)
 
 
+@public
 def bifurcations(
     problem: Problem,
     name: str,
@@ -62,6 +68,8 @@ def bifurcations(
     controls: Values = None,
     parameters: Values = None,
     region: Region = None,
+    *,
+    time_limit: float | None = None,
 ) -> Diagram:
     """How the equilibria change with one control or parameter.
 
@@ -72,11 +80,10 @@ def bifurcations(
     u = system.controls(controls)
     if name not in (known := (*system.inputs, *system.scenario.model.parameters)):
         raise ModelError(unknown_name("control or parameter", name, known))
-    with np.errstate(all="ignore"):
-        position = known.index(name)
-        low, high = default_range(system, position, u) if between is None else finite_range(between, name)
-        tracer = _Tracer(system, np.append(u, system.scenario.p), position, low, high, region)
-        tracer.trace_all()
+    position = known.index(name)
+    low, high = default_range(system, position, u) if between is None else finite_range(between, name)
+    tracer = _Tracer(system, np.append(u, system.scenario.p), position, low, high, region)
+    tracer.trace_all()
     points = sorted(tracer.points, key=lambda point: (point.value, *point.states.values()))
     search = (
         f"Traced for {name} from {figure(low, 6)} to {figure(high, 6)}, from the equilibria at {len(_SEEDS)} "

@@ -4,11 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
 from ocp.model.scenario import bind, require_objective
+from ocp.runtime.arrays import Array
+from ocp.runtime.calls import public
+from ocp.solution.result import Solution
+
+if TYPE_CHECKING:
+    from sympy import Expr
 
 
 @dataclass(frozen=True)
@@ -26,12 +32,12 @@ class Conditions:
     x, `mu_1`, … for the multipliers of path constraints and `nu_1`, … for those of end constraints. Where
     the problem has such names of its own, the multipliers are `eta_1`, … and `zeta_1`, …."""
 
-    hamiltonian: Any
-    adjoint: Mapping[str, Any]  # by state: its costate's derivative in time
-    optimal: Mapping[str, Any]  # by control in which H is curved: the root of H_u = 0, where it has a closed form
-    switching: Mapping[str, Any]  # by control in which H is linear
-    singular: Mapping[str, Any]  # by such a control: its value on a singular arc
-    legendre_clebsch: Mapping[str, Any]  # by such a control: what must not be negative there
+    hamiltonian: Expr
+    adjoint: Mapping[str, Expr]  # by state: its costate's derivative in time
+    optimal: Mapping[str, Expr]  # by control in which H is curved: the root of H_u = 0, where it has a closed form
+    switching: Mapping[str, Expr]  # by control in which H is linear
+    singular: Mapping[str, Expr]  # by such a control: its value on a singular arc
+    legendre_clebsch: Mapping[str, Expr]  # by such a control: what must not be negative there
     parameters: Mapping[str, float]
     statement: tuple[Line, ...]
     lines: tuple[Line, ...]
@@ -52,7 +58,7 @@ class Conditions:
         ]
         return "\\begin{align*}\n" + " \\\\\n".join(filter(None, rows)) + "\n\\end{align*}\n"
 
-    def evaluate(self, expression: Any, solution: Any, t: Any) -> Any:
+    def evaluate(self, expression: Expr, solution: Solution, t: float | Array) -> float | Array:
         """One of the expressions along a solution, at a time or an array of times."""
         import numpy as np
         import sympy as sp
@@ -67,7 +73,14 @@ class Conditions:
         return function(*(values[symbol.name] for symbol in symbols)) + np.zeros_like(t, dtype=float)
 
 
-def conditions(problem: Problem, parameters: Mapping[str, float] | None = None, phase: str | None = None) -> Conditions:
+@public
+def conditions(
+    problem: Problem,
+    parameters: Mapping[str, float] | None = None,
+    phase: str | None = None,
+    *,
+    time_limit: float | None = None,
+) -> Conditions:
     """The Hamiltonian, the adjoint equations, transversality, the conditions at impulses, and each control's rule.
 
     They hold for the problem's own equations, or for those of the named `phase`. `parameters` matter only in deciding

@@ -11,6 +11,7 @@ from ocp.analysis.symbolic import as_latex, as_text, converter, latex_text, symb
 from ocp.errors import ModelError, unknown_name
 from ocp.model.scenario import Scenario
 from ocp.model.statement import Pulse, Statement, Stretch
+from ocp.runtime.calls import checkpoint
 
 _SIGNS = {"=": "=", ">=": r"\ge", "<=": r"\le", ">": ">", "<": "<"}
 Written = tuple[str, str]  # as text and as LaTeX
@@ -278,6 +279,7 @@ class _Derivation:
 
     def along(self, value: Any) -> Any:
         """The derivative in time along the states and costates."""
+        checkpoint()
         motion = self.rates | {self.costates[x]: slope for x, slope in self.adjoint.items()}
         return sp.expand(sp.diff(value, self.t) + sum(sp.diff(value, z) * rate for z, rate in motion.items()))
 
@@ -290,8 +292,7 @@ class _Derivation:
             return {}
         return {price: tidy(_cancelled(value / determinant)) for price, value in zip(prices, matrix.adjugate() * right)}
 
-    def stated(self) -> tuple[Line, ...]:
-        """The problem itself."""
+    def stated_objective(self) -> Line:
         statement, convert = self.statement, self.convert
         start, end = (
             (_written(convert(time)) for time in statement.horizon) if statement.horizon else (("0", "0"), ("T", "T"))
@@ -314,9 +315,11 @@ class _Derivation:
         parts += [("the impulses' payoffs", latex_text("the impulses' payoffs"))] * any(
             isinstance(entry, Pulse) for entry in statement.timeline
         )
-        lines = [
-            Line("", f"{word} " + " + ".join(p[0] for p in parts), rf"\{word}\ " + " + ".join(p[1] for p in parts))
-        ]
+        return Line("", f"{word} " + " + ".join(p[0] for p in parts), rf"\{word}\ " + " + ".join(p[1] for p in parts))
+
+    def stated(self) -> tuple[Line, ...]:
+        """The problem itself."""
+        statement, convert, lines = self.statement, self.convert, [self.stated_objective()]
         for x, rate in self.rates.items():
             state = statement.states[x.name]
             ends = [
@@ -339,6 +342,7 @@ class _Derivation:
 
 def _cancelled(value: Any) -> Any:
     """With exact arithmetic, so that terms with decimal coefficients cancel too."""
+    checkpoint()
     if sp.count_ops(value) > 4000:
         return value
     exact = sp.cancel(sp.together(value.xreplace({f: sp.Rational(f"{float(f):.12g}") for f in value.atoms(sp.Float)})))

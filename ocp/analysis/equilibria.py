@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from ocp.analysis import roots
-from ocp.analysis.system import Region, System, Values, named, system_of
-from ocp.arrays import Array, call, call_rows
 from ocp.model.problem import Problem
+from ocp.model.system import Region, System, Values, named, system_of
+from ocp.runtime.arrays import Array, call, call_rows
+from ocp.runtime.calls import public
 from ocp.solution.summary import abridged, columns, figure
 
 _STARTS = 300
@@ -86,19 +87,24 @@ def _complex(value: complex) -> str:
     return f"{value.real:.4g}" + (f"{value.imag:+.4g}i" if value.imag else "")
 
 
+@public
 def equilibria(
-    problem: Problem, controls: Values = None, parameters: Values = None, region: Region = None
+    problem: Problem,
+    controls: Values = None,
+    parameters: Values = None,
+    region: Region = None,
+    *,
+    time_limit: float | None = None,
 ) -> Equilibria:
     """The equilibria within the states' bounds and on them. `region` gives ranges, by state, in which to look
     instead."""
     system = system_of(problem, parameters)
     u = system.controls(controls)
-    with np.errstate(all="ignore"):
-        sizes = system.sizes(u)
-        lower, upper = system.box(region, sizes, _REACH)
-        found = find(system, u, system.scenario.p, sizes, lower, upper, region)
-        pace = typical_pace(system, u, system.scenario.p, sizes)
-        points = tuple(classify(system, x, u, system.scenario.p, sizes, pace) for x in found[:50])
+    sizes = system.sizes(u)
+    lower, upper = system.box(region, sizes, _REACH)
+    found = find(system, u, system.scenario.p, sizes, lower, upper, region)
+    pace = typical_pace(system, u, system.scenario.p, sizes)
+    points = tuple(classify(system, x, u, system.scenario.p, sizes, pace) for x in found[:50])
     lacking = [point.invasion_rates for point in points if point.invasion_rates]
     ranges = ", ".join(f"{name} in [{a:.3g}, {b:.3g}]" for name, a, b in list(zip(system.states, lower, upper))[:6])
     search = f"Found by Newton's method from {_STARTS} seeded starts with {ranges}; there may be others."

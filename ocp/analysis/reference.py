@@ -11,10 +11,11 @@ import numpy as np
 from ocp.analysis import roots
 from ocp.analysis.equilibria import listed
 from ocp.analysis.steady import stationary_points
-from ocp.analysis.system import System, Values, named, system_of
-from ocp.arrays import Array, call, call_rows
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
+from ocp.model.system import System, Values, named, system_of
+from ocp.runtime.arrays import Array, call, call_rows
+from ocp.runtime.calls import public
 from ocp.solution.summary import columns, figure
 
 
@@ -51,7 +52,10 @@ class ReferencePoints:
         return "\n".join(["Reference points", *columns(rows)])
 
 
-def reference_points(problem: Problem, catch: str = "catch", parameters: Values = None) -> ReferencePoints:
+@public
+def reference_points(
+    problem: Problem, catch: str = "catch", parameters: Values = None, *, time_limit: float | None = None
+) -> ReferencePoints:
     """The equilibria with the largest catch (MSY) and the largest rent (MEY), and those with no rent (open access).
 
     `catch` names an output, and the rent is the running term. The points describe the stock and the market, so the
@@ -81,8 +85,7 @@ def reference_points(problem: Problem, catch: str = "catch", parameters: Values 
             return None
         return point(np.array(list(found[0].states.values())), np.array(list(found[0].controls.values())))
 
-    with np.errstate(all="ignore"):
-        free_entry = [] if rent.is_constant() else [point(x, u, True) for x, u in _without_rent(system, rent)]
+    free_entry = [] if rent.is_constant() else [point(x, u, True) for x, u in _without_rent(system, rent)]
     free_entry.sort(
         key=lambda found: (-sum(value != 0 for value in found.states.values()), -sum(found.states.values()))
     )

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 # Points, one a row → residuals [point, equation] and Jacobians [point, equation, unknown].
-Equations = Callable[[Array], tuple[Array, Array]]
+Residual = Callable[[Array], tuple[Array, Array]]
 
 
 def scatter(lower: Array, upper: Array, count: int, faces: bool = True) -> Array:
@@ -26,7 +26,7 @@ def scatter(lower: Array, upper: Array, count: int, faces: bool = True) -> Array
     return np.where(on_face, origin, points)
 
 
-def newton(equations: Equations, starts: Array, sizes: Array, iterations: int = 70) -> Array:
+def newton(equations: Residual, starts: Array, sizes: Array, iterations: int = 70) -> Array:
     """The roots that the starts lead to, with repeats. `sizes` are the unknowns' magnitudes."""
     z, found = starts.copy(), []
     for _ in range(iterations):

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ocp.analysis import roots
 from ocp.analysis.equilibria import listed
-from ocp.analysis.system import Region, System, Values, modes, named, system_of
-from ocp.arrays import Array, call_rows, column
 from ocp.errors import ModelError
 from ocp.model import checks
+from ocp.model.compiled import Point
 from ocp.model.problem import Problem
+from ocp.model.statement import Relations
+from ocp.model.system import Region, System, Values, modes, named, system_of
+from ocp.runtime import arguments
+from ocp.runtime.arrays import Array, call_rows, column
+from ocp.runtime.calls import public
 
 Controls = Values | Sequence[Mapping[str, float]]
 
@@ -55,13 +58,16 @@ class Verdict:
         )
 
 
+@public
 def check_lyapunov(
     problem: Problem,
-    function: Any,
+    function: str | ca.SX,
     controls: Controls = None,
     region: Region = None,
     parameters: Values = None,
     around: Values = None,
+    *,
+    time_limit: float | None = None,
 ) -> Verdict:
     """Whether an expression of the states never rises along the flow, in any mode.
 
@@ -78,7 +84,9 @@ def check_lyapunov(
     if around is not None and verdict.passed:
         if set(around) != set(system.states):
             raise ModelError(f"`around` needs a value for each state: {', '.join(system.states)}.")
-        least = ca.substitute(V, system.x, ca.SX(ca.DM([checks.number(around[name], name) for name in system.states])))
+        least = ca.substitute(
+            V, system.x, ca.SX(ca.DM([arguments.number(around[name], name) for name in system.states]))
+        )
         definite = _worst(
             system,
             "the function is least at the given point",
@@ -89,8 +97,15 @@ def check_lyapunov(
     return verdict
 
 
+@public
 def check_dulac(
-    problem: Problem, function: Any, controls: Controls = None, region: Region = None, parameters: Values = None
+    problem: Problem,
+    function: str | ca.SX,
+    controls: Controls = None,
+    region: Region = None,
+    parameters: Values = None,
+    *,
+    time_limit: float | None = None,
 ) -> Verdict:
     """Whether the divergence of the flow times an expression keeps one sign, which rules out cycles in the plane."""
     system = system_of(problem, parameters)
@@ -109,8 +124,14 @@ def check_dulac(
     return min(verdicts, key=lambda verdict: (verdict.passed, verdict.margin))
 
 
+@public
 def check_invariant(
-    problem: Problem, *relations: Any, controls: Controls = None, region: Region = None, parameters: Values = None
+    problem: Problem,
+    *relations: Relations,
+    controls: Controls = None,
+    region: Region = None,
+    parameters: Values = None,
+    time_limit: float | None = None,
 ) -> Verdict:
     """Whether no flow leaves the set in which the relations and the states' bounds hold.
 
@@ -157,8 +178,7 @@ def check_invariant(
 
 
 def _box(system: System, region: Region) -> tuple[Array, Array]:
-    with np.errstate(all="ignore"):
-        return system.box(region, system.sizes(system.controls(None)), _REACH)
+    return system.box(region, system.sizes(system.controls(None)), _REACH)
 
 
 def _modes(system: System, controls: Controls) -> list[tuple[str, ca.SX, ca.SX]]:
@@ -169,7 +189,8 @@ def _modes(system: System, controls: Controls) -> list[tuple[str, ca.SX, ca.SX]]
         constants = named(system.inputs, u)
         for step in modes(system):
             v = [constants.get(model.variables[i], np.nan) for i in step.variables]
-            rates = step.law.function(0, system.x, ca.DM(u[: len(model.controls)]), ca.DM(v), system.p)[0]
+            point = Point(t=0, x=system.x, u=ca.DM(u[: len(model.controls)]), v=ca.DM(v), p=system.p)
+            rates = step.flow.apply(point).rates
             name = "; ".join(filter(None, [step.name and f"phase {step.name!r}", listed(constants)]))
             found.append((name, rates, column(_magnitude(rates[i]) for i in range(rates.numel()))))
     return found
@@ -198,29 +219,28 @@ def _worst(
     (low, high), random, u = box, np.random.default_rng(0), system.controls(None)
     project = onto or np.asarray
     worst, count = Verdict(claim, True, np.inf, {}, "", 0), 0
-    with np.errstate(all="ignore"):
-        for mode, quantity, size in tests:
-            function, x = system.function(quantity, size), project(roots.scatter(low, high, _POINTS))
-            for spread in 0.5 ** np.arange(1, 22):
-                value, scale = call_rows(function, len(x), x, u, system.scenario.p)
-                defined = np.isfinite(value[:, 0]) & np.isfinite(scale[:, 0])
-                x, margins = x[defined], (value / np.maximum(scale, 1e-300))[defined, 0]
-                if not len(x):
-                    break
-                count, order = count + len(x), np.argsort(margins)[:10]
-                if margins[order[0]] < worst.margin:
-                    margin = float(margins[order[0]])
-                    worst = Verdict(
-                        claim,
-                        margin >= -_ROUNDING,
-                        margin if abs(margin) > _ROUNDING else 0.0,
-                        named(system.states, x[order[0]]),
-                        mode,
-                        0,
-                    )
-                near = np.repeat(x[order], 40, axis=0)
-                near += spread * random.normal(size=near.shape) * np.maximum(np.abs(near), spread * 1e-2 * (high - low))
-                x = np.vstack([x[order], project(np.clip(near, low, high))])
+    for mode, quantity, size in tests:
+        function, x = system.function(quantity, size), project(roots.scatter(low, high, _POINTS))
+        for spread in 0.5 ** np.arange(1, 22):
+            value, scale = call_rows(function, len(x), x, u, system.scenario.p)
+            defined = np.isfinite(value[:, 0]) & np.isfinite(scale[:, 0])
+            x, margins = x[defined], (value / np.maximum(scale, 1e-300))[defined, 0]
+            if not len(x):
+                break
+            count, order = count + len(x), np.argsort(margins)[:10]
+            if margins[order[0]] < worst.margin:
+                margin = float(margins[order[0]])
+                worst = Verdict(
+                    claim,
+                    margin >= -_ROUNDING,
+                    margin if abs(margin) > _ROUNDING else 0.0,
+                    named(system.states, x[order[0]]),
+                    mode,
+                    0,
+                )
+            near = np.repeat(x[order], 40, axis=0)
+            near += spread * random.normal(size=near.shape) * np.maximum(np.abs(near), spread * 1e-2 * (high - low))
+            x = np.vstack([x[order], project(np.clip(near, low, high))])
     if count == 0 and onto is None:
         raise ModelError("The function or the dynamics are undefined throughout the region.")
     return replace(worst, points=count)

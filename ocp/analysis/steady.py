@@ -12,13 +12,14 @@ from scipy.linalg import eigvals
 
 from ocp.analysis import roots
 from ocp.analysis.equilibria import listed
-from ocp.analysis.system import System, Values, named, system_of
-from ocp.arrays import Array, call, call_rows, column
 from ocp.errors import ModelError
 from ocp.model import checks
 from ocp.model.compiled import Limits
 from ocp.model.problem import Problem
 from ocp.model.scenario import require_objective
+from ocp.model.system import System, Values, named, system_of
+from ocp.runtime.arrays import Array, call, call_rows, column
+from ocp.runtime.calls import public
 from ocp.solution.summary import figure
 
 _STARTS = 120
@@ -53,7 +54,8 @@ class SteadyState:
         return "\n".join(lines)
 
 
-def steady_states(problem: Problem, parameters: Values = None) -> list[SteadyState]:
+@public
+def steady_states(problem: Problem, parameters: Values = None, *, time_limit: float | None = None) -> list[SteadyState]:
     """The steady states that meet the conditions for an optimum, with the best running term first.
 
     They are found by Newton's method from seeded starts, for each choice of bounds and constraints that might be
@@ -73,14 +75,13 @@ def stationary_points(
     system: System, sense: int, running: ca.SX, discount: ca.SX, constrained: bool
 ) -> list[SteadyState]:
     """Without `constrained`, only the controls' lower bounds count."""
-    with np.errstate(all="ignore"):
-        conditions = _Conditions(system, sense, running, discount, constrained)
-        optional = [i for i, (_, equality) in enumerate(conditions.rows) if not equality]
-        always = [i for i, (_, equality) in enumerate(conditions.rows) if equality]
-        cases = (
-            always + list(chosen) for count in range(len(system.inputs) + 1) for chosen in combinations(optional, count)
-        )
-        found = [point for active in islice(cases, _MOST_CASES) for point in conditions.solve(active)]
+    conditions = _Conditions(system, sense, running, discount, constrained)
+    optional = [i for i, (_, equality) in enumerate(conditions.rows) if not equality]
+    always = [i for i, (_, equality) in enumerate(conditions.rows) if equality]
+    cases = (
+        always + list(chosen) for count in range(len(system.inputs) + 1) for chosen in combinations(optional, count)
+    )
+    found = [point for active in islice(cases, _MOST_CASES) for point in conditions.solve(active)]
     distinct = {
         tuple(np.round(np.array([*s.states.values(), *s.controls.values()]) / conditions.sizes, 6).tolist()): s
         for s in reversed(found)
@@ -181,6 +182,19 @@ class _Conditions:
         described = (self.describe(z, kept, active, sizes) for z in padded(found))
         return [point for point in described if point is not None]
 
+    def kinds(self, jacobian: Array, active: list[int]) -> dict[str, str] | None:
+        """What each control does; None if one is at the wrong extremum of H."""
+        system, n = self.system, len(self.system.states)
+        kinds = dict(self.bounds[i] for i in active if i in self.bounds)
+        for j, name in enumerate(system.inputs):
+            bend = self.sense * jacobian[n + j, n + j]
+            if name not in kinds and bend > 0 and len(kinds) == len(active):
+                return None
+            kinds.setdefault(
+                name, "singular" if bend == 0 and len(active) == sum(i in self.bounds for i in active) else "interior"
+            )
+        return kinds
+
     def describe(self, z: Array, kept: Array, active: list[int], sizes: Array) -> SteadyState | None:
         """None if the point is infeasible, not isolated, or no optimum."""
         system, n, m = self.system, len(self.system.states), len(self.system.inputs)
@@ -204,14 +218,8 @@ class _Conditions:
         if np.linalg.cond(scaled / norms) > 1e10:
             return None
         in_p, running, discount = call(self.details, z, p)
-        kinds = dict(self.bounds[i] for i in active if i in self.bounds)
-        for j, name in enumerate(system.inputs):
-            bend = self.sense * jacobian[n + j, n + j]
-            if name not in kinds and bend > 0 and len(kinds) == len(active):
-                return None
-            kinds.setdefault(
-                name, "singular" if bend == 0 and len(active) == sum(i in self.bounds for i in active) else "interior"
-            )
+        if (kinds := self.kinds(jacobian, active)) is None:
+            return None
 
         # Only the states and costates have dynamics. The rest are algebraic, and their eigenvalues are infinite.
         mass = np.diag(np.isin(kept, np.r_[:n, n + m : 2 * n + m]) * local) / norms

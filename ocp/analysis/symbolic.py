@@ -12,6 +12,7 @@ import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
 from ocp.errors import ModelError
+from ocp.runtime.calls import checkpoint
 
 
 def _indicator(relation: Callable[..., Any]) -> Callable[..., Any]:
@@ -88,6 +89,7 @@ def _number(value: float) -> Any:
 
 def tidy(expression: Any) -> Any:
     """The shortest of a few equivalent forms. Large expressions are left alone, as simplifying them takes minutes."""
+    checkpoint()
     if sp.count_ops(expression) > 400 or expression.has(sp.Piecewise):
         return expression
     forms = [expression, sp.factor_terms(expression), sp.factor_terms(sp.expand(expression))]
@@ -125,4 +127,5 @@ class _Printer(LatexPrinter):
 
 
 def as_latex(expression: Any) -> str:
+    checkpoint()
     return _Printer().doprint(expression)

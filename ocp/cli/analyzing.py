@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import ocp
-from ocp.cli.common import Json, Plot, Sets, Source, check_formats, number, numbers, problem_from, replying
+from ocp.cli.common import Json, Plot, Sets, Source, TimeLimit, check_formats, number, numbers, problem_from, replying
 
 
 def analyze(
@@ -28,13 +28,14 @@ def analyze(
     ] = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print only Pontryagin's conditions, as LaTeX.")] = False,
     plot: Plot = None,
+    time_limit: TimeLimit = None,
     as_json: Json = False,
 ) -> None:
     """Find equilibria, reference points, optimality conditions and more."""
-    from ocp.analysis.system import system_of
     from ocp.model.scenario import bind
+    from ocp.model.system import system_of
 
-    with replying(as_json) as reply:
+    with replying(as_json, time_limit) as reply:
         check_formats(None, (), plot)
         problem, controls, analysis = problem_from(source, sets), numbers(at, "--at"), ocp.analysis
         if latex and not (as_json or plot):
@@ -72,18 +73,16 @@ def analyze(
         ] * bool(skipped)
         reply.text = found["conditions"].latex() if latex else "\n\n".join(texts)
         reply.data = {"title": model.title, **found, "not_applicable": skipped}
-        if (conditions := found.get("conditions")) is not None:
-            rules = ("adjoint", "optimal", "switching", "singular", "legendre_clebsch")
-            reply.data["conditions"] = {
-                rule: {key: str(value) for key, value in getattr(conditions, rule).items()} for rule in rules
-            }
-            reply.data["conditions"] |= {
-                "hamiltonian": str(conditions.hamiltonian),
-                "text": str(conditions),
-                "latex": conditions.latex(),
-            }
+        if "conditions" in found:
+            reply.data["conditions"] = _as_data(found["conditions"])
         if plot:
             _draw(problem, len(system_of(problem, None).inputs), controls, catch or "catch", found, plot)
+
+
+def _as_data(conditions: Any) -> dict[str, Any]:
+    rules = ("adjoint", "optimal", "switching", "singular", "legendre_clebsch")
+    data = {rule: {key: str(value) for key, value in getattr(conditions, rule).items()} for rule in rules}
+    return data | {"hamiltonian": str(conditions.hamiltonian), "text": str(conditions), "latex": conditions.latex()}
 
 
 def _steady_text(points: list[Any]) -> str:

@@ -30,6 +30,7 @@ Tol = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .pdf or .svg.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop after this long, and say so.")]
 Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The file's decimal mark, if it leaves that open.")]
 
 NO_SOLUTION, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -76,7 +77,7 @@ def problem_from(source: str, sets: list[str] | None) -> Problem:
 
 def check_formats(paths: list[Path] | None, formats: tuple[str, ...], plot: Path | None = None) -> None:
     """Before the work is done rather than after."""
-    from ocp.solution.files import PICTURES, suffix_of
+    from ocp.files.saving import PICTURES, suffix_of
 
     for path in paths or ():
         suffix_of(path, formats)
@@ -94,14 +95,17 @@ class Reply:
 
 
 @contextmanager
-def replying(as_json: bool) -> Iterator[Reply]:
+def replying(as_json: bool, time_limit: float | None = None) -> Iterator[Reply]:
     """Print the reply, or an error's message without a traceback, and exit with the matching code."""
+    from ocp.runtime.calls import calling
+
     reply = Reply()
     # Whatever the user's own file prints must not spoil the JSON.
     with warnings.catch_warnings(record=True) as caught, redirect_stdout(sys.stderr if as_json else sys.stdout):
         warnings.simplefilter("always", AccuracyWarning)
         try:
-            yield reply
+            with calling(time_limit, computes=False):
+                yield reply
         except (ModelError, SolveError, OSError) as error:
             message = (
                 error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else str(error)
@@ -114,7 +118,7 @@ def replying(as_json: bool) -> Iterator[Reply]:
             raise typer.Exit(INTERRUPTED) from None
     notes = [str(warning.message) for warning in caught]
     if as_json:
-        from ocp.solution.json_format import plain
+        from ocp.files.json_format import plain
 
         _say(json.dumps(plain(reply.data | {"warnings": notes}), indent=1))
     elif reply.text:

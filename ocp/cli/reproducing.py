@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ocp.cli.common import Json, replying
+from ocp.cli.common import Json, TimeLimit, replying
 
 
 def reproduce(
@@ -18,13 +18,14 @@ def reproduce(
         Path, typer.Option(metavar="DIR", help="The folder for index.html, the tables and the figures.")
     ] = Path("reproduction"),
     jobs: Annotated[int, typer.Option(min=1, help="Processes to use.")] = 2,
+    time_limit: TimeLimit = None,
     as_json: Json = False,
 ) -> None:
     """Recompute published studies, and write a page that compares them."""
     from ocp.reporting import reproduction
     from ocp.solution.summary import columns
 
-    with replying(as_json) as reply:
+    with replying(as_json, time_limit) as reply:
         verdicts = reproduction.reproduce(study, out, jobs)
         reply.data = {"page": str(out / "index.html"), "verdicts": verdicts}
         rows = (

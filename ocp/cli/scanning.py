@@ -16,6 +16,7 @@ from ocp.cli.common import (
     Plot,
     Sets,
     Source,
+    TimeLimit,
     Tol,
     check_formats,
     pairs,
@@ -50,13 +51,15 @@ def scan(
         Path | None, typer.Option(metavar="FILE", help="A .csv for the results. Run the command again to resume.")
     ] = None,
     plot: Plot = None,
+    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="For each scenario. Default 120.")] = None,
+    total_time_limit: TimeLimit = None,
     as_json: Json = False,
 ) -> None:
     """Solve over a grid or a list of parameter values.
 
     For example: ocp scan schaefer delta=0.05:0.5:10 x0=2e5,5e5,8e5 --out scan.csv
     """
-    with replying(as_json) as reply, ExitStack() as stack:
+    with replying(as_json, total_time_limit) as reply, ExitStack() as stack:
         check_formats(None, (), plot)
         problem = problem_from(source, sets)
         chosen: Any = {
@@ -73,7 +76,8 @@ def scan(
             except ImportError:
                 raise ocp.ModelError("--dask needs Dask. Install this package with its extra [dask].") from None
             client = stack.enter_context(Client(dask))
-        result = ocp.scan(problem, chosen, out=out, jobs=jobs, client=client, method=method, tol=tol)
+        options: dict[str, Any] = {"method": method, "tol": tol}
+        result = ocp.scan(problem, chosen, out=out, jobs=jobs, client=client, time_limit=time_limit, **options)
         reply.text, reply.data = (
             str(result),
             {"title": result.title, "objective": result.objectives, "rows": result.rows, "resumed": result.resumed},

@@ -14,6 +14,7 @@ from ocp.cli.common import (
     Plot,
     Sets,
     Source,
+    TimeLimit,
     check_formats,
     number,
     numbers,
@@ -49,19 +50,16 @@ def simulate(
     hysteresis: Annotated[float, typer.Option(help="The width of a band around that threshold.")] = 0.0,
     out: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Save the paths as .csv.")] = None,
     plot: Plot = None,
+    time_limit: TimeLimit = None,
     as_json: Json = False,
 ) -> None:
     """Run a policy, and report what it earns and breaks.
 
     For example: ocp simulate schaefer E=350000
     """
-    with replying(as_json) as reply:
+    with replying(as_json, time_limit) as reply:
         check_formats(out, (".csv",), plot)
-        parts = [*(policy or ()), *(named_policy or ())]
-        files = [part for part in parts if "=" not in part or Path(part).is_file()]
-        if len(files) > 1:
-            raise ocp.ModelError(f"A policy is one file, or NAME=VALUE pairs, but got {' and '.join(files)}.")
-        values = numbers([part for part in parts if part not in files], "The policy")
+        files, values = _file_and_values([*(policy or ()), *(named_policy or ())])
         problem = problem_from(source, sets)
         chosen: Any = files[0] if files else values
         if files and decimal:
@@ -109,3 +107,10 @@ def simulate(
             run.save(path)
         if plot:
             run.plot(plot)
+
+
+def _file_and_values(parts: list[str]) -> tuple[list[str], dict[str, float]]:
+    files = [part for part in parts if "=" not in part or Path(part).is_file()]
+    if len(files) > 1:
+        raise ocp.ModelError(f"A policy is one file, or NAME=VALUE pairs, but got {' and '.join(files)}.")
+    return files, numbers([part for part in parts if part not in files], "The policy")

@@ -14,6 +14,7 @@ from ocp.cli.common import (
     Plot,
     Sets,
     Source,
+    TimeLimit,
     Tol,
     check_formats,
     numbers,
@@ -105,14 +106,15 @@ def solve(
     damping: Annotated[float | None, typer.Option(help="Classic sweep: the old control's weight. Default 0.5.")] = None,
     max_iterations: Annotated[int | None, typer.Option(help="Sweeps: the most iterations.")] = None,
     time_limit: Annotated[
-        float, typer.Option(help="Seconds after which the best solution so far is returned.")
-    ] = 120.0,
+        float | None,
+        typer.Option(metavar="SECONDS", help="Return the best solution so far after this long. Default 120 a solve."),
+    ] = None,
 ) -> None:
     """Solve a problem, and print the result with its evidence."""
-    from ocp.solution.files import FORMATS
-    from ocp.solution.json_format import overview, plain
+    from ocp.files.json_format import overview, plain
+    from ocp.files.saving import FORMATS
 
-    with replying(as_json) as reply:
+    with replying(as_json, time_limit) as reply:
         check_formats(out, FORMATS, plot)
         check_formats([schedule] if schedule else None, (".csv",))
         check_formats([report] if report else None, (".html", ".htm"))
@@ -122,7 +124,6 @@ def solve(
             "seed": seed,
             "mesh": mesh,
             "degree": degree,
-            "time_limit": time_limit,
         }
         options |= {"method": method, "step": step, "damping": damping, "max_iterations": max_iterations}
         options |= {"tol": tol, "guess": start}
@@ -151,11 +152,11 @@ def solve(
                     {"seasons": found.seasons, "loss": found.loss},
                 )
         reply.data |= overview(solution)
-        if report:
-            ocp.report(problem, report, solution)
         if schedule:
             solution.schedule(schedule)
         _write(solution, out, plot, value_list(times, "--times") if times else None)
+        if report:
+            ocp.report(problem, report, solution)
 
 
 def _write(result: Any, out: list[Path] | None, plot: Path | None, grid: list[float] | None = None) -> None:
@@ -173,13 +174,14 @@ def compare(
         list[Path] | None, typer.Option(metavar="FILE", help="Save the collocation solution, as `ocp solve` does.")
     ] = None,
     plot: Plot = None,
+    time_limit: TimeLimit = None,
     as_json: Json = False,
 ) -> None:
     """Solve by collocation and by the sweep, and compare."""
-    from ocp.solution.files import FORMATS
-    from ocp.solution.json_format import overview
+    from ocp.files.json_format import overview
+    from ocp.files.saving import FORMATS
 
-    with replying(as_json) as reply:
+    with replying(as_json, time_limit) as reply:
         check_formats(out, FORMATS, plot)
         check = ocp.cross_check(problem_from(source, sets), tol=tol)
         reply.text, reply.code = str(check), 0 if check.agree else NO_SOLUTION

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.arrays import Array, call, call_rows
-from ocp.collocation.iterate import Iterate
+from ocp.collocation.nlp.iterate import Iterate
 from ocp.errors import Reason
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import rows
-from ocp.model.compiled import Flow, Jump
+from ocp.model.compiled import Flow, Jump, Point
 from ocp.model.corners import has_kinks
 from ocp.model.hamiltonian import ends_size
+from ocp.runtime.arrays import Array, call
 from ocp.simulation.stepper import Stepper
 from ocp.solution import polynomials
+
+_MET, _WORTH_TELLING = 1e-10, 1e-6  # relative misses: one that is only rounding, and one that a message names
+_TELLING = 1e-3  # a miss that says more than the breakdown of the integration after it
 
 
 def _failure(message: str, reason: Reason, iterate: Iterate) -> Failure:
@@ -58,7 +61,7 @@ def failure(attempts: list[Iterate]) -> Failure:
     misses = [(*_worst_miss(attempt), attempt) for attempt in infeasible or attempts]
     size, what, iterate = min(misses, key=lambda miss: miss[0])
     # IPOPT's verdict is refuted if one of its own iterates, when integrated, meets every constraint.
-    refuted = bool(what) and size < 1e-10 and not iterate.transcription.contradicted
+    refuted = bool(what) and size < _MET and not iterate.transcription.contradicted
     if infeasible and 2 * len(infeasible) >= len(attempts) and not refuted:
         message = f"The problem looks infeasible: from {len(attempts)} starts, no policy met all the constraints."
         closest = f" The closest leaves {what}." if what else ""
@@ -67,7 +70,7 @@ def failure(attempts: list[Iterate]) -> Failure:
         )
     statuses = ", ".join(sorted({a.outcome.status.replace("_", " ").lower() for a in attempts}))
     message = f"The solver did not converge from any of {len(attempts)} starts (IPOPT: {statuses})."
-    closest = f" Its best iterate leaves {what}." if size > 1e-6 and what else ""
+    closest = f" Its best iterate leaves {what}." if size > _WORTH_TELLING and what else ""
     advice = "Try a guess, or bounds on the states."
     if has_kinks(iterate.scenario.model):
         advice = (
@@ -119,7 +122,7 @@ def _worst_miss(iterate: Iterate) -> tuple[float, str]:
     def note(flow: Flow, t: float, x: Array, u: Array, local: Array) -> None:
         u = np.clip(u, limits.control_lower, limits.control_upper)
         for constraint, value, size in zip(
-            flow.constraints, call_rows(flow.function, 1, t, x, u, local, scenario.p)[3][0], sizes
+            flow.constraints, flow.at(Point(t=t, x=x, u=u, v=local, p=scenario.p)).path, sizes
         ):
             amount = abs(value) if constraint.equality else value
             if amount / size > misses[-1][0]:
@@ -133,7 +136,7 @@ def _worst_miss(iterate: Iterate) -> tuple[float, str]:
         note(step.law, start, state, polynomials.at_starts(trajectory.controls[k : k + 1]), v[step.variables])
         if start < end < np.inf:
             if (stretch := stepper.advance(step, start, end, state, trajectory.controls[k])) is None:
-                return misses[-1] if misses[-1][0] > 1e-3 else (1e3, f"the states undefined after t = {start:.6g}")
+                return misses[-1] if misses[-1][0] > _TELLING else (1e3, f"the states undefined after t = {start:.6g}")
             state, integrals = stretch.states[-1], integrals + stretch.integrals
             note(step.law, end, state, polynomials.at_ends(trajectory.controls[k : k + 1]), v[step.variables])
 

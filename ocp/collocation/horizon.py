@@ -6,17 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh
+from ocp.collocation.nlp.iterate import Iterate
 from ocp.model.corners import find_corners
 from ocp.model.typical import LONGEST
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
+_DECAYING = 3.0  # the fall of the drift over the last quarter of the horizon from which its rate can be read
+_OVERSHOOT = 1.3  # on the time that this rate predicts, since one more lengthening costs a whole solve
+_MOVING = 1e-2  # a drift that still needs intervals as short as those before it; less gets a few long ones
+_FEW, _MOST = 12, 2000  # new intervals
+
 
 def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
     """The mesh with more intervals before its tail; None if the path has settled to `accuracy`, or never will."""
-    scenario, samples, motion = iterate.scenario, iterate.samples, iterate.residuals.restlessness
+    scenario, samples, motion = iterate.scenario, iterate.samples, iterate.residuals.tail_drift
     room = LONGEST / scenario.discount - mesh.span if scenario.endless else 0.0
     if motion <= accuracy or room < 0.01 * mesh.span:
         return None
@@ -24,14 +29,16 @@ def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
     # If the motion is dying away, go just far enough at its present rate of decay.
     speed = np.abs(samples.terms.rates / iterate.trajectory.scales.states).max(axis=(1, 2)) / scenario.discount
     earlier = speed[:-1][samples.t[:-1, -1] > cut - mesh.span / 4].max()
-    if earlier > 3 * motion and len(mesh) > 8:
+    if earlier > _DECAYING * motion and len(mesh) > 8:
         extra = np.clip(
-            1.3 * np.log(motion / accuracy * 3) / np.log(earlier / motion) * mesh.span / 4, mesh.span / 4, 2 * mesh.span
+            _OVERSHOOT * np.log(motion / accuracy * 3) / np.log(earlier / motion) * mesh.span / 4,
+            mesh.span / 4,
+            2 * mesh.span,
         )
     extra = min(extra, room)
-    width = np.mean(mesh.widths[:-1][-3:]) if motion > 1e-2 else max(mesh.widths[-2], extra / 12)
+    width = np.mean(mesh.widths[:-1][-3:]) if motion > _MOVING else max(mesh.widths[-2], extra / _FEW)
     corners = find_corners(scenario, cut - 1e-9 * mesh.span, cut + extra).times
-    inner = np.linspace(cut, cut + extra, int(np.clip(np.ceil(extra / width), 1, 2000)) + 1)
+    inner = np.linspace(cut, cut + extra, int(np.clip(np.ceil(extra / width), 1, _MOST)) + 1)
     near = np.abs(inner[:, None] - corners).min(axis=1, initial=np.inf) < 1e-6 * width
     added = np.union1d(inner[1:-1][~near[1:-1]], corners[corners > cut + 1e-9 * mesh.span])
     breaks = np.concatenate([mesh.breaks[:-1], added, [cut + extra, np.inf]])

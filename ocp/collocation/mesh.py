@@ -7,12 +7,16 @@ from enum import IntEnum
 
 import numpy as np
 
-from ocp.arrays import Array, ragged
 from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow, is_jump, path_width
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import acting_controls, reach
 from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array, ragged
+
+COLLAPSED = 1e-10  # of the horizon: an interval this short is a phase or an arc that has shrunk away
+_COINCIDENT = 1e-11  # relative to the times themselves: breaks this close differ only by rounding
+_ROUND_DOWN = 0.25  # a segment that wants no more than this share of another interval does without it
 
 
 class Knot(IntEnum):
@@ -69,11 +73,15 @@ class Mesh:
     @property
     def divisible(self) -> Array:
         """The intervals that are neither an impulse, nor a collapsed phase, nor the endless tail."""
-        return (self.widths > 1e-10 * self.span) & np.isfinite(self.widths)
+        return (self.widths > COLLAPSED * self.span) & np.isfinite(self.widths)
 
     @property
     def junctions(self) -> Array:
         return (self.knots == Knot.JUNCTION) | (self.knots == Knot.PINNED)
+
+    @property
+    def pinned(self) -> Array:
+        return self.knots == Knot.PINNED
 
     @property
     def switches(self) -> Array:
@@ -118,7 +126,7 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
     model = scenario.model
     times = np.maximum.accumulate(times)
     last = float(density.breaks[-1]) if np.isinf(times[-1]) else float(times[-1])
-    close = 1e-11 * max(abs(times[0]), abs(last))
+    close = _COINCIDENT * max(abs(times[0]), abs(last))
     corners = _away_from(find_corners(scenario, times[0], last).times, times, close)
     if np.isinf(times[-1]):
         corners = np.append(corners, last)
@@ -134,7 +142,7 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
 
     total = np.append(0.0, np.cumsum(density.counts + 1e-9))
     reached = np.interp(cuts, density.breaks, total)
-    counts = np.where(plain, 1, np.maximum(np.ceil(np.diff(reached) - 0.25), density.least)).astype(int)
+    counts = np.where(plain, 1, np.maximum(np.ceil(np.diff(reached) - _ROUND_DOWN), density.least)).astype(int)
     segment, position = ragged(counts)
     fraction = position / counts[segment]
     inner = np.interp(reached[segment] + fraction * np.diff(reached)[segment], total, density.breaks)

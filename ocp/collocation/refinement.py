@@ -6,13 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import Array
-from ocp.collocation.iterate import Iterate
 from ocp.collocation.mesh import Knot, Mesh, Mode, split
-from ocp.evidence.report import felt
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.evidence.report import residual_weights
+from ocp.runtime.arrays import Array
 
 DEGREES = (4, 14)  # the range within which refinement chooses
 _SMOOTH = 0.8  # coefficients that shrink by e^(−this) a degree or faster call for a higher degree, not more intervals
+_MARGIN = 3.0  # refinement aims this far below the target, so that one round is usually enough
+_SPLIT_DEGREE, _MOST_PIECES = 10, 5  # the highest degree that pieces get, and the most of them from one interval
+_IDLE = 1e-4  # of the target: an interval this accurate can spare a degree
+_MERGE = 0.1  # of the target, as the error expected after joining two intervals
 
 
 def shortfall(iterate: Iterate, tol: float, accuracy: float, provisional: bool = False) -> Array:
@@ -22,9 +26,9 @@ def shortfall(iterate: Iterate, tol: float, accuracy: float, provisional: bool =
     has junctions that are still to move, so its controls are not held against the mesh.
     """
     residuals, errors = iterate.residuals, iterate.errors * (not provisional)
-    local = np.max([residuals.state, residuals.costate, residuals.control * (not provisional)], axis=0) * felt(
-        iterate.samples
-    )
+    local = np.max(
+        [residuals.state, residuals.costate, residuals.control * (not provisional)], axis=0
+    ) * residual_weights(iterate.samples)
     ratio = np.maximum(local, residuals.violation) / accuracy
     if errors.sum() > tol / 2:
         # Share the allowance among the intervals that need it, rather than among all.
@@ -37,18 +41,20 @@ def refine(iterate: Iterate, mesh: Mesh, ratio: Array, degrees: tuple[int, int])
     """Raise the degree where the solution is smooth, split intervals where it is not, and coarsen where all is
     quiet."""
     least, most = degrees
-    decay, needed = _decay(iterate), np.log(np.maximum(ratio, 1e-300) * 3)
+    decay, needed = _decay(iterate), np.log(np.maximum(ratio, 1e-300) * _MARGIN)
     raised = mesh.degree + np.ceil(needed / np.maximum(decay, 1e-3))
     failing = ratio > 1
     smooth = failing & (decay > _SMOOTH) & (raised <= most)
     # Halving an interval gains about a factor of two a degree where the solution is analytic.
-    target = np.clip(np.where(decay > _SMOOTH, mesh.degree + 2, mesh.degree), least, min(most, max(10, least)))
+    target = np.clip(
+        np.where(decay > _SMOOTH, mesh.degree + 2, mesh.degree), least, min(most, max(_SPLIT_DEGREE, least))
+    )
     remaining = needed - decay * (target - mesh.degree)
-    pieces = np.where(failing & ~smooth, np.clip(np.ceil(np.exp(remaining / target)), 2, 5), 1).astype(int)
+    pieces = np.where(failing & ~smooth, np.clip(np.ceil(np.exp(remaining / target)), 2, _MOST_PIECES), 1).astype(int)
     degree = np.where(smooth, raised, np.where(failing, target, mesh.degree)).astype(int)
-    idle = (ratio < 1e-4) & mesh.divisible
+    idle = (ratio < _IDLE) & mesh.divisible
     finer, parent = split(replace(mesh, degree=np.where(idle & (degree > least), degree - 1, degree)), pieces)
-    return _merge(finer, ((ratio < 0.1 * 0.5**mesh.degree) & idle)[parent])
+    return _merge(finer, ((ratio < _MERGE * 0.5**mesh.degree) & idle)[parent])
 
 
 def _decay(iterate: Iterate) -> Array:

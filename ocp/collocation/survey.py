@@ -6,55 +6,54 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows
 from ocp.collocation.diagnosis import runaway, unbounded
-from ocp.collocation.guess import rescaled
 from ocp.collocation.horizon import held, lengthened
-from ocp.collocation.ipopt import Effort
-from ocp.collocation.iterate import Iterate
+from ocp.collocation.job import SURVEY_INTERVALS, Job
 from ocp.collocation.mesh import Density, Knot, Mesh, density_of, lay_out, split, step_times
-from ocp.collocation.run import Run
-from ocp.collocation.unknowns import FAINTEST, FULLY_FELT
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.collocation.nlp.scaling import rescaled
 from ocp.evidence.arcs import runs
 from ocp.evidence.linearity import linear_controls
-from ocp.evidence.report import felt
+from ocp.evidence.report import residual_weights
 from ocp.evidence.samples import group_intervals
-from ocp.model.compiled import Flow, flows
+from ocp.model.compiled import Flow, Point, flows
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import acting_controls
 from ocp.model.positivity import with_natural_bounds
 from ocp.model.scenario import Scenario
 from ocp.model.typical import rate_slopes
+from ocp.runtime.arrays import Array, call_rows
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
-INTERVALS = 60
 _MOST_INTERVALS = 600
 _STATE_ERROR, _COSTATE_ERROR = 3e-3, 5e-2  # good enough to tell the arcs apart
+_EXPECTED = 1e3  # a result within this factor of its scales was solved in the right ones
+_RESCALINGS = 4  # an unknown that outgrows its scale so many times over has no finite size
+_VAST, _LARGE = 1e11, 1e5  # growth in one solve that shows the same at once, or if the next solve finds no footing
+_FAITHFUL = 0.05  # of the growth: a larger residual says that the mesh, not the model, ran away
+_WARM = 1e-4  # IPOPT's first barrier parameter from an earlier survey: near it, with room for its arcs to move
+_ROUNDS, _MOST_PIECES = 14, 6  # of splitting and lengthening; and into which one round splits an interval
+_STILL = 1e-4  # the drift in an infinite horizon's tail at which the arcs no longer change
+_SHORT_SINGULAR = (2, 5)  # intervals: one is a plain switch, and more than five are plainly an arc
+_MOST_LIFTS, _LIFT, _LONGEST_STRIDE = 200, 1e-3, 100.0  # over corners; each is a stride times this much of the horizon
+_GAIN = 1e-7  # relative: a survey's own tolerance
 
 
-def effort(run: Run, mesh: Mesh, barrier: float | None, tolerance: float = 1e-7, iterations: int = 300) -> Effort:
-    """The barrier must end small even beside the last interval's discounted weight."""
-    elapsed = min(abs(run.scenario.discount) * mesh.span, FAINTEST)
-    if barrier is not None and barrier < 1e-6:
-        barrier *= np.exp(min(FULLY_FELT - elapsed, 0.0))
-    return Effort(barrier, tolerance, 0.1 * tolerance * np.exp(-elapsed) * min(1.0, INTERVALS / len(mesh)), iterations)
-
-
-def first_mesh(run: Run, guess: Trajectory, intervals: int = INTERVALS) -> Mesh:
-    model, start = run.scenario.model, float(guess.breaks[0])
+def first_mesh(job: Job, guess: Trajectory, intervals: int = SURVEY_INTERVALS) -> Mesh:
+    model, start = job.scenario.model, float(guess.breaks[0])
     times = step_times(guess.breaks, guess.step)
-    if run.scenario.endless:
+    if job.scenario.endless:
         times[-1] = np.inf
     # A phase needs several intervals to show the arcs of its controls, or to grow if its length is free.
     choosing = any(acting_controls(flow).any() for flow in flows(model))
     least = 6 if choosing and len(times) > 2 else 2 if choosing or model.free_times.any() else 1
     if model.free_times.any():
         least = max(least, intervals // max(int((~model.instant).sum()), 1) // 2)
-    if choosing and (corners := len(find_corners(run.scenario, start, start + guess.span).times)):
+    if choosing and (corners := len(find_corners(job.scenario, start, start + guess.span).times)):
         least = max(least, min(12, _MOST_INTERVALS // corners))  # a corner can set off short arcs on either side
-    density = replace(_following(run.scenario, guess, intervals), least=least)
-    return lay_out(run.scenario, times, density, 2 if choosing else 3)
+    density = replace(_following(job.scenario, guess, intervals), least=least)
+    return lay_out(job.scenario, times, density, 2 if choosing else 3)
 
 
 def _following(scenario: Scenario, guess: Trajectory, intervals: int) -> Density:
@@ -71,71 +70,67 @@ def _following(scenario: Scenario, guess: Trajectory, intervals: int) -> Density
     )
     for group in group_intervals(scenario.model, guess.step[k]):
         if isinstance(group.law, Flow) and len(i := group.intervals):
-            slopes = call_rows(
-                rate_slopes(group.law),
-                len(i),
-                guess.breaks[k[i]],
-                x[i],
-                u[i],
-                guess.variables[group.variables],
-                scenario.p,
-            )[1]
+            points = Point(t=guess.breaks[k[i]], x=x[i], u=u[i], v=guess.variables[group.variables], p=scenario.p)
+            slopes = call_rows(rate_slopes(group.law), len(i), *points)[1]
             jacobians = np.nan_to_num(slopes[:, : x.shape[1] ** 2], posinf=0.0, neginf=0.0).reshape(
                 len(i), x.shape[1], -1
             )
             modes = np.linalg.eigvals(jacobians)
             speed[i] = np.maximum(modes.real, np.abs(modes.imag) * (np.abs(modes.imag) > -modes.real)).max(axis=1)
-    return Density(edges, intervals / len(k) * np.clip(speed * guess.span / INTERVALS, 1, _MOST_INTERVALS / INTERVALS))
+    return Density(
+        edges,
+        intervals / len(k) * np.clip(speed * guess.span / SURVEY_INTERVALS, 1, _MOST_INTERVALS / SURVEY_INTERVALS),
+    )
 
 
-def settle(run: Run, mesh: Mesh, guess: Trajectory, barrier: float | None = None, tolerance: float = 1e-7) -> Iterate:
+def settle(job: Job, mesh: Mesh, guess: Trajectory, barrier: float | None = None, tolerance: float = 1e-7) -> Iterate:
     """Solve, and solve again in new scales for as long as the result is far from the size that was expected."""
     ends = guess.breaks[0] + np.array([0, guess.span])
-    run = replace(
-        run,
-        scenario=with_natural_bounds(run.scenario, ends, guess.scales.states, guess.scales.controls, guess.variables),
+    job = replace(
+        job,
+        scenario=with_natural_bounds(job.scenario, ends, guess.scales.states, guess.scales.controls, guess.variables),
     )
-    iterate = run.solve(mesh, guess, effort(run, mesh, barrier, tolerance))
-    for attempt in range(4):
+    iterate = job.solve(mesh, guess, job.effort(mesh, barrier, tolerance))
+    for attempt in range(_RESCALINGS):
         scales, found = iterate.trajectory.scales, rescaled(iterate.trajectory)
         growth = runaway(iterate)[1]
         shrinkage = min(
             (found.scales.states / scales.states).min(), (found.scales.controls / scales.controls).min(initial=1.0)
         )
-        if growth < 1e3 and not (shrinkage < 1e-3 and iterate.outcome.succeeded and attempt < 2):
+        if growth < _EXPECTED and not (shrinkage < 1 / _EXPECTED and iterate.outcome.succeeded and attempt < 2):
             break
-        if growth >= 1e3 and not iterate.residuals.state.max() < 0.05 * growth:
+        if growth >= _EXPECTED and not iterate.residuals.state.max() < _FAITHFUL * growth:
             # It has left the true dynamics behind: the mesh is to blame, not the problem.
             return replace(iterate, outcome=replace(iterate.outcome, status="Mesh_Too_Coarse"))
-        if attempt == 3 or (growth > 1e11 and attempt):
+        if attempt == _RESCALINGS - 1 or (growth > _VAST and attempt):
             raise unbounded(iterate)
-        previous, iterate = iterate, run.solve(iterate.mesh, found, effort(run, mesh, None))
-        if growth > 1e5 and not iterate.outcome.succeeded and runaway(iterate)[1] < 1e3:
+        previous, iterate = iterate, job.solve(iterate.mesh, found, job.effort(mesh, None))
+        if growth > _LARGE and not iterate.outcome.succeeded and runaway(iterate)[1] < _EXPECTED:
             raise unbounded(previous)
     return iterate
 
 
-def resolve(run: Run, survey: Iterate) -> Iterate:
+def resolve(job: Job, survey: Iterate) -> Iterate:
     """Split the survey's intervals until it follows the dynamics well enough."""
-    survey = _past_corners(run, survey)
-    for _ in range(14):
-        if (longer := lengthened(survey, survey.mesh, 1e-4)) is not None and run.fits(longer) and run.seconds_left > 0:
-            attempt = settle(run, longer, rescaled(held(survey.trajectory)), 1e-4)
+    survey = _past_corners(job, survey)
+    for _ in range(_ROUNDS):
+        if (longer := lengthened(survey, survey.mesh, _STILL)) is not None and job.fits(longer) and not job.exhausted:
+            attempt = settle(job, longer, rescaled(held(survey.trajectory)), _WARM)
             if attempt.outcome.succeeded:
                 survey = attempt
                 continue
         residuals = survey.residuals
         ratio = np.maximum((residuals.state / _STATE_ERROR) ** (1 / 3), (residuals.costate / _COSTATE_ERROR) ** (1 / 2))
-        ratio = np.nan_to_num(ratio * np.sqrt(felt(survey.samples)), nan=4.0) * survey.mesh.divisible
+        ratio = np.nan_to_num(ratio * np.sqrt(residual_weights(survey.samples)), nan=4.0) * survey.mesh.divisible
         if ratio.max() <= 1:
             break
-        finer = subdivide(run, survey, np.clip(np.ceil(1.5 * ratio), 1, 6).astype(int))
+        finer = subdivide(job, survey, np.clip(np.ceil(1.5 * ratio), 1, _MOST_PIECES).astype(int))
         if finer is None:
             break
         survey = finer
     # A singular arc of a few intervals looks like a pair of switches, so those get a closer look.
     unclear = _short_singular_runs(survey)
-    return (subdivide(run, survey, np.where(unclear, 3, 1)) if unclear.any() else None) or survey
+    return (subdivide(job, survey, np.where(unclear, 3, 1)) if unclear.any() else None) or survey
 
 
 def _short_singular_runs(survey: Iterate) -> Array:
@@ -145,16 +140,16 @@ def _short_singular_runs(survey: Iterate) -> Array:
     unclear = np.zeros(len(mean), dtype=bool)
     for column in (inside & linear_controls(survey.samples)).T:
         for found in runs(column):
-            if found.label and 2 <= found.stop - found.first <= 5:
+            if found.label and _SHORT_SINGULAR[0] <= found.stop - found.first <= _SHORT_SINGULAR[1]:
                 unclear[max(found.first - 1, 0) : found.stop + 1] = True
     return unclear
 
 
-def _past_corners(run: Run, survey: Iterate) -> Iterate:
+def _past_corners(job: Job, survey: Iterate) -> Iterate:
     """Within one solve a free time cannot pass a corner. Lift it over those that stop it, for as long as that gains."""
-    model, stride = run.scenario.model, 1.0
-    for _ in range(200 * model.free_times.any()):
-        if run.seconds_left < 0:
+    model, stride = job.scenario.model, 1.0
+    for _ in range(_MOST_LIFTS * model.free_times.any()):
+        if job.exhausted:
             break
         mesh = survey.mesh
         corners, times = mesh.breaks[mesh.knots == Knot.CORNER], step_times(mesh.breaks, mesh.step)
@@ -162,18 +157,18 @@ def _past_corners(run: Run, survey: Iterate) -> Iterate:
         direction = np.where(behind, np.where(corners <= times[:, None], -1.0, 1.0), 0.0).sum(axis=1)
         # A horizon that has grown may have taken in corners that the mesh lacks.
         unmeshed = (
-            len(find_corners(run.scenario, times[0], times[0] + mesh.span).times) > len(corners) - run.scenario.endless
+            len(find_corners(job.scenario, times[0], times[0] + mesh.span).times) > len(corners) - job.scenario.endless
         )
         if not (direction.any() or unmeshed):
             break
-        moved = times + np.sign(direction) * stride * 1e-3 * mesh.span
+        moved = times + np.sign(direction) * stride * _LIFT * mesh.span
         density = replace(density_of(mesh), least=2)
         attempt = settle(
-            run, lay_out(run.scenario, moved, density, int(mesh.degree.max())), rescaled(survey.trajectory), 1e-5
+            job, lay_out(job.scenario, moved, density, int(mesh.degree.max())), rescaled(survey.trajectory), _WARM / 10
         )
         gain = model.sense * (attempt.objective - survey.objective) / survey.magnitude
-        if attempt.outcome.succeeded and (gain > 1e-7 or unmeshed):
-            survey, stride = attempt, min(2 * stride, 100.0)
+        if attempt.outcome.succeeded and (gain > _GAIN or unmeshed):
+            survey, stride = attempt, min(2 * stride, _LONGEST_STRIDE)
         elif stride > 1:
             stride = 1.0
         else:
@@ -181,12 +176,12 @@ def _past_corners(run: Run, survey: Iterate) -> Iterate:
     return survey
 
 
-def subdivide(run: Run, survey: Iterate, pieces: Array) -> Iterate | None:
+def subdivide(job: Job, survey: Iterate, pieces: Array) -> Iterate | None:
     mesh = split(survey.mesh, pieces)[0]
-    if not run.fits(mesh) or run.seconds_left < 0:
+    if not job.fits(mesh) or job.exhausted:
         return None
-    for barrier in (1e-4, None):
-        finer = settle(run, mesh, rescaled(survey.trajectory), barrier)
+    for barrier in (_WARM, None):
+        finer = settle(job, mesh, rescaled(survey.trajectory), barrier)
         if finer.outcome.succeeded:
             return finer
     return None

@@ -7,13 +7,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from ocp.arrays import Array
 from ocp.evidence.linearity import linear_controls, uncrossable_bounds
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples
 from ocp.evidence.state_constraints import TOUCHING
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import reach
+from ocp.runtime.arrays import Array
 from ocp.solution.result import Arc, ArcKind
 
 OPPOSITE: dict[str, ArcKind] = {"lower": "upper", "upper": "lower"}

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ocp.arrays import Array
 from ocp.errors import Reason
 from ocp.evidence.report import Report
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples
+from ocp.runtime.arrays import Array
 from ocp.solution.result import Iteration, Optimum
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows, ragged
-from ocp.evidence.samples import group_intervals
-from ocp.model.compiled import Flow, flows
+from ocp.evidence.samples import group_intervals, rows
+from ocp.model.compiled import Flow, Point, flows
 from ocp.model.corners import inner_times
 from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array, call_rows, ragged
 from ocp.solution import polynomials
 from ocp.solution.curve import Curve
 from ocp.solution.trajectory import Trajectory
@@ -28,8 +28,8 @@ def _observe(scenario: Scenario, trajectory: Trajectory, k: Array, s: Array) -> 
         if isinstance(group.law, Flow):
             i, count = group.intervals, len(group.intervals) * s.shape[1]
             v = np.repeat(trajectory.variables[group.variables], s.shape[1], axis=0)
-            points = (t[i].ravel(), x[i].reshape(count, x.shape[2]), u[i].reshape(count, u.shape[2]), v)
-            applied, observed = call_rows(group.law.observe, count, *points, scenario.p)
+            points = Point(t=t[i].ravel(), x=rows(x[i]), u=rows(u[i]), v=v, p=scenario.p)
+            applied, observed = call_rows(group.law.observe, count, *points)
             u[i], outputs[i] = applied.reshape(u[i].shape), observed.reshape(outputs[i].shape)
     return u, outputs
 

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows
 from ocp.evidence.samples import Group, Samples
-from ocp.model.compiled import Flow, cached
-from ocp.model.hamiltonian import Terms, hamiltonian
+from ocp.model.compiled import Flow, Point, cached
+from ocp.model.hamiltonian import hamiltonian, hamiltonian_terms
 from ocp.model.positivity import scattered
+from ocp.runtime.arrays import Array
 
 _POINTS = 12
 
 
-def _nearby(samples: Samples, group: Group) -> list[Array]:
-    """Arguments for `hamiltonian` near the trajectory, with arbitrary weights."""
+def _nearby(samples: Samples, group: Group) -> tuple[Point, Array]:
+    """Points near the trajectory, and arbitrary weights for `hamiltonian`."""
     assert isinstance(group.law, Flow)
     random, limits, trajectory = np.random.default_rng(0), samples.scenario.limits, samples.trajectory
     chosen = random.integers(len(group.intervals), size=_POINTS)
@@ -27,10 +27,9 @@ def _nearby(samples: Samples, group: Group) -> list[Array]:
 
     x = near(samples.states[k, 1], scales.states, limits.state_lower, limits.state_upper)
     u = near(samples.controls[k, 1], scales.controls, limits.control_lower, limits.control_upper)
-    function = hamiltonian(group.law)
-    weights = random.uniform(1, 2, (_POINTS, function.numel_in(5)))
+    weights = random.uniform(1, 2, (_POINTS, hamiltonian(group.law).numel_in("weights")))
     v = trajectory.variables[group.variables[chosen]]
-    return [samples.t[k, 1], x, u, v, samples.scenario.p, weights, np.ones(function.numel_in(6))]
+    return Point(t=samples.t[k, 1], x=x, u=u, v=v, p=samples.scenario.p), weights
 
 
 @cached
@@ -38,7 +37,7 @@ def linear_controls(samples: Samples) -> Array:
     """[interval, control]: whether H is linear in the control, which is then bang-bang or singular."""
     linear = np.zeros_like(samples.free)
     for flow, group in samples.flow_groups():
-        bend = Terms(*call_rows(hamiltonian(flow), _POINTS, *_nearby(samples, group))).H_uu
+        bend = hamiltonian_terms(flow, _POINTS, *_nearby(samples, group)).H_uu
         linear[group.intervals] = ~(np.abs(bend) > 0).any(axis=0)
     linear.flags.writeable = False
     return linear
@@ -63,7 +62,7 @@ def uncrossable_bounds(samples: Samples) -> Array:
         for j, i, side in bounds:
             at_bound = x.copy()
             at_bound[:, i] = (limits.state_upper if side > 0 else limits.state_lower)[i]
-            rate = call_rows(flow.function, len(x), t, at_bound, u, v, samples.scenario.p)[0][:, i]
+            rate = flow.along(len(x), Point(t=t, x=at_bound, u=u, v=v, p=samples.scenario.p)).rates[:, i]
             # An undefined rate is passed over if it is another state's doing; at this bound itself, it needs the bound.
             kept = not (side * rate > 0).any() and np.isfinite(rate).mean() > 0.2
             uncrossable[group.intervals, j] = kept or np.isinf(at_bound[0, i])

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.arrays import Array, call, call_rows
 from ocp.evidence.samples import Samples, rows
-from ocp.model.compiled import Jump
+from ocp.model.compiled import Jump, Point
 from ocp.model.corners import inner_times
+from ocp.runtime.arrays import Array, call
 from ocp.simulation.stepper import SAMPLES, Stepper
 from ocp.solution import polynomials
 
@@ -88,8 +88,8 @@ def _excess(samples: Samples, states: Array, s: Array) -> Array:
         k, count = group.intervals, len(flow.constraints)
         if count:
             v = np.repeat(trajectory.variables[group.variables], SAMPLES, axis=0)
-            arguments = (t[k].ravel(), rows(states[k]), rows(controls[k]), v, samples.scenario.p)
-            path = call_rows(flow.function, len(k) * SAMPLES, *arguments)[3].reshape(len(k), SAMPLES, count)
+            points = Point(t=t[k].ravel(), x=rows(states[k]), u=rows(controls[k]), v=v, p=samples.scenario.p)
+            path = flow.along(len(k) * SAMPLES, points).path.reshape(len(k), SAMPLES, count)
             path = np.where([c.equality for c in flow.constraints], np.abs(path), path)
             size = np.nanmax(samples.terms.path_size[k, :, :count], axis=(0, 1), initial=0.0)
             excess[k, :, :count] = path / np.where(size > 0, size, 1.0)

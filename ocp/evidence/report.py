@@ -7,16 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.replay import Replay, replay
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples, rows, term_weights
 from ocp.evidence.state_constraints import TOUCHING
 from ocp.model.compiled import Flow, is_jump
-from ocp.model.hamiltonian import Terms, hamiltonian, legendre_clebsch, reach
+from ocp.model.hamiltonian import hamiltonian_terms, legendre_clebsch, reach
+from ocp.runtime.arrays import Array, call_rows
 from ocp.solution.result import Check, Evidence
 
+_TRIED = 9  # values across a control's range, in the search for a higher peak of H
 _DEEPEST = 1e14  # the fall of the discount factor up to which residuals count in full
 
 
@@ -48,10 +49,12 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     feasible, optimal = max(tol, 1e-11) ** 0.75, math.sqrt(tol)
     if replayed.failed_at is None:
         pieces = f"in {replayed.restarts + 1} pieces" if replayed.restarts else "in one pass"
-        states = _worst(samples, replayed.difference * np.sqrt(felt(samples)), feasible, f"integrated {pieces}, ")
+        states = _worst(
+            samples, replayed.difference * np.sqrt(residual_weights(samples)), feasible, f"integrated {pieces}, "
+        )
     else:
         states = Check(math.inf, feasible, f"the integration broke down after t = {replayed.failed_at:.6g}")
-    weight = felt(samples)
+    weight = residual_weights(samples)
     stationarity = max(
         residuals.transversality * min(_DEEPEST * samples.discounting[-1, -1] / samples.discounting.max(), 1.0),
         residuals.variables.max(initial=0.0),
@@ -78,7 +81,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     return Report(Evidence(checks, replayed.objective), error if math.isfinite(error) else math.inf, size, replayed)
 
 
-def felt(samples: Samples) -> Array:
+def residual_weights(samples: Samples) -> Array:
     """How much each interval's residuals count. They count in full, in current value, until discounting has taken
     the interval so near the objective's rounding that no solver could resolve it. So does a tiny width."""
     shares = np.where(
@@ -140,19 +143,19 @@ def _distant_gain(samples: Samples, residuals: Residuals) -> Array:
         k = group.intervals
         if not curved[k].any():
             continue
-        t, x, u, v, p = (a if i == 4 else a[middle :: len(samples.s)] for i, a in enumerate(samples.arguments(group)))
-        weights = term_weights(samples, flow, k)[middle :: len(samples.s)]
+        # The middle of each interval, once for each value to try.
+        chosen = np.tile(np.arange(len(k)) * len(samples.s) + middle, _TRIED)
+        points, weights = samples.points(group).select(chosen), term_weights(samples, flow, k)[chosen]
+        u = samples.controls[k, middle]
         mixed = np.flatnonzero(reach(flow).order == 0)
         for j in np.flatnonzero(curved[k].any(axis=0)):
             span = 2 * samples.trajectory.scales.controls[j]
             low = limits.control_lower[j] if np.isfinite(limits.control_lower[j]) else u[:, j] - span
             high = limits.control_upper[j] if np.isfinite(limits.control_upper[j]) else u[:, j] + span
-            fractions = np.linspace(0, 1, 9)[:, None]
+            fractions = np.linspace(0, 1, _TRIED)[:, None]
             tried = np.tile(u, (len(fractions), 1, 1))
             tried[:, :, j] = low + fractions * (high - low)
-            t_, x_, v_, w_ = (np.concatenate([a] * len(fractions)) for a in (t, x, v, weights))
-            unit = np.ones(hamiltonian(flow).numel_in(6))
-            terms = Terms(*call_rows(hamiltonian(flow), len(t_), t_, x_, rows(tried), v_, p, w_, unit))
+            terms = hamiltonian_terms(flow, len(chosen), points._replace(u=rows(tried)), weights)
             equality = np.array([flow.constraints[i].equality for i in mixed], dtype=bool)
             allowed = np.where(equality, terms.path[:, mixed] == 0, terms.path[:, mixed] <= 0).all(axis=1)
             rise = scenario.model.sense * (terms.H.reshape(len(fractions), -1) - samples.terms.H[k, middle, 0])
@@ -182,7 +185,7 @@ def _legendre_clebsch(samples: Samples, residuals: Residuals) -> Array | None:
         if len(chosen):
             k = group.intervals[chosen]
             prices = rows(trajectory.integral_prices / samples.discounting[k, :, None])
-            arguments = (*samples.arguments(group, chosen), rows(samples.costates[k]), prices, scenario.discount)
+            arguments = (*samples.points(group, chosen), rows(samples.costates[k]), prices, scenario.discount)
             value, size = (
                 a.reshape(len(k), len(samples.s), -1)
                 for a in call_rows(legendre_clebsch(flow), len(prices), *arguments)

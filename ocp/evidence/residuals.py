@@ -8,14 +8,14 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.arrays import Array, call, call_rows
 from ocp.evidence.samples import Samples, sample_points
 from ocp.evidence.state_constraints import allow_for
-from ocp.evidence.tail import restlessness, tail_error
+from ocp.evidence.tail import tail_drift, tail_error
 from ocp.model.compiled import Flow, is_jump
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint
 from ocp.model.scenario import time_slopes
+from ocp.runtime.arrays import Array, call, call_rows
 from ocp.solution import polynomials
 
 
@@ -35,7 +35,7 @@ class Residuals:
     value: Array  # absolute: what the interval adds to the Lagrangian, by fine quadrature
     gap: Array  # absolute: what better controls, and the constraints' slack or violation, could be worth there
     end_gap: float  # absolute: the same for the variables, the end constraints and an endless tail
-    restlessness: float  # how much the path still moves where an infinite horizon's tail begins
+    tail_drift: float  # how much the path still moves where an infinite horizon's tail begins
     gross: float  # the objective with all its parts counted as positive
 
     @property
@@ -109,7 +109,7 @@ def measure(samples: Samples) -> Residuals:
     negative = _wrong_signs(samples, masses * path_sizes[:, 0]) / (worth * samples.discounting.max())
     gap += gross * np.minimum(negative, 1) * negative
     variables = ends.variable_residuals() * scales.variables / (worth * samples.discounting.max())
-    motion = restlessness(samples)
+    motion = tail_drift(samples)
     return Residuals(
         state=np.abs(accumulate @ drift / scales.states).max(axis=(1, 2)),
         costate=costate,
@@ -123,7 +123,7 @@ def measure(samples: Samples) -> Residuals:
         value=value,
         gap=gap,
         end_gap=ends.gap + gross * float(np.minimum(variables, 1) @ variables) + tail_error(samples, motion),
-        restlessness=motion,
+        tail_drift=motion,
         gross=gross,
     )
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows
-from ocp.model.compiled import Flow, Jump, Model, cached, is_jump, path_width, steps_by_law
+from ocp.model.compiled import Flow, Jump, Model, Point, cached, is_jump, path_width, steps_by_law
 from ocp.model.corners import inner_times
-from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian, reach
+from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian_terms, reach
 from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
 from ocp.solution.result import Solution
 from ocp.solution.trajectory import Trajectory
@@ -54,12 +54,12 @@ class Samples:
     def flow_groups(self) -> Iterator[tuple[Flow, Group]]:
         return ((group.law, group) for group in self.groups if isinstance(group.law, Flow))
 
-    def arguments(self, group: Group, intervals: Array | None = None) -> tuple[Array, ...]:
-        """(t, x, u, v, p) at every point of a group, or of a selection from its intervals, one row a point."""
+    def points(self, group: Group, intervals: Array | None = None) -> Point:
+        """The flow's inputs at every point of a group, or of a selection from its intervals, one row a point."""
         chosen = slice(None) if intervals is None else intervals
         k = group.intervals[chosen]
         v = np.repeat(self.trajectory.variables[group.variables[chosen]], len(self.s), axis=0)
-        return self.t[k].ravel(), rows(self.states[k]), rows(self.controls[k]), v, self.scenario.p
+        return Point(t=self.t[k].ravel(), x=rows(self.states[k]), u=rows(self.controls[k]), v=v, p=self.scenario.p)
 
     def integral(self, density: Array) -> Array:
         """The discounted integral over each interval of values indexed [interval, point]."""
@@ -114,7 +114,7 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
     if np.isinf(widths[-1]):
         widths[-1] = 1 / scenario.discount
     shape, nx, nu, ng = t.shape, len(model.states), len(model.controls), path_width(model)
-    slots = max(law.function.numel_in(law.function.n_in() - 2) for law in steps_by_law(model))
+    slots = max(law.function.numel_in("v") for law in steps_by_law(model))
     sizes = (nx, 1, len(model.integrals), ng, 1, nx, nu, slots, nu, nu, ng)
     terms = Terms(*(np.zeros((*shape, size)) for size in sizes))
     terms.path[:] = -np.inf
@@ -137,7 +137,7 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
     for flow, group in samples.flow_groups():
         k, count = group.intervals, len(group.intervals) * len(s)
         unit = np.concatenate([scales.states, scales.controls, scales.variables[group.variables].max(axis=0)])
-        results = call_rows(hamiltonian(flow), count, *samples.arguments(group), term_weights(samples, flow, k), unit)
+        results = hamiltonian_terms(flow, count, samples.points(group), term_weights(samples, flow, k), unit)
         for target, values in zip(terms, results):
             target[k, :, : values.shape[1]] = values.reshape(len(k), len(s), values.shape[1])
         samples.free[k] = acting_controls(flow) & (limits.control_lower < limits.control_upper) & (widths[k, None] > 0)

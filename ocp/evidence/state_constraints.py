@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows
 from ocp.evidence.samples import Samples
 from ocp.model.hamiltonian import path_normals, reach
+from ocp.runtime.arrays import Array, call_rows
 
 TOUCHING = 1e-6  # relative slack below which a constraint counts as active
 
@@ -31,7 +31,7 @@ def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_
         if len(chosen) == 0:
             continue
         k, used = group.intervals[chosen], np.flatnonzero(active.any(axis=0))
-        normals = call_rows(path_normals(flow), len(k) * len(samples.s), *samples.arguments(group, chosen))[0]
+        normals = call_rows(path_normals(flow), len(k) * len(samples.s), *samples.points(group, chosen))[0]
         normals = normals.reshape(len(k), len(samples.s), count, -1)[:, :, used] / price_sizes
         normals = np.nan_to_num(normals * active[chosen][:, None, used, None])
         lengths = np.maximum(np.linalg.norm(normals, axis=3), 1e-300)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.arrays import call_rows
 from ocp.evidence.samples import Samples
+from ocp.model.compiled import Point
 from ocp.model.corners import is_autonomous
 
 
-def restlessness(samples: Samples) -> float:
+def tail_drift(samples: Samples) -> float:
     """How much would still change in the tail, relatively: the states' own motion, and the equations' with time."""
     scenario, trajectory = samples.scenario, samples.trajectory
     if not scenario.endless:
@@ -18,14 +18,15 @@ def restlessness(samples: Samples) -> float:
     step = scenario.model.steps[-1]
     if not is_autonomous(step.flow):
         t = trajectory.breaks[-2] + np.append(0, np.geomspace(1e-3, 10, 24)) / scenario.discount
-        point = (samples.states[-1, 0], samples.controls[-1, 0], trajectory.variables[step.variables], scenario.p)
-        rates, running, _, path = call_rows(step.law.function, len(t), t, *point)
+        x, u, v = samples.states[-1, 0], samples.controls[-1, 0], trajectory.variables[step.variables]
+        later = step.flow.along(len(t), Point(t=t, x=x, u=u, v=v, p=scenario.p))
+        path = later.path
         sizes = (
             trajectory.scales.states * scenario.discount,
             np.abs(samples.terms.running).max(),
             samples.terms.path_size[-1, 0, : path.shape[1]],
         )
-        for values, size in zip((rates, running, np.where(np.isinf(path), 0, path)), sizes):
+        for values, size in zip((later.rates, later.running, np.where(np.isinf(path), 0, path)), sizes):
             motion = max(motion, float((np.abs(values - values[0]) / np.maximum(size, 1e-300)).max(initial=0.0)))
     return motion
 

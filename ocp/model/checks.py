@@ -1,11 +1,10 @@
-"""Turning what a user passes into numbers, expressions and relations, or into a `ModelError` that says why not."""
+"""Turning what a user passes into expressions and relations, or into a `ModelError` that says why not."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Iterator, Mapping
-from numbers import Integral
 from typing import Any
 
 import casadi as ca
@@ -13,6 +12,7 @@ import numpy as np
 
 from ocp.errors import ModelError
 from ocp.model.statement import Relation, Statement
+from ocp.runtime.arguments import number
 
 # The kinds of symbol, and those that may stand in each place.
 CONSTANT = frozenset({"parameter"})
@@ -42,29 +42,6 @@ def symbol_kinds(statement: Statement) -> Kinds:
 
 def kinds_in(value: ca.SX, kinds: Kinds) -> set[str]:
     return {kinds[symbol.element_hash()] for symbol in ca.symvar(value)}
-
-
-def number(value: Any, what: str) -> float:
-    """A real number; infinity passes and NaN does not."""
-    if isinstance(value, str | bytes):
-        raise ModelError(f"{what} must be a number, but is the text {value!r}. Write it without quotes.")
-    if isinstance(value, ca.SX | ca.MX):
-        raise ModelError(f"{what} must be a number, but is the expression {value}.")
-    if isinstance(value, ca.DM | np.ndarray) and np.size(np.array(value)) == 1:
-        value = np.array(value).item()
-    try:
-        result = float(value)
-    except (TypeError, ValueError):
-        raise ModelError(f"{what} must be one number, but is {value!r}.") from None
-    if math.isnan(result):
-        raise ModelError(f"{what} is NaN. Give it a number.")
-    return result
-
-
-def text(value: Any, what: str) -> str:
-    if not isinstance(value, str):
-        raise ModelError(f"{what} must be text, but is {value!r}.")
-    return value
 
 
 def expression(value: Any, what: str, kinds: Kinds, allowed: frozenset[str]) -> ca.SX:
@@ -175,11 +152,3 @@ def ordered(name: str, lower: float, upper: float, ends: Mapping[str, float]) ->
 def forward(start: float, end: float) -> None:
     if not (math.isfinite(start) and start < end):
         raise ModelError(f"The horizon runs from {start:g} to {end:g}. It needs a finite start and a later end.")
-
-
-def whole(name: str, value: Any, least: int, most: float = float("inf")) -> None:
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most
-    ):
-        limit = f"of at least {least}" if most == float("inf") else f"from {least} to {most}"
-        raise ModelError(f"{name} must be a whole number {limit}, but is {value!r}.")

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array, call, call_rows
 
 
 @dataclass(frozen=True)
@@ -28,20 +28,78 @@ class Constraint:
     control: int | None = None  # set when the row is a moving bound on this control
 
 
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """The equations of a phase.
+class Point(NamedTuple):
+    """The inputs of a flow: symbols, one point's numbers, or a row of numbers for each of many points.
 
-    function: (t, x, u, v, p) → rates, running term (undiscounted), integrands, path constraints
-    observe:  (t, x, u, v, p) → controls as applied, outputs
-    Both ignore the entries of u that the phase has fixed.
+    Build one by name, and pass it on whole. A new kind of input is then a new field here and nothing else has to shift.
     """
 
-    function: ca.Function
-    observe: ca.Function
+    t: Any
+    x: Any
+    u: Any
+    v: Any
+    p: Any
+
+    def select(self, rows: Array) -> Point:
+        """Some of many points. All share their parameters."""
+        return self._replace(**{name: values[rows] for name, values in self._asdict().items() if name != "p"})
+
+
+class Equations(NamedTuple):
+    """The outputs of a flow."""
+
+    rates: Any
+    running: Any  # undiscounted
+    integrands: Any
+    path: Any  # the path constraints
+
+
+class Observed(NamedTuple):
+    controls: Any  # as applied
+    outputs: Any
+
+
+def accumulating(equations: Equations, discounting: ca.SX) -> ca.SX:
+    """The rates of all that is integrated: the states, the objective and the integrals."""
+    return ca.vertcat(equations.rates, discounting * equations.running, equations.integrands)
+
+
+def point_function(
+    name: str, point: Point, results: Mapping[str, ca.SX], cse: bool = False, **extra: ca.SX
+) -> ca.Function:
+    """A function of a flow's inputs and then the `extra` ones, with all its inputs and outputs named."""
+    inputs = point._asdict() | extra
+    return ca.Function(name, [*inputs.values()], [*results.values()], [*inputs], [*results], {"cse": cse})
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """The equations of a phase. Both functions ignore the entries of u that the phase has fixed."""
+
+    function: ca.Function  # `Point` → `Equations`
+    observe: ca.Function  # `Point` → `Observed`
     constraints: tuple[Constraint, ...]
     fixed: tuple[bool, ...]
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def symbols(self) -> Point:
+        return Point(*self.function.sx_in())
+
+    def apply(self, point: Point) -> Equations:
+        """As expressions."""
+        return Equations(*self.function(*point))
+
+    def at(self, point: Point) -> Equations:
+        """As numbers, at one point."""
+        return Equations(*call(self.function, *point))
+
+    def along(self, count: int, points: Point) -> Equations:
+        """As numbers, a row for each of so many points. An input with one row serves for all."""
+        return Equations(*call_rows(self.function, count, *points))
+
+    def sparsity(self, output: str, of: str) -> ca.Sparsity:
+        """Which entries of an output depend on which of an input."""
+        return self.function.jac_sparsity(Equations._fields.index(output), Point._fields.index(of))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +108,10 @@ class Jump:
 
     function: ca.Function
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+
+def jump_function(t: ca.SX, x: ca.SX, v: ca.SX, p: ca.SX, after: ca.SX, payoff: ca.SX) -> ca.Function:
+    return ca.Function("jump", [t, x, v, p], [after, payoff], ["t", "x", "v", "p"], ["after", "payoff"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +147,8 @@ class Model:
     """limits:  p → the fields of `Limits`
     times:   (v, p) → the boundaries of the steps, one more than there are steps; a jump's two are equal
     ends:    (x at the start, x at the end, integrals, v, p) → terminal term (already discounted), end constraints
-    guesses: (t, p) → x, u and v as the user guessed them, NaN where they did not
+    guesses: (t, p) → x and u as the user guessed them, NaN where they did not
+    variable_guesses: p → the same for v
     """
 
     title: str
@@ -107,6 +170,7 @@ class Model:
     times: ca.Function
     ends: ca.Function
     guesses: ca.Function
+    variable_guesses: ca.Function
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
 

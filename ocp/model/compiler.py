@@ -10,13 +10,26 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array, column
 from ocp.errors import ModelError
 from ocp.model import checks
-from ocp.model.compiled import Constraint, Flow, Jump, Limits, Model, Step
+from ocp.model.compiled import (
+    Constraint,
+    Equations,
+    Flow,
+    Jump,
+    Limits,
+    Model,
+    Observed,
+    Point,
+    Step,
+    jump_function,
+    point_function,
+)
 from ocp.model.problem import Problem
 from ocp.model.schedules import MAX_STEPS
 from ocp.model.statement import Objective, Pulse, Relation, Statement, Stretch, Unknown
+from ocp.runtime.arrays import Array, column
+from ocp.runtime.calls import checkpoint
 
 _compiled: WeakKeyDictionary[Problem, tuple[int, Model]] = WeakKeyDictionary()
 
@@ -51,6 +64,7 @@ def _timeline(statement: Statement, start: ca.SX, end: ca.SX) -> Iterator[tuple[
 def _ordering(steps: list[Step], times: list[ca.SX], free: Array) -> Iterator[Relation]:
     """No phase whose length the solver chooses may run backwards."""
     for i, step in enumerate(steps):
+        checkpoint()
         if isinstance(step.law, Flow) and (free[i] or free[i + 1]) and not _same(times[i], times[i + 1]):
             yield Relation(times[i] - times[i + 1], False, f"{checks.brief(times[i])} <= {checks.brief(times[i + 1])}")
 
@@ -85,6 +99,7 @@ class _Compiler:
         start, end = s.horizon or (ca.SX(0), ca.SX(math.nan))  # equilibria need no horizon
         steps, times, pulse_numbers = [], [start], count(1)
         for entry, time in _timeline(s, start, end):
+            checkpoint()
             if isinstance(entry, Pulse):
                 steps.append(Step(f"impulse {next(pulse_numbers)}", *self.jump(entry)))
             elif entry.rates or entry.fixed or entry.relations or entry.running is not None:
@@ -100,7 +115,7 @@ class _Compiler:
         free_times = np.zeros(len(times), dtype=bool)
         free_times[ca.jacobian_sparsity(boundaries, v).row() if v.numel() else []] = True
         ends, end_constraints = self.ends(v, stand_ins, end, _ordering(steps, times, free_times))
-        groups = (s.parameters, s.states, s.controls, s.variables, s.outputs)
+        groups, guesses = (s.parameters, s.states, s.controls, s.variables, s.outputs), self.guesses()
         return Model(
             title=s.title,
             states=tuple(s.states),
@@ -120,7 +135,8 @@ class _Compiler:
             limits=self.limits(),
             times=ca.Function("times", [v, self.p], [boundaries]),
             ends=ends,
-            guesses=self.guesses(),
+            guesses=ca.Function("guesses", [self.t, self.p], guesses[:2]),
+            variable_guesses=ca.Function("variable_guesses", [self.p], guesses[2:]),
         )
 
     def is_constant(self, value: ca.SX | None) -> bool:
@@ -135,14 +151,8 @@ class _Compiler:
                 shown = f"its {'upper' if side > 0 else 'lower'} bound" if shown.endswith("…") else shown
                 yield Relation(excess, False, f"{name} {sign} {shown}"), side, self.is_constant(bound)
 
-    def flow(self, stretch: Stretch) -> tuple[Flow, Array]:
+    def path_constraints(self, stretch: Stretch) -> list[tuple[ca.SX, Constraint]]:
         s = self.statement
-        rates = s.rates | stretch.rates
-        for name in s.states:
-            if name not in rates:
-                where = f" in the phase {stretch.name!r}" if stretch.name else " outside the phases" * bool(s.timeline)
-                raise ModelError(f"The state {name!r} has no dynamics{where}. Add p.dynamics({name}=…).")
-
         rows = [(r.excess, Constraint(r.label, r.equality)) for r in s.path_relations + stretch.relations]
         for index, (name, control) in enumerate(s.controls.items()):
             # Constant bounds are the solver's to keep, unless the phase makes the control follow something else.
@@ -153,23 +163,32 @@ class _Compiler:
         for index, (name, state) in enumerate(s.states.items()):
             for r, side, plain in self.bounds(name, state):
                 rows.append((r.excess, Constraint(r.label, False, index, side) if plain else Constraint(r.label)))
+        return rows
 
-        results = [
-            column(rates[name] for name in s.states),
-            self.objective.running if stretch.running is None else stretch.running,
-            column(q.integrand for q in s.integrals),
-            column(excess for excess, _ in rows),
-            self.u,
-            column(q.expression for q in s.outputs.values()),
-        ]
+    def flow(self, stretch: Stretch) -> tuple[Flow, Array]:
+        s = self.statement
+        rates = s.rates | stretch.rates
+        for name in s.states:
+            if name not in rates:
+                where = f" in the phase {stretch.name!r}" if stretch.name else " outside the phases" * bool(s.timeline)
+                raise ModelError(f"The state {name!r} has no dynamics{where}. Add p.dynamics({name}=…).")
+
+        rows = self.path_constraints(stretch)
+        equations = Equations(
+            rates=column(rates[name] for name in s.states),
+            running=self.objective.running if stretch.running is None else stretch.running,
+            integrands=column(q.integrand for q in s.integrals),
+            path=column(excess for excess, _ in rows),
+        )
+        results = [*equations, *Observed(controls=self.u, outputs=column(q.expression for q in s.outputs.values()))]
         if stretch.fixed:
             applied = column(stretch.fixed.get(name, q.symbol) for name, q in s.controls.items())
             results = ca.substitute(results, [self.u], [applied])
         results, v, indices = self.localize(results)
-        arguments = [self.t, self.x, self.u, v, self.p]
+        point = Point(t=self.t, x=self.x, u=self.u, v=v, p=self.p)
         flow = Flow(
-            function=ca.Function("flow", arguments, results[:4], {"cse": True}),
-            observe=ca.Function("observe", arguments, results[4:]),
+            function=point_function("flow", point, dict(zip(Equations._fields, results)), cse=True),
+            observe=point_function("observe", point, dict(zip(Observed._fields, results[len(equations) :]))),
             constraints=tuple(constraint for _, constraint in rows),
             fixed=tuple(name in stretch.fixed for name in s.controls),
         )
@@ -181,7 +200,7 @@ class _Compiler:
     def jump(self, pulse: Pulse) -> tuple[Flow | Jump, Array]:
         after = column(pulse.after.get(name, q.symbol) for name, q in self.statement.states.items())
         results, v, indices = self.localize([after, pulse.payoff])
-        function = ca.Function("jump", [self.t, self.x, v, self.p], results)
+        function = jump_function(self.t, self.x, v, self.p, *results)
         return self.laws.setdefault(function.serialize(), Jump(function)), indices
 
     def localize(self, results: list[ca.SX]) -> tuple[list[ca.SX], ca.SX, Array]:
@@ -209,6 +228,7 @@ class _Compiler:
                 if value is not None and not self.is_constant(value):
                     relations.append(Relation(symbol - value, True, f"{symbol.name()} == {checks.brief(value)}"))
         for name, variable in s.variables.items():
+            checkpoint()
             relations += [r for r, _, plain in self.bounds(name, variable) if not plain]
         relations += [Relation(a - b, True, f"the definition of {a.name()}") for a, b in zip(stand_ins, self.lifted)]
 
@@ -242,7 +262,7 @@ class _Compiler:
         )
         return ca.Function("limits", [self.p], list(limits))
 
-    def guesses(self) -> ca.Function:
+    def guesses(self) -> list[ca.SX]:
         s = self.statement
         starts = {q.at_start.element_hash(): q.initial for q in s.states.values() if self.is_constant(q.initial)}
         groups = [
@@ -250,5 +270,4 @@ class _Compiler:
             [q.guess for q in s.controls.values()],
             [q.guess for q in s.variables.values()] + [starts.get(q.element_hash()) for q in self.lifted],
         ]
-        results = [column(math.nan if guess is None else guess for guess in group) for group in groups]
-        return ca.Function("guesses", [self.t, self.p], results)
+        return [column(math.nan if guess is None else guess for guess in group) for group in groups]

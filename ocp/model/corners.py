@@ -8,11 +8,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array, call_rows, column, ragged
 from ocp.errors import ModelError
-from ocp.model.compiled import Flow, Model, cached, flows
+from ocp.model.compiled import Equations, Flow, Model, Point, cached, flows, point_function
 from ocp.model.scenario import Scenario
 from ocp.model.series import MAX_CORNERS
+from ocp.runtime.arrays import Array, call_rows, column, ragged
 
 INSIDE = 1e-14  # a time this much (relatively) short of a corner is safely on its near side
 _SAMPLES = 8191
@@ -87,14 +87,14 @@ def _crossings(switch: Switch, p: Array, start: float, end: float) -> Corners:
 
 @cached
 def is_autonomous(flow: Flow) -> bool:
-    return not any(flow.function.jac_sparsity(output, 0).nnz() for output in range(4))
+    return not any(flow.sparsity(output, "t").nnz() for output in Equations._fields)
 
 
 def has_kinks(model: Model) -> bool:
     """Whether the equations change form depending on a state, control or variable."""
     for flow in flows(model):
-        (_, *unknowns, _), found = _nonsmooth_parts(model, flow)
-        if any(ca.depends_on(argument, column(unknowns)) for argument, _ in found):
+        point, found = _nonsmooth_parts(model, flow)
+        if any(ca.depends_on(argument, _unknowns(point)) for argument, _ in found):
             return True
     return False
 
@@ -103,19 +103,23 @@ def has_kinks(model: Model) -> bool:
 def _switches(model: Model, flow: Flow) -> list[Switch]:
     if is_autonomous(flow):
         return []
-    (t, *unknowns, p), found = _nonsmooth_parts(model, flow)
-    switches = []
+    point, found = _nonsmooth_parts(model, flow)
+    t, p, switches = point.t, point.p, []
     for argument, levels in found:
-        if ca.depends_on(argument, t) and not ca.depends_on(argument, column(unknowns)):
+        if ca.depends_on(argument, t) and not ca.depends_on(argument, _unknowns(point)):
             slopes = ca.Function("slopes", [t, p], [ca.densify(ca.gradient(argument, of)) for of in (t, p)])
             switches.append(Switch(ca.Function("switch", [t, p], [argument]), slopes, levels))
     return switches
 
 
-def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[list[ca.SX], list[tuple[ca.SX, Array | None]]]:
-    """A flow's arguments, and each expression in them whose passing a level changes the equations' form."""
-    arguments = flow.function.sx_in()
-    inlined = ca.Function("inlined", arguments, flow.function.call(arguments))
+def _unknowns(point: Point) -> ca.SX:
+    return column(symbols for name, symbols in point._asdict().items() if name not in ("t", "p"))
+
+
+def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[Point, list[tuple[ca.SX, Array | None]]]:
+    """A flow's inputs, and each expression in them whose passing a level changes the equations' form."""
+    point = flow.symbols()
+    inlined = point_function("inlined", point, flow.apply(point)._asdict())
     nodes, found = inlined.instructions_sx(), []
     compared: dict[int, tuple[ca.SX, list[float]]] = {}  # the numbers that each expression is compared with
     for k in range(inlined.n_instructions()):
@@ -136,4 +140,4 @@ def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[list[ca.SX], list[tuple[
         elif operation not in _AT_INTEGERS:
             argument = argument / node.dep(1) + (0.5 if operation == ca.OP_REMAINDER else 0)
         found.append((argument, levels))
-    return arguments, found + [(argument, np.unique(levels)) for argument, levels in compared.values()]
+    return point, found + [(argument, np.unique(levels)) for argument, levels in compared.values()]

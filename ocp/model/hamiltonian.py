@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array
-from ocp.model.compiled import Flow, Jump, Model, cached
+from ocp.model.compiled import Equations, Flow, Jump, Model, Point, cached, point_function
+from ocp.runtime.arrays import Array, call_rows
 
 
 class Terms(NamedTuple):
@@ -29,22 +29,19 @@ class Terms(NamedTuple):
 
 @cached
 def hamiltonian(flow: Flow) -> ca.Function:
-    """(t, x, u, v, p, weights, scales of x, u and v) → `Terms`.
+    """(`Point`, weights, scales of x, u and v) → `Terms`.
 
     The weights multiply the rates, the running term, the integrands and the path constraints, in this order.
     """
-    t, x, u, v, p = flow.function.sx_in()
-    results = flow.function(t, x, u, v, p)
-    everything, path, unknowns = ca.vertcat(*results), results[3], ca.vertcat(x, u, v)
+    point = flow.symbols()
+    results, x, u, v = flow.apply(point), point.x, point.u, point.v
+    everything, path, unknowns = ca.vertcat(*results), results.path, ca.vertcat(x, u, v)
     weights, scales = ca.SX.sym("weights", everything.numel()), ca.SX.sym("scales", unknowns.numel())
     unconstrained = everything.numel() - path.numel()
     gradient = ca.gradient(ca.dot(weights, everything), unknowns)
     H_x, H_u, H_v = ca.vertsplit(gradient, np.cumsum([0, x.numel(), u.numel(), v.numel()]).tolist())
     terms = Terms(
-        results[0],
-        results[1],
-        results[2],
-        path,
+        **results._asdict(),
         H=ca.dot(weights[:unconstrained], everything[:unconstrained]),
         H_x=H_x,
         H_u=H_u,
@@ -53,15 +50,21 @@ def hamiltonian(flow: Flow) -> ca.Function:
         H_u_size=ca.mtimes(ca.fabs(ca.jacobian(everything, u)).T, ca.fabs(weights)),
         path_size=ca.mtimes(ca.fabs(ca.jacobian(path, unknowns)), scales),
     )
-    return ca.Function("hamiltonian", [t, x, u, v, p, weights, scales], [ca.densify(term) for term in terms])
+    dense = {name: ca.densify(term) for name, term in terms._asdict().items()}
+    return point_function("hamiltonian", point, dense, weights=weights, scales=scales)
+
+
+def hamiltonian_terms(flow: Flow, count: int, points: Point, weights: Any, scales: Any = 1.0) -> Terms:
+    """`hamiltonian` at so many points, a row for each."""
+    return Terms(*call_rows(hamiltonian(flow), count, *points, weights, scales))
 
 
 @cached
 def path_normals(flow: Flow) -> ca.Function:
-    """(t, x, u, v, p) → the gradient in x of each path constraint, one after another."""
-    arguments = flow.function.sx_in()
-    normals = ca.jacobian(flow.function(*arguments)[3], arguments[1])
-    return ca.Function("path_normals", arguments, [ca.densify(normals.T)])
+    """`Point` → the gradient in x of each path constraint, one after another."""
+    point = flow.symbols()
+    normals = ca.jacobian(flow.apply(point).path, point.x)
+    return point_function("path_normals", point, {"normals": ca.densify(normals.T)})
 
 
 class Reach(NamedTuple):
@@ -76,12 +79,12 @@ UNREACHED = 3
 
 @cached
 def path_derivatives(flow: Flow, order: int) -> ca.Function:
-    """(t, x, u, v, p) → a time derivative of the path constraints, with the controls held still."""
-    t, x, u, v, p = flow.function.sx_in()
-    rates, _, _, path = flow.function(t, x, u, v, p)
+    """`Point` → a time derivative of the path constraints, with the controls held still."""
+    equations = flow.apply(point := flow.symbols())
+    path = equations.path
     for _ in range(order):
-        path = ca.jtimes(path, ca.vertcat(t, x), ca.vertcat(1, rates))
-    return ca.Function("path_derivatives", [t, x, u, v, p], [ca.densify(path)])
+        path = ca.jtimes(path, ca.vertcat(point.t, point.x), ca.vertcat(1, equations.rates))
+    return point_function("path_derivatives", point, {"path": ca.densify(path)})
 
 
 @cached
@@ -92,7 +95,7 @@ def reach(flow: Flow) -> Reach:
         if controls.size == 0 or (order < UNREACHED).all():
             break
         appears = np.zeros_like(controls)
-        appears[tuple(path_derivatives(flow, level).jac_sparsity(0, 2).get_triplet())] = True
+        appears[tuple(path_derivatives(flow, level).jac_sparsity(0, Point._fields.index("u")).get_triplet())] = True
         found = (order == UNREACHED) & appears.any(axis=1)
         order[found], controls[found] = level, appears[found]
     return Reach(order, controls)
@@ -102,24 +105,24 @@ def reach(flow: Flow) -> Reach:
 def acting_controls(flow: Flow) -> Array:
     """Whether each control appears anywhere in the flow."""
     acts = np.zeros(len(flow.fixed), dtype=bool)
-    for output in range(4):
-        acts[flow.function.jac_sparsity(output, 2).get_col()] = True
+    for output in Equations._fields:
+        acts[flow.sparsity(output, "u").get_col()] = True
     return acts
 
 
 @cached
 def legendre_clebsch(flow: Flow) -> ca.Function:
-    """(t, x, u, v, p, costates, integral prices, δ) → ∂/∂u (d²H_u/dt²) for each control, and the size of its terms."""
-    t, x, u, v, p = flow.function.sx_in()
-    rates, running, integrands, _ = flow.function(t, x, u, v, p)
+    """(`Point`, costates, integral prices, δ) → ∂/∂u (d²H_u/dt²) for each control, and the size of its terms."""
+    equations = flow.apply(point := flow.symbols())
+    t, x, u, rates, integrands = point.t, point.x, point.u, equations.rates, equations.integrands
     costates, prices, discount = ca.SX.sym("l", x.numel()), ca.SX.sym("n", integrands.numel()), ca.SX.sym("d")
-    H = running + ca.dot(costates, rates) + ca.dot(prices, integrands)
+    H = equations.running + ca.dot(costates, rates) + ca.dot(prices, integrands)
     moving = ca.vertcat(t, x, costates, prices)
     motion = ca.vertcat(1, rates, discount * costates - ca.gradient(H, x), discount * prices)
     slope = ca.jacobian(ca.jtimes(ca.gradient(H, u), moving, motion), moving)
     terms = slope * ca.jacobian(motion, u).T
-    results = [ca.densify(ca.sum2(terms)), ca.densify(ca.sum2(ca.fabs(terms)))]
-    return ca.Function("legendre_clebsch", [t, x, u, v, p, costates, prices, discount], results)
+    results = {"value": ca.densify(ca.sum2(terms)), "size": ca.densify(ca.sum2(ca.fabs(terms)))}
+    return point_function("legendre_clebsch", point, results, costates=costates, prices=prices, discount=discount)
 
 
 @cached

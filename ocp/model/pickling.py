@@ -11,6 +11,8 @@ from typing import Any
 
 import casadi as ca
 
+_RENAMED = {("ocp.model.statement", "Table"): "Series"}  # as released pickles name them
+
 
 def pack(value: Any) -> tuple[bytes, str]:
     expressions: list[ca.SX] = []
@@ -35,5 +37,8 @@ def unpack(structure: bytes, encoded: str) -> Any:
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, pid: Any) -> ca.SX:
             return expressions[pid]
+
+        def find_class(self, module: str, name: str) -> Any:
+            return super().find_class(module, _RENAMED.get((module, name), name))
 
     return Unpacker(io.BytesIO(structure)).load()

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows
-from ocp.model.compiled import Flow, steps_by_law
+from ocp.model.compiled import Flow, Point, steps_by_law
 from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array
 
 _POINTS = 96
 
@@ -38,12 +38,12 @@ def with_natural_bounds(scenario: Scenario, times: Array, states: Array, control
             scattered(random, np.where(positive, 0.0, limits.state_lower), limits.state_upper, states),
             positive.copy(),
         )
-        for law, indices in steps_by_law(model).items():
+        for indices in steps_by_law(model).values():
             for i in np.flatnonzero(kept):
                 at_zero = np.where(np.arange(len(states)) == i, 0.0, x)
-                rate = call_rows(
-                    law.function, _POINTS, t, at_zero, u, variables[model.steps[indices[0]].variables], scenario.p
-                )[0][:, i]
+                step = model.steps[indices[0]]
+                points = Point(t=t, x=at_zero, u=u, v=variables[step.variables], p=scenario.p)
+                rate = step.flow.along(_POINTS, points).rates[:, i]
                 kept[i] = not (rate < 0).any()
         if (kept == positive).all():
             return replace(scenario, limits=limits._replace(state_lower=np.where(positive, 0.0, limits.state_lower)))

@@ -8,31 +8,36 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ocp.arrays import column
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks, pickling, schedules, series
 from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, STATIC
 from ocp.model.statement import (
     Expression,
     Integral,
+    Named,
     Objective,
     Output,
     Parameter,
     Pulse,
+    Relations,
+    Series,
     State,
     Statement,
     Stretch,
-    Table,
     Unknown,
 )
+from ocp.runtime import arguments
+from ocp.runtime.arrays import column
+from ocp.runtime.calls import checkpoint
 
 
 class Problem:
     """An optimal-control problem. It holds mathematics only, and solving never changes it."""
 
     def __init__(self, title: str = "Untitled problem") -> None:
-        self._statement = Statement(checks.text(title, "The title"), ca.SX.sym("t"))
+        self._statement = Statement(arguments.text(title, "The title"), ca.SX.sym("t"))
         self._kinds = checks.symbol_kinds(self._statement)
 
     @property
@@ -69,7 +74,7 @@ class Problem:
     def parameter(self, name: str, value: float, unit: str = "") -> ca.SX:
         """A constant that can change between solves. It may stand wherever a number may."""
         self._check_new(name, unit)
-        value = checks.number(value, f"The parameter {name!r}")
+        value = arguments.number(value, f"The parameter {name!r}")
         symbol = self._symbol(name, "parameter")
         self._edit().parameters[name] = Parameter(symbol, value, unit)
         return symbol
@@ -81,11 +86,11 @@ class Problem:
     def state(
         self,
         name: str,
-        initial: Expression = None,
-        final: Expression = None,
-        lower: Expression = None,
-        upper: Expression = None,
-        guess: Expression = None,
+        initial: Expression | None = None,
+        final: Expression | None = None,
+        lower: Expression | None = None,
+        upper: Expression | None = None,
+        guess: Expression | None = None,
         unit: str = "",
     ) -> ca.SX:
         """A quantity governed by a differential equation. An end value left out is free."""
@@ -99,7 +104,12 @@ class Problem:
         return base.symbol
 
     def control(
-        self, name: str, lower: Expression = None, upper: Expression = None, guess: Expression = None, unit: str = ""
+        self,
+        name: str,
+        lower: Expression | None = None,
+        upper: Expression | None = None,
+        guess: Expression | None = None,
+        unit: str = "",
     ) -> ca.SX:
         """A function of time that the solver chooses."""
         self._check_new(name, unit)
@@ -107,7 +117,12 @@ class Problem:
         return control.symbol
 
     def variable(
-        self, name: str, lower: Expression = None, upper: Expression = None, guess: Expression = None, unit: str = ""
+        self,
+        name: str,
+        lower: Expression | None = None,
+        upper: Expression | None = None,
+        guess: Expression | None = None,
+        unit: str = "",
     ) -> ca.SX:
         """One number that the solver chooses: a free time, a pulse size, a constant quota."""
         self._check_new(name, unit)
@@ -128,9 +143,9 @@ class Problem:
         if first.is_constant() and last.is_constant():
             checks.forward(float(first), float(last))
         statement = self._edit()
-        statement.horizon, statement.time_unit = (first, last), checks.text(unit, "The unit of time")
+        statement.horizon, statement.time_unit = (first, last), arguments.text(unit, "The unit of time")
 
-    def dynamics(self, rates: Mapping[Any, Expression] | None = None, /, **by_name: Expression) -> None:
+    def dynamics(self, rates: Named | None = None, /, **by_name: Expression) -> None:
         """Right-hand sides, by state name or as a mapping from names or symbols. A later call adds states' rates or
         replaces them."""
         self._edit().rates.update(self._rates(rates, by_name))
@@ -143,7 +158,7 @@ class Problem:
         """Minimise ∫ e^(−δt) running dt + e^(−δT) terminal. States in `terminal` are their final values."""
         self._set_objective(-1, running, terminal, discount)
 
-    def subject_to(self, *relations: Any) -> None:
+    def subject_to(self, *relations: Relations) -> None:
         """Constraints. One holds at all times, unless it is made of end values, integrals and variables only."""
         for relation in list(checks.relations(relations, self._kinds)):
             statement = self._edit()
@@ -165,7 +180,7 @@ class Problem:
         self._edit().integrals.append(Integral(symbol, integrand))
         return symbol
 
-    def table(self, times: Any, values: Any, kind: str = "linear", at: Expression = None) -> ca.SX:
+    def table(self, times: ArrayLike, values: ArrayLike, kind: str = "linear", at: Expression | None = None) -> ca.SX:
         """A data series as an expression of time: in "steps", "linear" between its points, or "smooth".
 
         It is constant beyond its first and last times. `at` reads it at another expression of time, such as
@@ -174,7 +189,7 @@ class Problem:
         t, y = series.checked_series(times, values, kind)
         argument = self.time if at is None else self._expression(at, "The table's argument", ANYTHING)
         name = f"table{len(self._statement.tables) + 1}"
-        table = self._edit().tables[name] = Table(
+        table = self._edit().tables[name] = Series(
             tuple(t.tolist()), argument, series.evaluate(name, t, y, kind, argument)
         )
         return table.value
@@ -191,16 +206,16 @@ class Problem:
             self.time, checked, [self._expression(value, "A piecewise value", ANYTHING) for value in values]
         )
 
-    def phase(self, name: str, until: Expression = None) -> Phase:
+    def phase(self, name: str, until: Expression | None = None) -> Phase:
         """The next stretch of time, until a time or the horizon's end. It inherits the problem."""
-        checks.text(name, "A phase's name")
+        arguments.text(name, "A phase's name")
         stretch = Stretch(name, self._optional(until, f"The end of the phase {name!r}", STATIC))
         self._edit().timeline.append(stretch)
         return Phase(self, stretch)
 
     def impulse(
-        self, at: Expression = None, jump: Mapping[Any, Expression] | None = None, payoff: Expression = 0
-    ) -> Impulse:
+        self, at: Expression | None = None, jump: Named | None = None, payoff: Expression = 0
+    ) -> DeclaredImpulse:
         """A jump of the states to `jump`'s values. States in `jump` and `payoff` are their values just before it.
 
         Without `at`, it comes straight after whatever was declared before it.
@@ -212,17 +227,17 @@ class Problem:
         time = self._optional(at, "An impulse's time", STATIC)
         pulse = Pulse(time, after, self._expression(payoff, "An impulse's payoff", AT_AN_INSTANT))
         self._edit().timeline.append(pulse)
-        return Impulse(self, pulse)
+        return DeclaredImpulse(self, pulse)
 
     def seasons(
         self,
         count: int,
-        opens: Any = None,
-        closes: Any = None,
+        opens: schedules.Dates = None,
+        closes: schedules.Dates = None,
         *,
         period: Expression = 1,
-        when_open: Mapping[Any, Expression] | None = None,
-        when_closed: Mapping[Any, Expression] | None = None,
+        when_open: Named | None = None,
+        when_closed: Named | None = None,
     ) -> schedules.Seasons:
         """Recurring open and closed seasons, from the horizon's start.
 
@@ -235,11 +250,11 @@ class Problem:
     def pulses(
         self,
         count: int,
-        jump: Callable[[ca.SX], Mapping[Any, Expression]],
+        jump: Callable[[ca.SX], Named],
         payoff: Callable[[ca.SX], Expression] | None = None,
         *,
-        period: Expression = None,
-        first: Expression = None,
+        period: Expression | None = None,
+        first: Expression | None = None,
         lower: Expression = 0,
         upper: Expression = 1,
     ) -> schedules.Pulses:
@@ -251,6 +266,7 @@ class Problem:
         return schedules.pulses(self, count, jump, payoff, period, first, lower, upper)
 
     def _edit(self) -> Statement:
+        checkpoint()  # stating ten thousand pulses takes seconds
         self._statement.revision += 1
         return self._statement
 
@@ -261,13 +277,13 @@ class Problem:
         return symbols | {name: output.expression for name, output in s.outputs.items()}
 
     def _check_new(self, name: str, unit: str) -> None:
-        if not checks.text(name, "A name").strip() or not name.isprintable() or name != name.strip():
+        if not arguments.text(name, "A name").strip() or not name.isprintable() or name != name.strip():
             raise ModelError(f"{name!r} cannot be a name. Use printable text with no space at either end.")
         if name == "t":
             raise ModelError("The name 't' is taken by time, whose symbol is p.time. Choose another name.")
         if name in self:
             raise ModelError(f"The name {name!r} is already in use. Choose another, or get the symbol as p[{name!r}].")
-        checks.text(unit, f"The unit of {name!r}")
+        arguments.text(unit, f"The unit of {name!r}")
 
     def _check_known(self, name: str, kind: str, known: Mapping[str, Any]) -> None:
         if name not in known:
@@ -302,7 +318,7 @@ class Problem:
         checks.ordered(name, _constant(low, -math.inf), _constant(high, math.inf), known_ends)
         return Unknown(self._symbol(name, kind), low, high, start, unit)
 
-    def _rates(self, rates: Mapping[Any, Expression] | None, by_name: Mapping[str, Expression]) -> dict[str, ca.SX]:
+    def _rates(self, rates: Named | None, by_name: Mapping[str, Expression]) -> dict[str, ca.SX]:
         checked = {}
         for name, rate in checks.by_name(rates, by_name, "Dynamics").items():
             self._check_known(name, "state", self._statement.states)
@@ -341,7 +357,7 @@ class Phase:
     def __init__(self, problem: Problem, stretch: Stretch) -> None:
         self._problem, self._stretch = problem, stretch
 
-    def fix(self, controls: Mapping[Any, Expression] | None = None, /, **by_name: Expression) -> Phase:
+    def fix(self, controls: Named | None = None, /, **by_name: Expression) -> Phase:
         """Take controls out of the solver's hands: each is a number, or an expression of time, states and variables."""
         problem = self._problem
         for name, value in checks.by_name(controls, by_name, "Fixed controls").items():
@@ -349,7 +365,7 @@ class Phase:
             self._edit().fixed[name] = problem._expression(value, f"The fixed value of {name!r}", AT_AN_INSTANT)
         return self
 
-    def dynamics(self, rates: Mapping[Any, Expression] | None = None, /, **by_name: Expression) -> Phase:
+    def dynamics(self, rates: Named | None = None, /, **by_name: Expression) -> Phase:
         """Right-hand sides that replace the problem's during this phase."""
         self._edit().rates.update(self._problem._rates(rates, by_name))
         return self
@@ -359,7 +375,7 @@ class Phase:
         self._edit().running = self._problem._expression(term, "The running term", ANYTHING)
         return self
 
-    def subject_to(self, *relations: Any) -> Phase:
+    def subject_to(self, *relations: Relations) -> Phase:
         """Constraints that hold throughout this phase, besides the problem's."""
         problem = self._problem
         for relation in list(checks.relations(relations, problem._kinds)):
@@ -374,11 +390,11 @@ class Phase:
         return self._stretch
 
 
-class Impulse:
+class DeclaredImpulse:
     def __init__(self, problem: Problem, pulse: Pulse) -> None:
         self._problem, self._pulse = problem, pulse
 
-    def subject_to(self, *relations: Any) -> Impulse:
+    def subject_to(self, *relations: Relations) -> DeclaredImpulse:
         """Constraints on the states just before the impulse, such as the level that sets it off."""
         problem = self._problem
         for relation in list(checks.relations(relations, problem._kinds)):

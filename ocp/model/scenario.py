@@ -11,12 +11,13 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array, call
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
-from ocp.model.compiled import Flow, Jump, Limits, Model, cached, steps_by_law
+from ocp.model.compiled import Flow, Jump, Limits, Model, Observed, Point, cached, steps_by_law
 from ocp.model.compiler import compile_problem
 from ocp.model.problem import Problem
+from ocp.runtime import arguments
+from ocp.runtime.arrays import Array, call
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,7 @@ def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scena
     for name, value in checks.by_name(parameters, {}, "Parameters").items():
         if name not in values:
             raise ModelError(unknown_name("parameter", name, values))
-        values[name] = checks.number(value, f"The parameter {name!r}")
+        values[name] = arguments.number(value, f"The parameter {name!r}")
     p = np.array(list(values.values()), dtype=float)
     limits = Limits(*call(model.limits, p))
     for i, name in enumerate(model.states):
@@ -108,7 +109,7 @@ def require_objective(scenario: Scenario) -> None:
 
 def check_timeline(scenario: Scenario) -> None:
     """Refuse a missing horizon, times that cannot be in order, and fixed controls outside their bounds."""
-    model, limits = scenario.model, scenario.limits
+    model = scenario.model
     earliest, latest = _time_ranges(scenario)
     if math.isnan(latest[-1]):
         raise ModelError("The problem has no horizon. Add p.horizon(end).")
@@ -134,11 +135,15 @@ def check_timeline(scenario: Scenario) -> None:
             )
         if isinstance(step.law, Jump) and earliest[index] == math.inf:
             raise ModelError(f"The time of {what} is infinite.")
+    _check_fixed_controls(scenario)
 
+
+def _check_fixed_controls(scenario: Scenario) -> None:
+    model, limits = scenario.model, scenario.limits
     for law, indices in steps_by_law(model).items():
         if isinstance(law, Flow) and any(law.fixed):
-            unknown = [np.full(law.observe.nnz_in(i), math.nan) for i in range(4)]
-            for j, value in enumerate(call(law.observe, *unknown, scenario.p)[0]):
+            unknown = Point(*(np.full(law.observe.nnz_in(name), math.nan) for name in Point._fields))
+            for j, value in enumerate(Observed(*call(law.observe, *unknown._replace(p=scenario.p))).controls):
                 if value < limits.control_lower[j] or value > limits.control_upper[j]:
                     raise ModelError(
                         f"The phase {model.steps[indices[0]].name!r} fixes {model.controls[j]!r} at {value:g}, outside "

@@ -2,28 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
-from ocp.model.statement import Expression
+from ocp.model.statement import Expression, Named
+from ocp.runtime import arguments
 
 if TYPE_CHECKING:
     from ocp.model.problem import Phase, Problem
 
 MAX_STEPS = 20_000  # phases and impulses in one problem
+Dates: TypeAlias = Literal["yearly", "shared"] | Expression | Sequence[Expression] | None
 _CHOICES = ("yearly", "shared")
 
 
 class Seasons(NamedTuple):
     """The dates of each cycle, counted from its start, and the phases, to which more can be added."""
 
-    opens: list[Expression]
-    closes: list[Expression]
+    opens: list[ca.SX]
+    closes: list[ca.SX]
     open: list[Phase]
     closed: list[Phase]
 
@@ -34,7 +36,7 @@ class Pulses(NamedTuple):
 
 
 def _horizon(problem: Problem, what: str, count: int) -> tuple[ca.SX, ca.SX]:
-    checks.whole(f"The number of {what}", count, 1, MAX_STEPS // 2)
+    arguments.whole(f"The number of {what}", count, 1, MAX_STEPS // 2)
     if problem._statement.horizon is None:
         raise ModelError(f"Call p.horizon before setting up {what}.")
     return problem._statement.horizon
@@ -43,17 +45,17 @@ def _horizon(problem: Problem, what: str, count: int) -> tuple[ca.SX, ca.SX]:
 def seasons(
     problem: Problem,
     count: int,
-    opens: Any,
-    closes: Any,
+    opens: Dates,
+    closes: Dates,
     period: Expression,
-    when_open: Mapping[Any, Expression] | None,
-    when_closed: Mapping[Any, Expression] | None,
+    when_open: Named | None,
+    when_closed: Named | None,
 ) -> Seasons:
     start, _ = _horizon(problem, "seasons", count)
-    period = problem._expression(period, "The period", checks.STATIC)
+    cycle = problem._expression(period, "The period", checks.STATIC)
     result = Seasons(
-        _dates(problem, "opens", opens, 0, count, period),
-        _dates(problem, "closes", closes, period, count, period),
+        _dates(problem, "opens", opens, 0, count, cycle),
+        _dates(problem, "closes", closes, cycle, count, cycle),
         [],
         [],
     )
@@ -62,21 +64,21 @@ def seasons(
         # Given dates that close before they open make a season that runs over the turn of the cycle.
         wraps = opening.is_constant() and closing.is_constant() and float(closing) < float(opening)
         stretches = (
-            [(True, closing), (False, opening), (True, period)]
+            [(True, closing), (False, opening), (True, cycle)]
             if wraps
-            else [(False, opening), (True, closing), (False, period)]
+            else [(False, opening), (True, closing), (False, cycle)]
         )
         reached = ca.SX(0)
         for is_open, date in stretches:
             if not ca.is_equal(date, reached, 4):
-                until = start + ((year + 1) * period if date is period else year * period + date)
+                until = start + ((year + 1) * cycle if date is cycle else year * cycle + date)
                 phase = problem.phase(f"{'open' if is_open else 'closed'} {year + 1}", until)
                 (result.open if is_open else result.closed).append(phase.fix(when_open if is_open else resting))
             reached = date
     return result
 
 
-def _dates(problem: Problem, name: str, given: Any, default: Expression, count: int, period: ca.SX) -> list[ca.SX]:
+def _dates(problem: Problem, name: str, given: Dates, default: Expression, count: int, period: ca.SX) -> list[ca.SX]:
     unit = problem._statement.time_unit
     if isinstance(given, str):
         if given not in _CHOICES:
@@ -101,7 +103,7 @@ def _dates(problem: Problem, name: str, given: Any, default: Expression, count: 
 def pulses(
     problem: Problem,
     count: int,
-    jump: Callable[[ca.SX], Mapping[Any, Expression]],
+    jump: Callable[[ca.SX], Named],
     payoff: Callable[[ca.SX], Expression] | None,
     period: Expression,
     first: Expression,

@@ -7,9 +7,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array
 from ocp.errors import ModelError, unknown_name
-from ocp.model import checks
+from ocp.runtime import arguments
+from ocp.runtime.arrays import Array
 
 MAX_CORNERS = 20_000
 _WRITTEN_OUT = 600  # rows; a longer table is cheaper as a function with a binary search, despite the calls' overhead
@@ -29,7 +29,7 @@ def checked_series(times: Any, values: Any, kind: str) -> tuple[Array, Array]:
             f"The table has {len(times):,} rows, and the limit is {MAX_CORNERS:,}. Average the data first."
         )
     t, y = (
-        np.array([checks.number(entry, f"The table's {what} number {i}") for i, entry in enumerate(column, start=1)])
+        np.array([arguments.number(entry, f"The table's {what} number {i}") for i, entry in enumerate(column, start=1)])
         for what, column in (("time", times), ("value", values))
     )
     if not (np.isfinite(t).all() and np.isfinite(y).all()):

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import casadi as ca
 
-# A number or a scalar CasADi expression.
-Expression = Any
+Expression: TypeAlias = float | ca.SX | ca.DM  # a scalar
+Named: TypeAlias = Mapping[str, Expression] | Mapping[ca.SX, Expression]  # by name or by symbol
+Relations: TypeAlias = ca.SX | Sequence[ca.SX]  # comparisons
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,7 @@ class Objective:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class Series:
     knots: tuple[float, ...]
     argument: ca.SX
     value: ca.SX
@@ -110,5 +112,5 @@ class Statement:
     objective: Objective | None = None
     horizon: tuple[ca.SX, ca.SX] | None = None
     timeline: list[Stretch | Pulse] = field(default_factory=list)
-    tables: dict[str, Table] = field(default_factory=dict)
+    tables: dict[str, Series] = field(default_factory=dict)
     revision: int = 0  # rises with every change, so that a compiled model can be reused until then

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array, call
-from ocp.model.compiled import Constraint, Flow, Jump, Model, Step, cached, steps_by_law
+from ocp.model.compiled import Constraint, Flow, Jump, Model, Step, cached, jump_function, steps_by_law
 from ocp.model.scenario import Scenario, time_slopes
 from ocp.model.typical import Typical
+from ocp.runtime.arrays import Array, call
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,6 @@ def thinned(scenario: Scenario, train: Train, count: int, span: tuple[float, flo
     steps = [flow]
     for i in range(count):
         steps += [Step(f"impulse {i + 1}", jump, len(others) + i * slots + np.arange(slots)), replace(flow)]
-    t = ca.SX.sym("t")
     smaller = replace(
         model,
         variables=(*(model.variables[i] for i in kept), *(f"time {i + 1}" for i in range(count))),
@@ -98,7 +97,7 @@ def thinned(scenario: Scenario, train: Train, count: int, span: tuple[float, flo
         end_constraints=model.end_constraints + (Constraint("the order of the pulses"),) * (count - 1),
         times=ca.Function("times", [v, p], [times]),
         ends=ca.Function("ends", [first, last, integrals, v, p], [terminal, ca.vertcat(constraints, ordering)]),
-        guesses=ca.Function("guesses", [t, p], [*model.guesses(t, p)[:2], ca.SX(ca.DM([math.nan] * v.numel()))]),
+        variable_guesses=ca.Function("variable_guesses", [p], [ca.SX(ca.DM([math.nan] * v.numel()))]),
         cache={},
     )
     lower = np.append(limits.variable_lower[kept], np.full(count, span[0]))
@@ -110,4 +109,4 @@ def thinned(scenario: Scenario, train: Train, count: int, span: tuple[float, flo
 def _net_of_rest(jump: Jump, rest: tuple[float, ...]) -> Jump:
     t, x, v, p = jump.function.sx_in()
     after, payoff = jump.function(t, x, v, p)
-    return Jump(ca.Function("jump", [t, x, v, p], [after, payoff - jump.function(t, x, ca.DM(rest), p)[1]]))
+    return Jump(jump_function(t, x, v, p, after, payoff - jump.function(t, x, ca.DM(rest), p)[1]))

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array, call, call_rows
-from ocp.model.compiled import Flow, Step, cached, steps_by_law
+from ocp.model.compiled import Flow, Point, Step, cached, point_function, steps_by_law
 from ocp.model.corners import find_corners
 from ocp.model.scenario import Scenario, time_slopes
+from ocp.runtime.arrays import Array, call, call_rows
 
 LONGEST = 26.0  # δt by which an infinite horizon's tail begins, settled or not; it then weighs 5e-12
 
@@ -44,7 +44,7 @@ def typical(
     """`given` are guesses for variables, `horizon` stands in for an infinite end, and `stretch` multiplies the length
     of a free horizon."""
     model, limits = scenario.model, scenario.limits
-    guessed = call(model.guesses, 0.0, scenario.p)[2]
+    guessed = call(model.variable_guesses, scenario.p)[0]
     if given:
         guessed = np.array([given.get(name, value) for name, value in zip(model.variables, guessed)])
     variable_sizes = _largest(guessed, limits.variable_lower, limits.variable_upper)
@@ -62,7 +62,7 @@ def typical(
     variable_sizes = np.where(is_time, np.maximum(np.abs(variables), span / len(model.steps)), variable_sizes)
 
     instants = np.linspace(times[0], times[-1], 5)
-    x_guess, u_guess, _ = call_rows(model.guesses, len(instants), instants, scenario.p)
+    x_guess, u_guess = call_rows(model.guesses, len(instants), instants, scenario.p)
     initial = np.where(
         np.isnan(limits.initial), np.where(np.isnan(x_guess[0]), limits.final, x_guess[0]), limits.initial
     )
@@ -163,17 +163,17 @@ def _balance(scenario: Scenario, step: Step, t: float, initial: Array, control_s
     limits, ladder = scenario.limits, 10 ** np.arange(-12, 15, 0.25)
     x = np.where(np.isnan(initial), ladder[:, None], initial)
     u = between(limits.control_lower, limits.control_upper, control_sizes, 0.01)
-    rates = call_rows(step.law.function, len(ladder), t, x, u, variables[step.variables], scenario.p)[0]
+    rates = step.flow.along(len(ladder), Point(t=t, x=x, u=u, v=variables[step.variables], p=scenario.p)).rates
     turns = (rates[:-1] > 0) & (rates[1:] <= 0)
     return np.where(turns.any(axis=0), ladder[turns.argmax(axis=0) + 1], 0.0)
 
 
 @cached
 def rate_slopes(flow: Flow) -> ca.Function:
-    """(t, x, u, v, p) → the rates, and their dense Jacobian in x, u and v."""
-    arguments = flow.function.sx_in()
-    rates = flow.function(*arguments)[0]
-    return ca.Function("rate_slopes", arguments, [rates, ca.densify(ca.jacobian(rates, ca.vertcat(*arguments[1:4])))])
+    """`Point` → the rates, and their dense Jacobian in x, u and v."""
+    rates = flow.apply(point := flow.symbols()).rates
+    slopes = ca.densify(ca.jacobian(rates, ca.vertcat(point.x, point.u, point.v)))
+    return point_function("rate_slopes", point, {"rates": rates, "slopes": slopes})
 
 
 def _propagate(scenario: Scenario, step: Step, times: Array, initial: Array, variables: Array, *sizes: Array) -> None:
@@ -187,9 +187,8 @@ def _propagate(scenario: Scenario, step: Step, times: Array, initial: Array, var
             break
         x = np.clip(np.where(initial == 0, size[:nx] / 2, initial), limits.state_lower, limits.state_upper)
         u = between(limits.control_lower, limits.control_upper, size[nx : nx + nu], 0.6)
-        rates, slopes = call(
-            rate_slopes(step.flow), times[0] + 0.37 * span, x, u, variables[step.variables], scenario.p
-        )
+        point = Point(t=times[0] + 0.37 * span, x=x, u=u, v=variables[step.variables], p=scenario.p)
+        rates, slopes = call(rate_slopes(step.flow), *point)
         slopes = _largest(slopes).reshape(-1, nx).T
         duration = 1 / np.maximum(1 / span, slopes.diagonal())
         effect = slopes * duration[:, None] / np.where(size[:nx] > 0, size[:nx], np.inf)[:, None]

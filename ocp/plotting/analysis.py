@@ -8,16 +8,18 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ocp.analysis.bifurcations import Diagram, bifurcations
 from ocp.analysis.reference import reference_points
-from ocp.analysis.system import Values, system_of
-from ocp.arrays import Array, call_rows
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
+from ocp.model.system import Values, system_of
 from ocp.plotting import style
 from ocp.plotting.paths import polyline, shown_until
+from ocp.runtime.arrays import Array, call_rows
+from ocp.runtime.calls import public
 from ocp.solution.result import Solution
 
 Path = str | PathLike[str] | None
@@ -65,7 +67,7 @@ def _by_stability(ax: Any, x: Array, y: Array, stable: Array) -> None:
             )
 
 
-def plot_diagram(diagram: Diagram, path: Path = None, axes: Sequence[Any] | None = None) -> Figure:
+def plot_diagram(diagram: Diagram, path: Path = None, axes: Sequence[Axes] | None = None) -> Figure:
     if not diagram.branches:
         raise ModelError("There is no branch of equilibria to draw.")
     names = list(diagram.branches[0].states)[: len(axes) if axes else 4]
@@ -84,12 +86,15 @@ def plot_diagram(diagram: Diagram, path: Path = None, axes: Sequence[Any] | None
     return style.finish(axes[0].figure, path)
 
 
+@public
 def yield_curves(
     problem: Problem,
     catch: str = "catch",
     parameters: Values = None,
     path: Path = None,
-    axes: Sequence[Any] | None = None,
+    axes: Sequence[Axes] | None = None,
+    *,
+    time_limit: float | None = None,
 ) -> Figure:
     """For one control: growth against the stock, and the sustainable catch and rent against effort, with the
     reference points. With several states the growth curve is left out."""
@@ -127,13 +132,16 @@ def yield_curves(
     return style.finish(axes[0].figure, path)
 
 
+@public
 def shadow_price(
     problem: Problem,
     solution: Solution,
     state: str | None = None,
     control: str | None = None,
     path: Path = None,
-    ax: Any = None,
+    ax: Axes | None = None,
+    *,
+    time_limit: float | None = None,
 ) -> Figure:
     """A stock's shadow price against the net revenue from taking one more unit of it by a control, along a solution.
 

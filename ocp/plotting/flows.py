@@ -7,18 +7,21 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ocp.analysis.equilibria import Equilibrium, equilibria, listed, typical_pace
-from ocp.analysis.system import Region, System, Values, system_of
-from ocp.arrays import Array, call, call_rows
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
+from ocp.model.system import Region, System, Values, system_of
 from ocp.plotting import style
+from ocp.runtime.arrays import Array, call, call_rows
+from ocp.runtime.calls import public
 
 Path = str | PathLike[str] | None
 
 
+@public
 def solution_curves(
     problem: Problem,
     controls: Values = None,
@@ -27,7 +30,9 @@ def solution_curves(
     parameters: Values = None,
     region: Region = None,
     path: Path = None,
-    ax: Any = None,
+    ax: Axes | None = None,
+    *,
+    time_limit: float | None = None,
 ) -> Figure:
     """One state against time from several starts, on its slope field, with the equilibria."""
     system = system_of(problem, parameters)
@@ -74,6 +79,7 @@ def solution_curves(
     return _finish(ax, system, found.controls, "t", system.states[0], path)
 
 
+@public
 def phase_portrait(
     problem: Problem,
     controls: Values = None,
@@ -82,7 +88,9 @@ def phase_portrait(
     parameters: Values = None,
     region: Region = None,
     path: Path = None,
-    ax: Any = None,
+    ax: Axes | None = None,
+    *,
+    time_limit: float | None = None,
 ) -> Figure:
     """Two states against each other, with the flow, the nullclines, the equilibria, and the orbits from `starts`.
 
@@ -112,10 +120,11 @@ def phase_portrait(
     x = np.tile(base, (a.size, 1))
     x[:, shown] = np.column_stack([a.ravel(), b.ravel()])
     rates = call_rows(system.field, len(x), x, u, system.scenario.p)[0][:, shown].T.reshape(2, *a.shape)
-    ax.streamplot(a[0], b[:, 0], *np.nan_to_num(rates), color="#b8b8b8", linewidth=0.6, density=1.0, arrowsize=0.8)
+    across, up = np.nan_to_num(rates)
+    ax.streamplot(a[0], b[:, 0], across, up, color="#b8b8b8", linewidth=0.6, density=1.0, arrowsize=0.8)
     for i, name in enumerate(names):
         if np.nanmin(rates[i]) < 0 < np.nanmax(rates[i]):
-            look = {"color": style.COLOURS[i + 1], "linestyle": style.DASHES[i + 1]}
+            look: dict[str, Any] = {"color": style.COLOURS[i + 1], "linestyle": style.DASHES[i + 1]}
             ax.contour(a, b, rates[i], [0], colors=[look["color"]], linestyles=[look["linestyle"]], linewidths=1.6)
             ax.plot([], [], **look, label=style.literal(f"{name}′ = 0"))
     initial, sizes = system.scenario.limits.initial, system.sizes(u)
@@ -126,6 +135,13 @@ def phase_portrait(
             shown
         ]
         ax.plot(*orbit, color=style.COLOURS[0], linewidth=1.5, marker="s", markersize=4, markevery=[0])
+    _mark_equilibria(ax, found, names)
+    ax.set(xlim=(low[0] - 0.02 * (high[0] - low[0]), high[0]), ylim=(low[1] - 0.03 * (high[1] - low[1]), high[1]))
+    ax.locator_params(axis="x", nbins=4)
+    return _finish(ax, system, found.controls, *names, path)
+
+
+def _mark_equilibria(ax: Any, found: Sequence[Equilibrium], names: Sequence[str]) -> None:
     for words in dict.fromkeys(point.describe() for point in found):
         points = [[point.states[name] for name in names] for point in found if point.describe() == words]
         marker = "X" if words == "saddle" else "D" if words == "non-hyperbolic" else "o"
@@ -138,9 +154,6 @@ def phase_portrait(
             label=words,
             zorder=5,
         )
-    ax.set(xlim=(low[0] - 0.02 * (high[0] - low[0]), high[0]), ylim=(low[1] - 0.03 * (high[1] - low[1]), high[1]))
-    ax.locator_params(axis="x", nbins=4)
-    return _finish(ax, system, found.controls, *names, path)
 
 
 def _view(

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ocp.arrays import Array, ragged
 from ocp.plotting import style
+from ocp.runtime.arrays import Array, ragged
 from ocp.solution.curve import Curve
 
 _OWN_PANELS = 5  # up to so many of a kind get a panel each
@@ -68,21 +68,7 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
     end = shown_until(result)
     for ax, (title, curves, group) in zip(axes, panels):
         shade_closures(ax, result, end)
-        for i, (name, curve) in enumerate(curves.items()):
-            many = len(curves) > len(style.COLOURS)
-            look = {"color": _viridis(i / len(curves)), "linewidth": 1.2} if many else style.line(i)
-            named = not many or i in (0, len(curves) // 2, len(curves) - 1)
-            shown = result.method if beside is not None and len(curves) == 1 else style.literal(name)
-            ax.plot(*polyline(curve, end), label=shown if named else None, **look)
-            if beside is not None:
-                other = getattr(beside, group)[name]
-                ax.plot(
-                    *polyline(other, end),
-                    color=style.COLOURS[4],
-                    linestyle=(0, (2, 2)),
-                    linewidth=1.4,
-                    label=None if i else beside.method,
-                )
+        _draw_curves(ax, curves, end, result, beside, group)
         ax.set_title(title, fontsize=10, loc="left")
         _steady_limits(ax, result, group, curves)
         if len(curves) > 1 or (ax is axes[0] and len(ax.get_legend_handles_labels()[0]) > 1):
@@ -95,6 +81,24 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
     failed = "" if getattr(result, "converged", True) else " (last iterate; NOT a solution)"
     figure.suptitle(style.literal(result.title) + failed, fontsize=12)
     return style.finish(figure, path)
+
+
+def _draw_curves(ax: Any, curves: Mapping[str, Curve], end: float | None, result: Any, beside: Any, group: str) -> None:
+    for i, (name, curve) in enumerate(curves.items()):
+        many = len(curves) > len(style.COLOURS)
+        look = {"color": _viridis(i / len(curves)), "linewidth": 1.2} if many else style.line(i)
+        named = not many or i in (0, len(curves) // 2, len(curves) - 1)
+        shown = result.method if beside is not None and len(curves) == 1 else style.literal(name)
+        ax.plot(*polyline(curve, end), label=shown if named else None, **look)
+        if beside is not None:
+            other = getattr(beside, group)[name]
+            ax.plot(
+                *polyline(other, end),
+                color=style.COLOURS[4],
+                linestyle=(0, (2, 2)),
+                linewidth=1.4,
+                label=None if i else beside.method,
+            )
 
 
 def plot_rule(rule: Any, path: str | PathLike[str] | None = None) -> Figure:

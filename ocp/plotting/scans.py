@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -12,6 +14,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from ocp.plotting import style
+from ocp.runtime.arrays import Array
 from ocp.scanning.result import Scan
 from ocp.solution.summary import figure as written
 
@@ -33,29 +36,7 @@ def plot_scan(scan: Scan, path: str | PathLike[str] | None = None) -> Figure:
                 across, [style.literal(row.label or str(i + 1)) for i, row in enumerate(scan)], rotation=30, ha="right"
             )
     else:
-        second = values[varied[1]] if len(varied) == 2 else np.zeros(len(scan))
-        levels = np.unique(second)
-        few = len(levels) <= len(style.COLOURS) or np.isinf(levels).any()
-        shades = ScalarMappable(Normalize(levels[0], levels[-1]), colormaps["viridis"])
-        for i, level in enumerate(levels):
-            chosen = np.flatnonzero(second == level)[np.argsort(across[second == level])]
-            look = (
-                style.line(i) | {"label": style.literal(f"{varied[-1]} = {written(level, 5)}")}
-                if few
-                else {"color": shades.to_rgba(level)}
-            )
-            ax.plot(
-                across[chosen],
-                objectives[chosen],
-                marker="o",
-                markersize=3,
-                **look | ({} if len(varied) == 2 else {"label": None}),
-            )
-        if not few:
-            figure.colorbar(
-                shades, ax=ax, label=style.label(varied[1], scan.units), format=ax.yaxis.get_major_formatter()
-            )
-        ax.locator_params(axis="x", nbins=6)
+        _draw_grid(ax, scan, values, varied)
     if (failed := np.isnan(objectives)).any():
         ax.plot(
             across[failed],
@@ -70,3 +51,31 @@ def plot_scan(scan: Scan, path: str | PathLike[str] | None = None) -> Figure:
     if ax.get_legend_handles_labels()[0]:
         style.legend(ax)
     return style.finish(figure, path)
+
+
+def _draw_grid(ax: Any, scan: Scan, values: Mapping[str, Array], varied: list[str]) -> None:
+    """A curve along the first varied parameter for each value of the second."""
+    across, objectives = values[varied[0]], scan.objectives
+    second = values[varied[1]] if len(varied) == 2 else np.zeros(len(scan))
+    levels = np.unique(second)
+    few = len(levels) <= len(style.COLOURS) or np.isinf(levels).any()
+    shades = ScalarMappable(Normalize(levels[0], levels[-1]), colormaps["viridis"])
+    for i, level in enumerate(levels):
+        chosen = np.flatnonzero(second == level)[np.argsort(across[second == level])]
+        look = (
+            style.line(i) | {"label": style.literal(f"{varied[-1]} = {written(level, 5)}")}
+            if few
+            else {"color": shades.to_rgba(level)}
+        )
+        ax.plot(
+            across[chosen],
+            objectives[chosen],
+            marker="o",
+            markersize=3,
+            **look | ({} if len(varied) == 2 else {"label": None}),
+        )
+    if not few:
+        ax.figure.colorbar(
+            shades, ax=ax, label=style.label(varied[1], scan.units), format=ax.yaxis.get_major_formatter()
+        )
+    ax.locator_params(axis="x", nbins=6)

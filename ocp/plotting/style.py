@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import FuncFormatter
 
-from ocp.solution.atomic import replacing
-from ocp.solution.files import PICTURES, suffix_of
+from ocp.files.atomic import replacing
+from ocp.files.saving import PICTURES, suffix_of
 from ocp.solution.summary import figure as written
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart. Dashes help in grey print.
@@ -71,7 +71,8 @@ def legend(ax: Any, **options: Any) -> None:
     ax.legend(**{"fontsize": 8.5, "framealpha": 0.9, "edgecolor": "none"} | options)
 
 
-def finish(figure: Figure, path: str | PathLike[str] | None) -> Figure:
+def finish(drawn: Figure | SubFigure, path: str | PathLike[str] | None) -> Figure:
+    figure = drawn.figure  # the whole one, if the user's axes lie in a part
     """Write the figure if there is a path."""
     if path is not None:
         kind = suffix_of(path, PICTURES)[1:]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
+from ocp.runtime.calls import checkpoint
 from ocp.solution.summary import figure
 
 CLOSE = 5e-3  # relative: what a sweep's grid and stopping rule, or rounded inputs, can account for
@@ -112,6 +113,7 @@ class Page:
         """A Matplotlib figure, kept as PNG and PDF."""
         files = {}
         for kind in ("png", "pdf"):
+            checkpoint()
             figure.savefig(image := io.BytesIO(), format=kind, dpi=150)
             files[kind] = image.getvalue()
         self.blocks.append(Block("figure", caption, name, files=files))
@@ -130,6 +132,7 @@ def _typeset(latex: str) -> bytes:
 
     if not 0 < len(latex) < 900:
         return b""
+    checkpoint()
     image = io.BytesIO()
     source = latex.replace(r"\le ", r"\leq ").replace(r"\ge ", r"\geq ").replace(r"\frac", r"\dfrac")
     source = source.replace("}'", r"}\prime ")  # Matplotlib would raise and shrink the prime twice

@@ -6,26 +6,30 @@ from os import PathLike
 from pathlib import Path
 
 from ocp.analysis.conditions import conditions
-from ocp.comparison import CrossCheck, against_sweep, difference_rows
 from ocp.errors import ModelError
+from ocp.files.saving import suffix_of
 from ocp.model.problem import Problem
 from ocp.reporting.blocks import Page
 from ocp.reporting.rendering import Section, write_page
-from ocp.solution.files import suffix_of
+from ocp.runtime.calls import public
 from ocp.solution.result import Solution
 from ocp.solution.summary import CHECK_NAMES, LOCAL, figure, with_error
-from ocp.solving import solve
+from ocp.solving.comparison import CrossCheck, against_sweep, difference_rows
+from ocp.solving.solve import noted
 
 _MOST_ROWS = 100
 
 
-def report(problem: Problem, path: str | PathLike[str], solution: Solution | None = None) -> None:
+@public
+def report(
+    problem: Problem, path: str | PathLike[str], solution: Solution | None = None, *, time_limit: float | None = None
+) -> None:
     """Write a self-contained HTML page with the problem's equations, its solution, the evidence and a cross-check."""
     suffix_of(path, (".html", ".htm"))
-    solution = solution or solve(problem)
+    solution = solution or noted(problem)
     if not solution.converged:
         raise ModelError("This is the last iterate of a failed solve, not a solution to report.")
-    first = solution if solution.method == "collocation" else solve(problem, parameters=solution.parameters)
+    first = solution if solution.method == "collocation" else noted(problem, parameters=solution.parameters)
     check, page = against_sweep(problem, first, 0.0), Page()
     word = "maximum" if solution.sense == "maximize" else "minimum"
     page.text(

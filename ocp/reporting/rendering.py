@@ -10,10 +10,10 @@ from pathlib import Path
 
 from jinja2 import Environment
 
+from ocp.files.atomic import replacing, write_text
+from ocp.files.csv_format import csv_text
+from ocp.files.json_format import library_versions
 from ocp.reporting.blocks import Block
-from ocp.solution.atomic import replacing, write_text
-from ocp.solution.json_format import library_versions
-from ocp.solution.tables import csv_text
 
 
 @dataclass(frozen=True)

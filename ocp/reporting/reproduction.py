@@ -10,9 +10,9 @@ from pathlib import Path
 from joblib import Parallel, delayed
 
 from ocp.errors import ModelError, unknown_name
-from ocp.progress import bar
 from ocp.reporting.blocks import CLOSE, Block, Page, Study
 from ocp.reporting.rendering import Section, write_page
+from ocp.runtime.calls import Limit, calling, counting, within
 
 
 def studies() -> dict[str, Study]:
@@ -28,8 +28,9 @@ def reproduce(name: str | None, folder: Path, jobs: int) -> dict[str, Counter[st
     folder.mkdir(parents=True, exist_ok=True)
     parts = [part for study in chosen for part in study.parts]
     done: dict[int, list[Block]] = {}
-    with bar("Reproducing", len(parts)) as advance:
-        tasks = (delayed(_run)(index, part) for index, part in enumerate(parts))
+    with calling(computes=False) as call, counting("Reproducing", len(parts)) as advance:
+        limit = call.handed_on()
+        tasks = (delayed(_run)(index, part, limit) for index, part in enumerate(parts))
         for index, blocks in Parallel(jobs, return_as="generator_unordered", batch_size=1)(tasks):
             done[index] = blocks
             advance()
@@ -43,8 +44,11 @@ def reproduce(name: str | None, folder: Path, jobs: int) -> dict[str, Counter[st
     return verdicts
 
 
-def _run(index: int, part: Callable[[Page], None]) -> tuple[int, list[Block]]:
-    part(page := Page())
+def _run(index: int, part: Callable[[Page], None], limit: Limit) -> tuple[int, list[Block]]:
+    with within(limit) as call:
+        part(page := Page())
+        if call.expired:  # a part may have taken a solve that time ended for one that fails
+            raise call.out_of_time()
     return index, page.blocks
 
 

@@ -10,17 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from ocp.arrays import call
 from ocp.errors import ModelError
+from ocp.files import json_format
+from ocp.files.atomic import write_text
 from ocp.model.compiled import Model, steps_by_law
+from ocp.runtime.arrays import call
+from ocp.runtime.settings import Settings
 from ocp.scanning.result import Row
-from ocp.solution import json_format
-from ocp.solution.atomic import write_text
 
 FORMAT = "ocp-scan"
+_SETTINGS = ("tol", "time_limit", "seed", "mesh", "degree", "ipopt", "starts", "step", "damping", "max_iterations")
+
+Key = tuple[tuple[str, float], ...]
 
 
-def fingerprint(model: Model, options: Mapping[str, object]) -> str:
+def fingerprint(model: Model, settings: Settings, options: Mapping[str, Any]) -> str:
     """Changes with the equations, the parameters' own values and the options, but not with CasADi's version."""
     functions = [*(law.function for law in steps_by_law(model)), model.limits, model.times, model.ends]
     parts: list[object] = [
@@ -29,7 +33,8 @@ def fingerprint(model: Model, options: Mapping[str, object]) -> str:
         model.states,
         model.controls,
         dict(model.tables),
-        dict(options),
+        {name: getattr(settings, name, 1.0) for name in _SETTINGS}
+        | {"method": options.get("method", "collocation"), "parameters": dict(options.get("parameters") or {})},
     ]
     # What the functions give at a fixed, arbitrary point tells equations apart well enough.
     random = np.random.default_rng(0)
@@ -43,7 +48,7 @@ def fingerprint(model: Model, options: Mapping[str, object]) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def key(parameters: Mapping[str, float]) -> tuple[tuple[str, float], ...]:
+def key(parameters: Mapping[str, float]) -> Key:
     return tuple(sorted(parameters.items()))
 
 

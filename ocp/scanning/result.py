@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ocp.arrays import Array
-from ocp.solution import tables
-from ocp.solution.atomic import write_text
-from ocp.solution.files import suffix_of
+from ocp.files.saving import save_table
+from ocp.runtime.arrays import Array
+from ocp.solution import sampling
 from ocp.solution.summary import abridged, columns, figure, with_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,9 @@ class Scan(Sequence[Row]):
         """NaN where a scenario failed."""
         return np.array([row.objective for row in self.rows])
 
-    def table(self) -> dict[str, list[Any]]:
+    def table(self) -> dict[str, list[str | float | None]]:
         """Columns by name."""
-        records = []
+        records: list[dict[str, Any]] = []
         for row in self.rows:
             record: dict[str, Any] = {"label": row.label} if any(other.label for other in self.rows[:100]) else {}
             results = {"objective": row.objective, "objective_error": row.objective_error, "status": row.status}
@@ -77,16 +80,15 @@ class Scan(Sequence[Row]):
         names = sorted(dict.fromkeys(name for record in records for name in record), key=lambda name: name == "message")
         return {name: [record.get(name) for record in records] for name in names}
 
-    def to_pandas(self) -> Any:
-        return tables.data_frame(self.table())
+    def to_pandas(self) -> DataFrame:
+        return sampling.data_frame(self.table())
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the table as CSV."""
-        suffix_of(path, (".csv",))
         table = self.table()
-        write_text(path, tables.csv_text(list(table), zip(*table.values())))
+        save_table(path, list(table), zip(*table.values()))
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the objective against the parameters. Returns the figure, and writes it if given a path."""
         from ocp.plotting.scans import plot_scan
 

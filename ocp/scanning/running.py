@@ -1,39 +1,43 @@
-"""`scan`: solving scenarios one after another, in processes, or on a Dask cluster."""
+"""`scan`: many scenarios, recorded as they finish."""
 
 from __future__ import annotations
 
 import os
-import pickle
 import time
-from collections.abc import Generator, Iterator, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from ocp.errors import ModelError, SolveError
-from ocp.model import checks
+from ocp.files.saving import suffix_of
+from ocp.model.compiled import Model
 from ocp.model.compiler import compile_problem
 from ocp.model.problem import Problem
-from ocp.progress import bar
+from ocp.runtime import arguments
+from ocp.runtime.calls import ONE_AT_A_TIME, calling, checked_limit, counting, warn_of
 from ocp.scanning import journal
 from ocp.scanning.result import Row, Scan
-from ocp.scanning.scenarios import Values, chains, scenarios_from
-from ocp.solution.files import suffix_of
-from ocp.solving import ONE_AT_A_TIME, checked_settings, quietly
+from ocp.scanning.scenarios import Grid, Values, chains, scenarios_from
+from ocp.scanning.workers import solved_rows
+from ocp.solving.solve import DEFAULT_TIME_LIMIT, Options, checked_settings
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 
 def scan(
     problem: Problem,
-    grid: Any,
+    grid: Grid,
     *,
     out: str | os.PathLike[str] | None = None,
     jobs: int = 1,
-    client: Any = None,
+    client: Client | None = None,
     warm: bool = True,
     progress: bool | None = None,
-    **options: Any,
+    time_limit: float | None = None,
+    total_time_limit: float | None = None,
+    **options: Unpack[Options],
 ) -> Scan:
     """Solve for many values of the parameters. A scenario that fails is recorded, and the rest go on.
 
@@ -45,115 +49,82 @@ def scan(
     client:   a `dask.distributed.Client` to run on instead.
     warm:     start each solve from its neighbour's solution. Problems with free times or pulse sizes never do, as
               each needs its own search.
+    time_limit:        seconds (120) for each scenario.
+    total_time_limit:  seconds for all. Scenarios that are left count as failed, with a warning.
     options:  passed to `solve`.
     """
-    model = compile_problem(problem)
-    settings = checked_settings(
-        **{name: value for name, value in options.items() if name not in ("parameters", "guess")}
-    )
+    passed: dict[str, Any] = {**options, "time_limit": DEFAULT_TIME_LIMIT if time_limit is None else time_limit}
+    settings = checked_settings(**{name: v for name, v in passed.items() if name not in ("parameters", "guess")})
     if jobs != -1:
-        checks.whole("jobs", jobs, 1)
-    scenarios, labels = scenarios_from(grid, list(model.parameters))
-    defaults = {name: model.parameters[name] for scenario in scenarios for name in scenario}
-    warm = warm and not (len(model.steps) > 1 and model.declared_variables)
-
-    def result() -> Scan:
-        found = (replace(done[key], label=label) for key, label in zip(keys, labels) if key in done)
-        return Scan(model.title, tuple(found), defaults, dict(model.units), resumed)
-
-    with ExitStack() as stack:
-        done, keys, record = {}, [journal.key(scenario) for scenario in scenarios], None
-        if out is not None:
-            suffix_of(out, (".csv",))
-            path = Path(f"{os.fspath(out)}.journal")
-            chosen = {
-                "method": options.get("method", "collocation"),
-                "parameters": dict(options.get("parameters") or {}),
-            }
-            identity = journal.fingerprint(model, vars(replace(settings, time_limit=1.0)) | chosen)
-            done = {journal.key(row.parameters): row for row in journal.reopen(path, identity)}
-            record = stack.enter_context(path.open("a", encoding="utf-8", newline=""))
-            stack.callback(lambda: result().save(out) if done else None)
-        resumed = sum(key in done for key in keys)
-        work = [
-            left
-            for chain in chains(scenarios, model.parameters)
-            if (left := [scenarios[i] for i in chain if keys[i] not in done])
-        ]
-        work = work if warm else [[scenario] for chain in work for scenario in chain]
-        advance, due = stack.enter_context(bar("Scenarios", len(keys), resumed, progress)), 0.0
-        for row in stack.enter_context(closing(_rows(problem, work, options, jobs, client))):
-            done[journal.key(row.parameters)] = row
-            if record is not None and out is not None:
-                record.write(journal.line_of(row))
-                record.flush()
-                if (now := time.monotonic()) > due:  # the table is rewritten whole, so not too often
-                    result().save(out)
-                    due = time.monotonic() + max(1.0, 20 * (time.monotonic() - now))
+        arguments.whole("jobs", jobs, 1)
+    with calling(checked_limit(total_time_limit, "total_time_limit"), computes=False) as call, ExitStack() as stack:
+        with ONE_AT_A_TIME:
+            model = compile_problem(problem)
+            identity = "" if out is None else journal.fingerprint(model, settings, options)
+        tally = _Tally(model, *scenarios_from(grid, list(model.parameters)))
+        record = stack.enter_context(_recording(tally, out, identity))
+        warm = warm and not (len(model.steps) > 1 and model.declared_variables)
+        advance = stack.enter_context(counting("Scenarios", len(tally.keys), tally.resumed, progress))
+        for row in stack.enter_context(closing(solved_rows(problem, tally.work(warm), passed, jobs, client))):
+            record(row)
             advance()
-    return result()
+    late = f"{call.limit_text} ran out before this scenario was solved."
+    left = {key: Row(dict(key), "failed", message=late) for key in tally.keys if key not in tally.done}
+    if left:
+        call.note(f"{call.limit_text} ran out with {len(left):,} of {len(tally.keys):,} scenarios unsolved.")
+    tally.done |= left
+    warn_of(call)
+    return tally.result()
 
 
-def _rows(
-    problem: Problem, work: list[list[Values]], options: Mapping[str, Any], jobs: int, client: Any
-) -> Generator[Row, None, None]:
-    if client is not None:
-        from distributed import as_completed
+class _Tally:
+    """The scenarios, and the rows of those that are done."""
 
-        pickled = pickle.dumps(problem)
-        futures = [client.submit(_remotely, pickled, chain, options, pure=False) for chain in work]
-        try:
-            for future in as_completed(futures):
-                yield from future.result()
-        finally:
-            client.cancel(futures)
-    elif jobs != 1 and len(work) > 1:
-        from joblib import Parallel, delayed
+    def __init__(self, model: Model, scenarios: list[Values], labels: list[str]) -> None:
+        self.model, self.scenarios, self.labels = model, scenarios, labels
+        self.keys = [journal.key(scenario) for scenario in scenarios]
+        self.defaults = {name: model.parameters[name] for scenario in scenarios for name in scenario}
+        self.done: dict[journal.Key, Row] = {}
+        self.resumed = 0
 
-        pickled = pickle.dumps(problem)
-        for rows in Parallel(jobs, return_as="generator_unordered", batch_size=1)(
-            delayed(_remotely)(pickled, chain, options) for chain in work
-        ):
-            yield from rows
-    else:
-        for chain in work:
-            yield from _solve_chain(problem, chain, options)
+    def add(self, row: Row) -> None:
+        self.done[journal.key(row.parameters)] = row
+
+    def work(self, warm: bool) -> list[list[Values]]:
+        """Chains of the scenarios still to do, each of which starts from the last."""
+        ordered = chains(self.scenarios, self.model.parameters)
+        left = [[self.scenarios[i] for i in chain if self.keys[i] not in self.done] for chain in ordered]
+        return list(filter(None, left)) if warm else [[scenario] for chain in left for scenario in chain]
+
+    def result(self) -> Scan:
+        rows = (replace(self.done[key], label=label) for key, label in zip(self.keys, self.labels) if key in self.done)
+        return Scan(self.model.title, tuple(rows), self.defaults, dict(self.model.units), self.resumed)
 
 
-@lru_cache(maxsize=2)
-def _unpickled(pickled: bytes) -> Problem:
-    """So that a worker compiles the problem once."""
-    return pickle.loads(pickled)
+@contextmanager
+def _recording(tally: _Tally, out: str | os.PathLike[str] | None, identity: str) -> Iterator[Callable[[Row], None]]:
+    """Takes up the rows of an earlier run. Yields a function that adds a row to the tally and to the files."""
+    if out is None:
+        yield tally.add
+        return
+    suffix_of(out, (".csv",))
+    path, due = Path(f"{os.fspath(out)}.journal"), 0.0
+    for row in journal.reopen(path, identity):
+        tally.add(row)
+    tally.resumed = sum(key in tally.done for key in tally.keys)
 
+    def record(row: Row) -> None:
+        nonlocal due
+        tally.add(row)
+        file.write(journal.line_of(row))
+        file.flush()
+        if (now := time.monotonic()) > due:  # the table is rewritten whole, so not too often
+            tally.result().save(out)
+            due = time.monotonic() + max(1.0, 20 * (time.monotonic() - now))
 
-def _remotely(pickled: bytes, chain: list[Values], options: Mapping[str, Any]) -> list[Row]:
-    with ONE_AT_A_TIME:  # a Dask worker may have several threads
-        return list(_solve_chain(_unpickled(pickled), chain, options))
-
-
-def _solve_chain(problem: Problem, chain: list[Values], options: Mapping[str, Any]) -> Iterator[Row]:
-    guess = options.get("guess")
-    for values in chain:
-        given = {
-            **options,
-            "parameters": {**(options.get("parameters") or {}), **values},
-            "guess": guess,
-            "progress": False,
-        }
-        try:
-            s, message = quietly(problem, **given)
-        except (ModelError, SolveError) as error:
-            yield Row(values, "failed", message=str(error))
-            continue
-        guess = options.get("guess") if message else s
-        yield Row(
-            values,
-            "inaccurate" if message else "ok",
-            s.objective,
-            s.objective_error,
-            message,
-            arcs={name: " ".join(arc.kind for arc in arcs) for name, arcs in s.arcs.items()},
-            variables=dict(s.variables),
-            final={name: x(s.end) for name, x in s.states.items()},
-            costates={name: price(s.start, "left") for name, price in s.costates.items()},
-        )
+    try:
+        with path.open("a", encoding="utf-8", newline="") as file:
+            yield record
+    finally:
+        if tally.done:
+            tally.result().save(out)

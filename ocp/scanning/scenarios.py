@@ -6,19 +6,24 @@ import math
 from collections.abc import Mapping, Sequence
 from itertools import product
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
-from ocp.model import checks
-from ocp.solution.cells import is_number
-from ocp.solution.reading import Table, read_table
+from ocp.files.cells import is_number
+from ocp.files.reading import Table, read_table
+from ocp.runtime import arguments
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 MAX_SCENARIOS = 1_000_000
 _CHAIN = 10  # scenarios solved in a row, each from the last
 
 Values = dict[str, float]
+Grid: TypeAlias = "Mapping[str, ArrayLike] | Sequence[Mapping[str, float]] | Table | DataFrame | str | PathLike[str]"
 
 
 def scenarios_from(grid: Any, known: Sequence[str]) -> tuple[list[Values], list[str]]:
@@ -38,7 +43,7 @@ def scenarios_from(grid: Any, known: Sequence[str]) -> tuple[list[Values], list[
     _check_count(len(grid))
     for name in {name for scenario in grid for name in scenario} - set(known):
         raise ModelError(unknown_name("parameter", name, known))
-    return [{name: checks.number(value, f"A value of {name!r}") for name, value in s.items()} for s in grid], [
+    return [{name: arguments.number(value, f"A value of {name!r}") for name, value in s.items()} for s in grid], [
         ""
     ] * len(grid)
 
@@ -52,6 +57,22 @@ def _check_count(count: int) -> None:
 
 def _from_table(table: Table, known: Sequence[str]) -> tuple[list[Values], list[str]]:
     """An empty cell keeps the problem's own value. A column that is no parameter must hold labels, not numbers."""
+    exact, others = _columns(table, known)
+    _check_count(len(table.rows))
+    row, cells = table.rows[-1]
+    for i in (i for i in others if cells[i].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average")):
+        raise ModelError(
+            f"{table.place(row, i)}: {cells[i]!r} looks like a summary, not a scenario. Remove or rename it."
+        )
+    ordered = sorted(exact.items(), key=lambda item: item[1])
+    scenarios = [{name: table.number(row, cells, i) for name, i in ordered if cells[i]} for row, cells in table.rows]
+    if not exact:
+        raise ModelError(f"{table.source} has no column that is a parameter. They are: {', '.join(known)}.")
+    return scenarios, [" ".join(filter(None, (cells[i] for i in others))) for _, cells in table.rows]
+
+
+def _columns(table: Table, known: Sequence[str]) -> tuple[dict[str, int], list[int]]:
+    """The positions of the parameters, and those of the labels."""
     exact = {name: i for name in known if (i := table.position(name, known)) is not None}
     for name, i in exact.items():
         if rivals := [other for other, j in exact.items() if j == i and other != name]:
@@ -65,17 +86,7 @@ def _from_table(table: Table, known: Sequence[str]) -> tuple[list[Values], list[
             is_number(cells[i]) for _, cells in table.rows
         ):
             raise ModelError(f"{table.source}, column {i + 1}: " + unknown_name("parameter", table.header[i], known))
-    _check_count(len(table.rows))
-    row, cells = table.rows[-1]
-    for i in (i for i in others if cells[i].lower().rstrip(":") in ("total", "totals", "sum", "mean", "average")):
-        raise ModelError(
-            f"{table.place(row, i)}: {cells[i]!r} looks like a summary, not a scenario. Remove or rename it."
-        )
-    ordered = sorted(exact.items(), key=lambda item: item[1])
-    scenarios = [{name: table.number(row, cells, i) for name, i in ordered if cells[i]} for row, cells in table.rows]
-    if not exact:
-        raise ModelError(f"{table.source} has no column that is a parameter. They are: {', '.join(known)}.")
-    return scenarios, [" ".join(filter(None, (cells[i] for i in others))) for _, cells in table.rows]
+    return exact, others
 
 
 def chains(scenarios: list[Values], defaults: Mapping[str, float]) -> list[list[int]]:

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal
 
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array, call, column
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
-from ocp.model.compiled import Step
+from ocp.model.compiled import Point, Step
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario
-from ocp.simulation.policies import Mixture, Regime
+from ocp.runtime import arguments
+from ocp.runtime.arrays import Array, call, column
+from ocp.simulation.controllers import Mixture, Regime
 
 _ON_IT = 1e-10  # relative distance at which the trigger counts as at its threshold
 
@@ -32,7 +33,7 @@ class OnOff:
     are the time average of switching infinitely fast.
     """
 
-    trigger: Any
+    trigger: str | ca.SX
     threshold: float
     on: Mapping[str, float] | None = None
     off: Mapping[str, float] | None = None
@@ -56,9 +57,8 @@ class Automaton:
     def drift(self, step: Step, t: float, x: Array, u: Array) -> float:
         """How fast the trigger moves towards the open side under some controls."""
         _, in_t, in_x = call(self.signal, t, x, self.scenario.p)
-        return float(
-            in_t[0] + in_x @ call(step.law.function, t, x, u, self.variables[step.variables], self.scenario.p)[0]
-        )
+        point = Point(t=t, x=x, u=u, v=self.variables[step.variables], p=self.scenario.p)
+        return float(in_t[0] + in_x @ step.flow.at(point).rates)
 
     def regime(
         self, step: Step, start: float, end: float, x: Array, before: Regime | None, guard: int | None
@@ -107,7 +107,7 @@ class Automaton:
         )
 
 
-def trigger_expression(problem: Problem, trigger: Any) -> ca.SX:
+def trigger_expression(problem: Problem, trigger: str | ca.SX) -> ca.SX:
     value = problem[trigger] if isinstance(trigger, str) else trigger
     return checks.expression(value, "The rule's trigger", problem._kinds, checks.CONSTANT | {"time", "state"})
 
@@ -125,7 +125,7 @@ def levels(scenario: Scenario, given: Mapping[str, float] | None, bounds: Array,
     for name, value in checks.by_name(given, {}, f"`{which}`").items():
         if name not in names:
             raise ModelError(unknown_name("control", name, names))
-        values[names.index(name)] = checks.number(value, f"The value of {name!r} when {which}")
+        values[names.index(name)] = arguments.number(value, f"The value of {name!r} when {which}")
     for name in np.array(names)[np.isinf(values)].tolist():
         raise ModelError(f"The control {name!r} has no bound to stand for `{which}`. Give {which}={{{name!r}: …}}.")
     return values
@@ -134,9 +134,9 @@ def levels(scenario: Scenario, given: Mapping[str, float] | None, bounds: Array,
 def automaton(problem: Problem, scenario: Scenario, rule: OnOff, factors: Array, variables: Array) -> Automaton:
     if rule.when not in ("above", "below"):
         raise ModelError(f"`when` is 'above' or 'below', but got {rule.when!r}.")
-    if not checks.number(rule.hysteresis, "The hysteresis") >= 0:
+    if not arguments.number(rule.hysteresis, "The hysteresis") >= 0:
         raise ModelError(f"The hysteresis is the width of a band and cannot be negative, but is {rule.hysteresis}.")
-    excess = trigger_expression(problem, rule.trigger) - checks.number(rule.threshold, "The threshold")
+    excess = trigger_expression(problem, rule.trigger) - arguments.number(rule.threshold, "The threshold")
     on = levels(scenario, rule.on, scenario.limits.control_upper, "on")
     off = levels(scenario, rule.off, scenario.limits.control_lower, "off")
     function = signal(problem, scenario, excess if rule.when == "above" else -excess)

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from ocp.arrays import Array, call, repeatedly
 from ocp.errors import SolveError
-from ocp.model.compiled import Flow, Jump, Step
+from ocp.model.compiled import Flow, Jump, Point, Step
 from ocp.model.corners import INSIDE, find_corners
 from ocp.model.scenario import Scenario
-from ocp.simulation.policies import Controller, Regime
+from ocp.runtime.arrays import Array, call, repeatedly
+from ocp.simulation.controllers import Controller, Regime
 from ocp.solution import polynomials
 
 NODES = polynomials.gauss(8)[0]  # enough to hold DOP853's own interpolant exactly
@@ -100,18 +100,18 @@ class Engine:
         equations, observed = self._callers[step.law]
         x = np.where(self.scenario.limits.state_lower == 0, np.maximum(x, 0), x) if self._held else x
         for weight, u in regime.controls(t, x):
-            results = equations(t, x, u, v, p)
+            results = equations(*Point(t=t, x=x, u=u, v=v, p=p))
             if not np.isfinite(results[0]).all():  # a trial point just past zero, where a root or a logarithm fails
                 x = np.where(self.scenario.limits.state_lower == 0, np.maximum(x, 1e-300), x)
-                results = equations(t, x, u, v, p)
+                results = equations(*Point(t=t, x=x, u=u, v=v, p=p))
             for i in self._held:
                 if results[0][i] < 0 and x[i] <= 0:
                     u = self._curtailed(step, t, x, u, i, results[0][i])
-                    results = equations(t, x, u, v, p)
+                    results = equations(*Point(t=t, x=x, u=u, v=v, p=p))
             for i in self._held:
                 results[0][i] = max(results[0][i], 0.0) if x[i] <= 0 else results[0][i]
             if observe:
-                results = [results[3], *observed(t, x, u, v, p)]
+                results = [results[3], *observed(*Point(t=t, x=x, u=u, v=v, p=p))]
             total = [a + weight * b for a, b in zip(total, results)] if total else [weight * b for b in results]
         return total
 
@@ -120,13 +120,11 @@ class Engine:
         do."""
         limits, v = self.scenario.limits, self.variables[step.variables]
         rest, eased = np.clip(0.0, limits.control_lower, limits.control_upper), u.copy()
+        point = Point(t=t, x=x, u=u, v=v, p=self.scenario.p)
         for j in range(len(u)):
-            if (
-                call(step.law.function, t, x, np.where(np.arange(len(u)) == j, rest, u), v, self.scenario.p)[0][i]
-                > rate
-            ):
+            if step.flow.at(point._replace(u=np.where(np.arange(len(u)) == j, rest, u))).rates[i] > rate:
                 eased[j] = rest[j]
-        best = call(step.law.function, t, x, eased, v, self.scenario.p)[0][i]
+        best = step.flow.at(point._replace(u=eased)).rates[i]
         return eased + (u - eased) * (best / (best - rate) if best > 0 else 0.0)
 
     def _flow(

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ocp.arrays import Array, call
 from ocp.errors import ModelError
-from ocp.model.compiled import Flow, Jump
-from ocp.model.hamiltonian import Terms, ends_size, hamiltonian
+from ocp.model.compiled import Flow, Jump, Point
+from ocp.model.hamiltonian import ends_size, hamiltonian_terms
+from ocp.runtime.arrays import Array, call
 from ocp.simulation.engine import NODES, Engine, Piece
 from ocp.simulation.result import Simulation, Violation
 from ocp.solution import polynomials
@@ -140,10 +140,8 @@ def _constraint_sizes(engine: Engine, pieces: list[Piece]) -> dict[str, float]:
     sizes |= {f"{name} <= {bound:g}": size for name, bound, size in zip(model.controls, limits.control_upper, controls)}
     for flow, piece in {piece.step.law: piece for piece in pieces}.items():
         if isinstance(flow, Flow) and flow.constraints:
-            v, function = engine.variables[piece.step.variables], hamiltonian(flow)
-            point = (piece.start, piece.states[0], piece.controls[0], v, scenario.p, np.zeros(function.numel_in(5)))
-            terms = Terms(*call(function, *point, np.concatenate([engine.sizes, controls, np.abs(v)])))
-            sizes |= {
-                constraint.label: size for constraint, size in zip(flow.constraints, np.nan_to_num(terms.path_size))
-            }
+            v = engine.variables[piece.step.variables]
+            point = Point(t=piece.start, x=piece.states[0], u=piece.controls[0], v=v, p=scenario.p)
+            terms = hamiltonian_terms(flow, 1, point, 0.0, np.concatenate([engine.sizes, controls, np.abs(v)]))
+            sizes |= {c.label: size for c, size in zip(flow.constraints, np.nan_to_num(terms.path_size[0]))}
     return sizes

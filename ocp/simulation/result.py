@@ -5,14 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
-from ocp.solution import tables
-from ocp.solution.atomic import write_text
+from numpy.typing import ArrayLike
+
+from ocp.files.atomic import write_text
+from ocp.files.csv_format import columns_as_csv
+from ocp.files.saving import suffix_of
+from ocp.solution import sampling
 from ocp.solution.curve import Curve
-from ocp.solution.files import suffix_of
 from ocp.solution.result import Impulse, PhaseSpan
 from ocp.solution.summary import abridged, columns, figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -68,17 +75,17 @@ class Simulation:
             lines += ["", title, *abridged(columns(rows))] if rows else []
         return "\n".join(lines if self.violations else [*lines, "", "No constraint is broken."])
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the states, controls and outputs. Returns the figure, and writes it if given a path."""
         from ocp.plotting.paths import plot_paths
 
         return plot_paths(self, path)
 
-    def save(self, path: str | PathLike[str], grid: Any = None) -> None:
+    def save(self, path: str | PathLike[str], grid: ArrayLike | None = None) -> None:
         """Write the paths as CSV, on a grid of times if one is given."""
         suffix_of(path, (".csv",))
-        write_text(path, tables.columns_as_csv(tables.sampled(tables.named_curves(self), grid)))
+        write_text(path, columns_as_csv(sampling.sampled(sampling.named_curves(self), grid)))
 
-    def to_pandas(self, grid: Any = None) -> Any:
+    def to_pandas(self, grid: ArrayLike | None = None) -> DataFrame:
         """The same table as a DataFrame."""
-        return tables.data_frame(tables.sampled(tables.named_curves(self), grid))
+        return sampling.data_frame(sampling.sampled(sampling.named_curves(self), grid))

@@ -8,18 +8,18 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array
-from ocp.model.compiled import Flow, Step, cached
+from ocp.model.compiled import Flow, Point, Step, accumulating, cached
 from ocp.model.corners import INSIDE
 from ocp.model.scenario import Scenario
-from ocp.progress import interruptible
+from ocp.runtime.arrays import Array
+from ocp.runtime.calls import checkpoint
 
 SAMPLES = 16  # evenly spaced, the last at the interval's end
 CONTROL_SIZE = 20  # the most Legendre coefficients that a control can have
 _ABSOLUTE = 1e-15
 
 
-class Stretch(NamedTuple):
+class Integrated(NamedTuple):
     states: Array  # [sample, state]
     value: float  # the discounted integral of the running term
     integrals: Array
@@ -39,7 +39,7 @@ class Stepper:
 
     def advance(
         self, step: Step, start: float, end: float, states: Array, controls: Array, accuracy: Array | None = None
-    ) -> Stretch | None:
+    ) -> Integrated | None:
         """`controls` are Legendre coefficients, [degree, control], and `accuracy` replaces that of the states.
 
         None means that the integration broke down.
@@ -60,13 +60,14 @@ class Stepper:
             buffer.set_arg(2, inputs.data)
             buffer.set_res(0, path.reshape(-1).data)
             try:
-                with interruptible():
-                    run()
-            except RuntimeError:
+                run()
+            except (RuntimeError, SystemError):
                 continue
+            finally:
+                checkpoint()  # CVODES reports a Ctrl-C as a right-hand side that failed
             if buffer.ret() == 0 and np.isfinite(path[-1]).all():
                 path *= self._units
-                return Stretch(path[:, :count], path[-1, count], path[-1, count + 1 :])
+                return Integrated(path[:, :count], path[-1, count], path[-1, count + 1 :])
         return None
 
 
@@ -81,9 +82,9 @@ def _legendre() -> ca.Function:
 
 @cached
 def _integrator(flow: Flow, stiff: bool) -> tuple[ca.Function, ca.FunctionBuffer, ca.Function]:
-    _, x, u, v, p = flow.function.sx_in()
-    nx, nu, total = x.numel(), u.numel(), x.numel() + 1 + flow.function.numel_out(2)
-    sizes = [1, 1, nu * CONTROL_SIZE, v.numel(), p.numel(), 1, nu, nu, nx, nx, total]
+    nx, nu, nv, parameters = map(flow.function.numel_in, "xuvp")
+    total = nx + 1 + flow.function.numel_out("integrands")
+    sizes = [1, 1, nu * CONTROL_SIZE, nv, parameters, 1, nu, nu, nx, nx, total]
     inputs, scaled, fraction = ca.SX.sym("inputs", sum(sizes)), ca.SX.sym("y", total), ca.SX.sym("s")
     start, width, coefficients, v, p, discount, low, high, floor, ceiling, units = ca.vertsplit(
         inputs, np.cumsum([0, *sizes]).tolist()
@@ -93,8 +94,8 @@ def _integrator(flow: Flow, stiff: bool) -> tuple[ca.Function, ca.FunctionBuffer
     t = ca.fmin(ca.fmax(start + width * fraction, start + margin), start + width - margin)
     controls = ca.mtimes(ca.reshape(coefficients, CONTROL_SIZE, nu).T, _legendre()(2 * fraction - 1))
     states = ca.fmin(ca.fmax(scaled[:nx] * units[:nx], floor), ceiling)
-    rates, running, integrands, _ = flow.function(t, states, ca.fmin(ca.fmax(controls, low), high), v, p)
-    ode = width * ca.vertcat(rates, ca.exp(-discount * t) * running, integrands) / units
+    equations = flow.apply(Point(t=t, x=states, u=ca.fmin(ca.fmax(controls, low), high), v=v, p=p))
+    ode = width * accumulating(equations, ca.exp(-discount * t)) / units
     options = {
         "reltol": 1e-13,
         "abstol": _ABSOLUTE,

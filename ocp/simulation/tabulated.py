@@ -9,13 +9,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from ocp.arrays import Array, call
 from ocp.errors import ModelError
-from ocp.model.compiled import Step
+from ocp.files.reading import Table
+from ocp.model.compiled import Point, Step
 from ocp.model.scenario import Scenario
-from ocp.simulation.policies import Mixture, Regime, needed_controls
+from ocp.runtime.arrays import Array
+from ocp.simulation.controllers import Mixture, Regime, needed_controls
 from ocp.solution.curve import Curve, through_points
-from ocp.solution.reading import Table
 
 TIME_NAMES = ("t", "time", "year", "years")
 
@@ -66,6 +66,11 @@ def from_table(scenario: Scenario, table: Table, steps: bool) -> Tabulated:
         raise ModelError(
             f"{table.source} has no column of times. Head it 't'; the columns found are: {', '.join(table)}."
         )
+    return Tabulated(_curves(scenario, table, along, timed, steps), None if timed else along, variables, initial)
+
+
+def _curves(scenario: Scenario, table: Table, along: str, timed: bool, steps: bool) -> dict[str, Curve]:
+    names, needed = names_in(scenario)[len(TIME_NAMES) + 2 :], needed_controls(scenario)
     columns = {name: _finite(table, table.require(name, names)) for name in needed}
     i = table.require(along, names)
     at = _finite(table, i)
@@ -79,8 +84,7 @@ def from_table(scenario: Scenario, table: Table, steps: bool) -> Tabulated:
         at, columns = np.append(at, np.inf), {name: np.append(u, u[-1]) for name, u in columns.items()}
     if at[0] == at[-1]:
         raise ModelError(f"{table.source} needs at least two different values of {along!r}.")
-    curves = {name: through_points(at, u, "t" if timed else along, steps) for name, u in columns.items()}
-    return Tabulated(curves, None if timed else along, variables, initial)
+    return {name: through_points(at, u, "t" if timed else along, steps) for name, u in columns.items()}
 
 
 def _finite(table: Table, position: int) -> Array:
@@ -123,9 +127,8 @@ class ByStock:
         i, edges = self.state, self._edges
 
         def rate(cell: int, t: float, x: Array) -> float:
-            return call(
-                step.law.function, t, x, self._controls(cell, x[i]), self.variables[step.variables], self.scenario.p
-            )[0][i]
+            u, v = self._controls(cell, x[i]), self.variables[step.variables]
+            return step.flow.at(Point(t=t, x=x, u=u, v=v, p=self.scenario.p)).rates[i]
 
         cell, edge = int(np.searchsorted(edges, x[i], "right")) - 1, int(np.abs(edges - x[i]).argmin())
         if abs(x[i] - edges[edge]) <= 2 * self._near:

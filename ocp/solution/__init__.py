@@ -1,1 +1,1 @@
-"""Plain data, sampling and file formats. Knows no solver."""
+"""Plain data and sampling. Knows no solver and no file format."""

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ocp.arrays import Array
 from ocp.errors import unknown_name
+from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
+
+Side = Literal["left", "right"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,11 @@ class Curve:
     upper: float = math.inf
     argument: str = "t"
 
-    def __call__(self, t: Any, side: Literal["left", "right"] = "right") -> Any:
+    @overload
+    def __call__(self, t: float, side: Side = ...) -> float: ...
+    @overload
+    def __call__(self, t: Array | Sequence[float], side: Side = ...) -> Array: ...
+    def __call__(self, t: ArrayLike, side: Side = "right") -> float | Array:
         """The value at t. At a jump it is the value after, or with side="left" the value before."""
         if side not in ("left", "right"):
             raise ValueError(f"side must be 'left' or 'right', but is {side!r}.")
@@ -54,6 +61,16 @@ def through_points(at: Array, values: Array, argument: str = "t", steps: bool = 
     lasting = np.diff(at) > 0
     coefficients = np.column_stack([values[:-1] + ends, ends - values[:-1]])[lasting] / 2
     return Curve(np.append(at[:-1][lasting], at[-1]), coefficients, argument=argument)
+
+
+def pieces(curve: Curve) -> tuple[Array, Array]:
+    """The curve's breaks and coefficients, without intervals of no length, repeats of a constant or unused degrees."""
+    lasting = np.diff(curve.breaks) > 0
+    starts, rows = curve.breaks[:-1][lasting], curve.coefficients[lasting]
+    new = np.append(True, (rows[1:] != rows[:-1]).any(axis=1) | rows[1:, 1:].any(axis=1))
+    return np.append(starts[new], curve.breaks[-1]), rows[
+        new, : max(np.flatnonzero(rows.any(axis=0)).max(initial=0) + 1, 2)
+    ]
 
 
 Value = TypeVar("Value")

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
-from ocp.solution.curve import Curve
-from ocp.solution.programs import identifiers, pieces
+from ocp.solution.curve import Curve, pieces
+from ocp.solution.identifiers import identifiers
 
 
 def as_function(curves: Mapping[str, Curve]) -> ca.Function:

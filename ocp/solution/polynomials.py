@@ -10,7 +10,7 @@ from functools import cache, lru_cache
 import numpy as np
 from numpy.polynomial import legendre
 
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 
 def basis(s: Array, size: int) -> Array:

@@ -5,12 +5,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+import casadi as ca
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ocp.runtime.arrays import Array
 from ocp.solution.curve import Curve
 from ocp.solution.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 ArcKind = Literal["lower", "upper", "interior", "singular", "fixed", "active"]
 
@@ -135,43 +142,41 @@ class Solution:
         state = "Solution" if self.converged else "Unconverged iterate"
         return f"<{state} of {self.title!r} by {self.method}: objective {self.objective:.12g}>"
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the states, controls, shadow prices and outputs. Returns the figure, and writes it if given a path."""
         from ocp.plotting.paths import plot_paths
 
         return plot_paths(self, path)
 
-    def save(self, path: str | PathLike[str], grid: Any = None) -> None:
+    def save(self, path: str | PathLike[str], grid: ArrayLike | None = None) -> None:
         """Write the solution to a file, atomically. The suffix picks the format. `grid` sets the times of a table."""
-        from ocp.solution.files import save
+        from ocp.files.saving import save
 
         save(self, path, grid)
 
-    def schedule(self, path: str | PathLike[str] | None = None) -> list[dict[str, Any]]:
+    def schedule(self, path: str | PathLike[str] | None = None) -> list[dict[str, str | float | None]]:
         """The arcs, phases, impulses and variables as the rows of a table. Writes it as CSV if given a path."""
-        from ocp.solution import atomic, files, tables
+        from ocp.files.saving import save_table
+        from ocp.solution import sampling
 
-        rows = tables.schedule(self)
+        rows = sampling.schedule(self)
         if path is not None:
-            files.suffix_of(path, (".csv",))
-            atomic.write_text(
-                path, tables.csv_text(list(rows[0] if rows else ()), (list(row.values()) for row in rows))
-            )
+            save_table(path, list(rows[0] if rows else ()), (list(row.values()) for row in rows))
         return rows
 
-    def policy(self, t: Any) -> Any:
+    def policy(self, t: ArrayLike) -> Array:
         """All the controls at t, as an array. Beyond the horizon they keep their end values, as integrators need."""
-        inside = np.clip(t, self.start, self.end)
+        inside = np.clip(np.asarray(t, dtype=float), self.start, self.end)
         return np.array([curve(inside) for curve in self.controls.values()])
 
-    def to_casadi(self) -> Any:
+    def to_casadi(self) -> ca.Function:
         """The same as a `casadi.Function` of t, with an output for each control."""
         from ocp.solution.interop import as_function
 
         return as_function(self.controls)
 
-    def to_pandas(self, grid: Any = None) -> Any:
+    def to_pandas(self, grid: ArrayLike | None = None) -> DataFrame:
         """The table that `save` writes to a .csv file, as a DataFrame."""
-        from ocp.solution import tables
+        from ocp.solution import sampling
 
-        return tables.data_frame(tables.solution_columns(self, grid))
+        return sampling.data_frame(sampling.solution_columns(self, grid))

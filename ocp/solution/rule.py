@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ocp.arrays import Array
-from ocp.solution import json_format
-from ocp.solution.atomic import write_text
+from ocp.runtime.arrays import Array
 from ocp.solution.curve import ByName, Curve, through_points
-from ocp.solution.files import FORMATS, export, suffix_of
-from ocp.solution.programs import Program
 from ocp.solution.summary import columns, figure
 
-FORMAT = "ocp-feedback"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,7 +64,7 @@ class FeedbackRule:
         ]
         return "\n".join([f"{self.title}: feedback rule", *columns([(self.state, *self.controls, "value"), *rows])])
 
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the controls and the value against the stock. Returns the figure, and writes it if given a path."""
         from ocp.plotting.paths import plot_rule
 
@@ -76,40 +72,6 @@ class FeedbackRule:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the rule in any of a solution's formats, with the stock in the place of time."""
-        if suffix_of(path, FORMATS) == ".json":
-            write_text(path, json.dumps({"format": FORMAT, "version": json_format.VERSION} | json_format.plain(self)))
-            return
-        value, price = (
-            name + "_" * (name in (self.state, *self.controls)) for name in ("value", f"lambda_{self.state}")
-        )
-        data = {
-            "title": self.title,
-            "state": self.state,
-            "targets": self.targets,
-            "units": self.units,
-            "parameters": self.parameters,
-        }
-        table = {self.state: self.stocks, **self.control_values, value: self.values, price: self.shadow_prices}
-        export(path, Program("a level of the stock", {**self.controls, value: self.value}, data), lambda: table)
+        from ocp.files.saving import save_rule
 
-
-def rule_from(data: Mapping[str, Any]) -> FeedbackRule:
-    stocks, values, prices = (np.array(data[name], dtype=float) for name in ("stocks", "values", "shadow_prices"))
-    controls = {name: np.array(u, dtype=float) for name, u in data["control_values"].items()}
-    if (
-        any(column.shape != (len(stocks),) for column in (values, prices, *controls.values()))
-        or not (np.diff(stocks) >= 0).all()
-    ):
-        raise ValueError("its columns differ in length, or the stocks are out of order.")
-    parameters = {name: float(value) for name, value in data["parameters"].items()}
-    return FeedbackRule(
-        data["title"],
-        data["state"],
-        stocks,
-        controls,
-        values,
-        prices,
-        tuple(data["targets"]),
-        data["units"],
-        parameters,
-    )
+        save_rule(self, path)

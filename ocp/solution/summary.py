@@ -52,6 +52,21 @@ def _arcs(arcs: list[Arc]) -> str:
     return ", ".join(parts if len(parts) <= 8 else [*parts[:5], f"… {len(parts) - 7} more …", *parts[-2:]])
 
 
+def _impulses(s: Solution) -> tuple[str, list[tuple[str, ...]]]:
+    """A title, and a row for each impulse that changes something."""
+    used = [i for i in s.impulses if any(abs(i.after[n] - x) > 1e-9 * abs(x) for n, x in i.before.items())]
+    rows = [
+        (
+            f"t = {figure(i.time, 8)}",
+            f"payoff {figure(i.payoff)}",
+            *(f"{n}: {figure(x, 7)} to {figure(i.after[n], 7)}" for n, x in list(i.before.items())[:4]),
+        )
+        for i in used
+    ]
+    idle = len(s.impulses) - len(used)
+    return f"Impulses ({idle} more change nothing)" if idle else "Impulses", rows
+
+
 def summarize(s: Solution) -> str:
     work = (
         f"{len(s.history)} {'solves' if s.method == 'collocation' else 'sweeps'}, {len(s._trajectory.step)} intervals"
@@ -82,18 +97,7 @@ def summarize(s: Solution) -> str:
     section("Active constraints", spans)
     section("Variables", ((named(name), figure(value)) for name, value in s.variables.items()))
     section("Phases", ((phase.name, f"{figure(phase.start, 8)} to {figure(phase.end, 8)}") for phase in s.phases))
-    used = [i for i in s.impulses if any(abs(i.after[n] - x) > 1e-9 * abs(x) for n, x in i.before.items())]
-    section(
-        "Impulses" + (f" ({len(s.impulses) - len(used)} more change nothing)" if len(used) < len(s.impulses) else ""),
-        (
-            (
-                f"t = {figure(i.time, 8)}",
-                f"payoff {figure(i.payoff)}",
-                *(f"{n}: {figure(x, 7)} to {figure(i.after[n], 7)}" for n, x in list(i.before.items())[:4]),
-            )
-            for i in used
-        ),
-    )
+    section(*_impulses(s))
     section(
         "States",
         (

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.arrays import Array
+from ocp.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

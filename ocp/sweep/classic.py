@@ -6,25 +6,25 @@ where the Hamiltonian is largest. Unlike those codes, it says when it has not co
 
 from __future__ import annotations
 
-import time
 from collections import deque
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array, call, call_rows
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.report import examine, worst_violation
 from ocp.evidence.residuals import measure
 from ocp.evidence.samples import sample
-from ocp.model.compiled import Flow
-from ocp.model.hamiltonian import Terms, ends_adjoint, hamiltonian
+from ocp.model.compiled import Flow, Point
+from ocp.model.hamiltonian import Terms, ends_adjoint, hamiltonian_terms
 from ocp.model.scenario import Scenario
 from ocp.model.typical import typical
-from ocp.settings import Guess, Settings
+from ocp.runtime.arrays import Array, accumulate, call, call_rows
+from ocp.runtime.calls import current
+from ocp.runtime.settings import Settings
+from ocp.solution.guess import Guess
 from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Scales
 from ocp.sweep.curves import interpolate
@@ -37,26 +37,20 @@ _ITERATIONS = 100
 _PERIODS = {2: "a two", 3: "a three", 4: "a four", 5: "a five", 6: "a six", 7: "a seven", 8: "an eight"}
 
 
-def solve_by_classic_sweep(
-    scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]
-) -> Finding:
+def solve_by_classic_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
     flow = _only_flow(scenario)
     model, limits, usual, nothing = scenario.model, scenario.limits, typical(scenario), np.zeros(0)
     grid = make_grid(scenario, usual.times, settings.step or np.ptp(usual.times) / _STEPS)
     shooting, edges = Shooting(grid, make_ends(scenario)), grid.edges(nothing)
-    t, retreat = np.append(edges[:, 0], edges[-1, 1]), _costate_step(scenario, flow).mapaccum(len(grid))
+    t, retreat = np.append(edges[:, 0], edges[-1, 1]), _costate_step(scenario, flow)
     u = np.nan_to_num(call_rows(model.guesses, len(t), t, scenario.p)[1])
     u = np.clip(guess.at(model.controls, t, u) if guess else u, limits.control_lower, limits.control_upper)
 
     history: list[Iteration] = []
     recent: deque[Array] = deque([u], maxlen=max(_PERIODS) + 1)
     x = costates = np.zeros((len(t), len(model.states)))
-    deadline, change = time.monotonic() + settings.time_limit, np.inf
-    while (
-        change > settings.tol
-        and len(history) < (settings.max_iterations or _ITERATIONS)
-        and time.monotonic() < deadline
-    ):
+    change = np.inf
+    while change > settings.tol and len(history) < (settings.max_iterations or _ITERATIONS) and not current().expired:
         old = (u, x, costates)
         forward = shooting.forward(Policy(_pairs(u), limits.initial, nothing, nothing))
         x = forward.states
@@ -64,7 +58,9 @@ def solve_by_classic_sweep(
             scenario.discount * t[-1]
         )
         nodes = np.column_stack([t, x, u])
-        costates = np.append(last, call(retreat, last, nodes[:0:-1], nodes[-2::-1])[0]).reshape(x.shape)[::-1]
+        costates = np.append(last, accumulate(retreat, len(grid), last, nodes[:0:-1], nodes[-2::-1])[0]).reshape(
+            x.shape
+        )[::-1]
         if not (np.isfinite(costates).all() and np.isfinite(forward.objective)):
             raise Failure(
                 f"The classic sweep diverged: its values were no longer finite in iteration {len(history) + 1}.",
@@ -75,10 +71,10 @@ def solve_by_classic_sweep(
         change = max(_distance(a, b) for a, b in zip((u, x, costates), old))
         history.append(Iteration(forward.objective, change, len(grid)))
         recent.append(u)
-        report(f"Sweep {len(history)}, on {len(grid)} steps")
+        current().show(f"Sweep {len(history)}, on {len(grid)} steps")
 
     if not history:
-        raise Failure("The time limit passed before the first sweep.", "unconverged")
+        raise current().out_of_time()
     converged = change <= settings.tol
     sizes = (
         np.maximum(np.abs(x).max(axis=0), 1e-3 * usual.state_sizes),
@@ -140,12 +136,10 @@ def _distance(new: Array, old: Array) -> float:
 
 def _costate_step(scenario: Scenario, flow: Flow) -> ca.Function:
     """(costates, the later node, the earlier node) → costates one RK4 step earlier. A node is (t, x, u)."""
-    t, x, u, v, _ = flow.function.sx_in()
-    rates, running, _, _ = flow.function(t, x, u, v, scenario.p)
-    costates, node = ca.SX.sym("l", x.numel()), ca.vertcat(t, x, u)
-    slope = ca.Function(
-        "slope", [costates, node], [scenario.discount * costates - ca.gradient(running + ca.dot(costates, rates), x)]
-    )
+    equations = flow.apply(point := flow.symbols()._replace(p=scenario.p))
+    costates, node = ca.SX.sym("l", point.x.numel()), ca.vertcat(point.t, point.x, point.u)
+    H = equations.running + ca.dot(costates, equations.rates)
+    slope = ca.Function("slope", [costates, node], [scenario.discount * costates - ca.gradient(H, point.x)])
     later, earlier = ca.SX.sym("later", node.numel()), ca.SX.sym("earlier", node.numel())
     h, middle = later[0] - earlier[0], (later + earlier) / 2
     k1 = slope(costates, later)
@@ -163,10 +157,9 @@ def _maximize_hamiltonian(
     """At each node, by projected Newton steps in one control at a time. A linear control goes to a bound."""
     limits, sense, u = scenario.limits, scenario.model.sense, u.copy()
     weights = np.column_stack([costates, np.ones(len(t)), np.zeros((len(t), len(flow.constraints)))])
-    unit = np.ones(hamiltonian(flow).numel_in(6))
 
     def terms(controls: Array) -> Terms:
-        return Terms(*call_rows(hamiltonian(flow), len(t), t, x, controls, np.zeros(0), scenario.p, weights, unit))
+        return hamiltonian_terms(flow, len(t), Point(t=t, x=x, u=controls, v=np.zeros(0), p=scenario.p), weights)
 
     here = terms(u)
     for _ in range(50):

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ocp.arrays import Array, call_rows
 from ocp.evidence.fitting import applied_controls
 from ocp.evidence.samples import group_intervals, rows
-from ocp.model.compiled import Flow, path_width
+from ocp.model.compiled import Flow, Point, path_width
 from ocp.model.corners import inner_times
-from ocp.model.hamiltonian import Terms, hamiltonian
+from ocp.model.hamiltonian import hamiltonian_terms
 from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array
 from ocp.solution.trajectory import Scales, Trajectory
 
 # Legendre coefficients from the values at both ends and the slopes there, the latter times the width.
@@ -42,12 +42,9 @@ def interpolate(
             k, count = group.intervals, 2 * len(group.intervals)
             worth = integral_prices * np.exp(scenario.discount * t[k].reshape(-1, 1))
             weights = np.hstack([rows(prices[k]), np.ones((count, 1)), worth, np.zeros((count, len(flow.constraints)))])
-            v, unit = np.repeat(variables[group.variables], 2, axis=0), np.ones(hamiltonian(flow).numel_in(6))
-            terms = Terms(
-                *call_rows(
-                    hamiltonian(flow), count, t[k].ravel(), rows(x[k]), rows(controls[k]), v, scenario.p, weights, unit
-                )
-            )
+            v = np.repeat(variables[group.variables], 2, axis=0)
+            points = Point(t=t[k].ravel(), x=rows(x[k]), u=rows(controls[k]), v=v, p=scenario.p)
+            terms = hamiltonian_terms(flow, count, points, weights)
             x_slopes[k] = terms.rates.reshape(x[k].shape) * widths[k, None, None]
             price_slopes[k] = (scenario.discount * prices[k] - terms.H_x.reshape(x[k].shape)) * widths[k, None, None]
     lines = np.zeros((len(step), 4, controls.shape[2]))

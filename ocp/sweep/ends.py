@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.arrays import Array
-from ocp.model.compiled import Limits
+from ocp.model.compiled import Limits, Point
 from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +45,9 @@ def make_ends(scenario: Scenario) -> Ends:
         # The tail is the one-point Gauss-Laguerre rule: one implicit step of width 1/δ.
         step = model.steps[-1]
         local = ca.vertcat(*(v[int(i)] for i in step.variables))
-        rates, running, _, _ = step.law.function(cut, tail_x, tail_u, local, p)
-        terminal += ca.exp(-limits.discount * cut) * running / limits.discount
-        balance = tail_x - last - rates / limits.discount
+        tail = step.flow.apply(Point(t=cut, x=tail_x, u=tail_u, v=local, p=p))
+        terminal += ca.exp(-limits.discount * cut) * tail.running / limits.discount
+        balance = tail_x - last - tail.rates / limits.discount
         rows += [(balance[i], True, f"the long-run balance of {name!r}") for i, name in enumerate(model.states)]
     z, constraints = ca.vertcat(first, last, integrals, v, tail_x, tail_u), ca.SX(ca.vertcat(*(row[0] for row in rows)))
     constraints, weights = ca.densify(ca.vec(constraints)), ca.SX.sym("weights", len(rows))

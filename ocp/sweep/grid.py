@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ocp.arrays import Array, ragged
 from ocp.model.compiled import steps_by_law
 from ocp.model.corners import find_corners
 from ocp.model.scenario import Scenario
-from ocp.settings import check_size
+from ocp.runtime.arrays import Array, ragged
+from ocp.runtime.settings import check_size
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from ocp.model.compiled import Flow, Jump, Limits, Model, cached, steps_by_law
+from ocp.model.compiled import Flow, Jump, Limits, Model, Point, accumulating, cached, steps_by_law
 from ocp.model.corners import INSIDE
 
 
@@ -21,7 +21,7 @@ def _advance(model: Model, law: Flow | Jump) -> ca.Function:
     nx, nu = len(model.states), len(model.controls)
     slots = max(len(step.variables) for step in model.steps)
     x, data, p = ca.SX.sym("x", nx), ca.SX.sym("data", 2 + 2 * nu + slots), ca.SX.sym("p", len(model.parameters))
-    used = law.function.numel_in(law.function.n_in() - 2)
+    used = law.function.numel_in("v")
     start, end, first, last, v, _ = ca.vertsplit(data, [0, 1, 2, 2 + nu, 2 + 2 * nu, 2 + 2 * nu + used, data.numel()])
     discount = Limits(*model.limits.call([p])).discount
     if isinstance(law, Jump):
@@ -30,8 +30,7 @@ def _advance(model: Model, law: Flow | Jump) -> ca.Function:
         return ca.Function("advance", [x, data, p], [after, earned])
 
     def slope(t: ca.SX, state: ca.SX, u: ca.SX) -> ca.SX:
-        rates, running, integrands, _ = law.function(t, state, u, v, p)
-        return ca.vertcat(rates, ca.exp(-discount * t) * running, integrands)
+        return accumulating(law.apply(Point(t=t, x=state, u=u, v=v, p=p)), ca.exp(-discount * t))
 
     h, middle, mean = end - start, (start + end) / 2, (first + last) / 2
     margin = INSIDE * (ca.fabs(start) + h)  # so that a corner at either end is seen from within
@@ -65,11 +64,6 @@ def _by_law(functions: list[ca.Function]) -> ca.Function:
 
 @cached
 def single_steps(model: Model) -> tuple[ca.Function, ca.Function]:
+    """One step of the forward and of the backward pass."""
     advances = [_advance(model, law) for law in steps_by_law(model)]
     return _by_law(advances), _by_law([_retreat(advance) for advance in advances])
-
-
-def passes(model: Model, count: int) -> tuple[ca.Function, ca.Function]:
-    """The forward and the backward pass over `count` steps. The backward one takes its steps last first."""
-    forward, backward = single_steps(model)
-    return forward.mapaccum(count), backward.mapaccum(count)

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ocp.arrays import Array, call, call_rows
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples
+from ocp.runtime.arrays import Array, call, call_rows
 from ocp.solution.trajectory import Scales
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.update import Multipliers

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import Array
 from ocp.evidence.finding import Failure, Finding
-from ocp.evidence.report import examine, felt, lasting, magnitude, worst_violation
+from ocp.evidence.report import examine, lasting, magnitude, residual_weights, worst_violation
 from ocp.evidence.samples import sample
 from ocp.evidence.tail import tail_error, unsettled
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
 from ocp.model.typical import LONGEST, random_variables, typical
-from ocp.settings import MAX_UNKNOWNS, Guess, Settings
+from ocp.runtime.arrays import Array
+from ocp.runtime.calls import current, finishing
+from ocp.runtime.settings import MAX_UNKNOWNS, Settings
 from ocp.solution import polynomials
+from ocp.solution.guess import Guess
 from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Scales
 from ocp.sweep.ends import make_ends
@@ -35,20 +35,18 @@ _ROUND = 300  # iterations between updates of the metric and the multipliers
 _RUNAWAY = 1e8
 
 
-def solve_by_sweep(
-    scenario: Scenario, settings: Settings, guess: Guess | None, report: Callable[[str], None]
-) -> Finding:
+def solve_by_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
     for flow in flows(scenario.model):
         for constraint in flow.constraints:
             if constraint.equality:
                 raise Failure(_refusal(f"the path equality {constraint.label}"), "unsupported")
     try:
-        return _Sweep(scenario, settings, report, strictness=10.0).run(guess)
+        return _Sweep(scenario, settings, strictness=10.0).run(guess)
     except Failure as failure:
         if failure.reason != "infeasible":
             raise
     # A mild penalty can let the first sweeps run into a corner, such as a horizon of no length, with no way back.
-    return _Sweep(scenario, settings, report, strictness=1e3).run(guess)
+    return _Sweep(scenario, settings, strictness=1e3).run(guess)
 
 
 def _refusal(what: str) -> str:
@@ -56,11 +54,8 @@ def _refusal(what: str) -> str:
 
 
 class _Sweep:
-    def __init__(
-        self, scenario: Scenario, settings: Settings, report: Callable[[str], None], strictness: float
-    ) -> None:
-        self.scenario, self.settings, self.report = scenario, settings, report
-        self.ends, self.deadline = make_ends(scenario), time.monotonic() + settings.time_limit
+    def __init__(self, scenario: Scenario, settings: Settings, strictness: float) -> None:
+        self.scenario, self.settings, self.ends, self.call = scenario, settings, make_ends(scenario), current()
         self.history: list[Iteration] = []
         self.previous: Array | None = None
         self.windows = np.zeros((0, 2))  # stretches of time around switches, where the steps are shorter
@@ -68,16 +63,14 @@ class _Sweep:
 
     @property
     def exhausted(self) -> bool:
-        return (
-            len(self.history) >= (self.settings.max_iterations or _MOST_ITERATIONS) or time.monotonic() > self.deadline
-        )
+        return len(self.history) >= (self.settings.max_iterations or _MOST_ITERATIONS) or self.call.expired
 
     def run(self, guess: Guess | None) -> Finding:
         settings = self.settings
         state, length, least = self.coarsest(guess, None)
         start, farthest = self.usual.times[0], LONGEST / (self.scenario.discount or 1.0)
         while (
-            state.residuals.restlessness > np.sqrt(settings.tol) / 3
+            state.residuals.tail_drift > np.sqrt(settings.tol) / 3
             and np.ptp(self.usual.times) < 0.99 * farthest
             and not self.exhausted
         ):
@@ -103,7 +96,7 @@ class _Sweep:
                 )
             if not (settled or last):
                 continue
-            weight = felt(state.samples)
+            weight = residual_weights(state.samples)
             if not last and max(
                 lasting(state.samples, residuals.control * weight).max(), (residuals.costate * weight).max()
             ) > np.sqrt(settings.tol):
@@ -112,7 +105,7 @@ class _Sweep:
             if checked.evidence.passed:
                 integration = abs(checked.evidence.simulated_objective - state.objective)
                 # The tail's rule is exact for linear dynamics, so a small motion there costs only its square.
-                tail = tail_error(state.samples, residuals.restlessness) * min(1.0, 10 * residuals.restlessness)
+                tail = tail_error(state.samples, residuals.tail_drift) * min(1.0, 10 * residuals.tail_drift)
                 checked = replace(
                     checked,
                     error=min(
@@ -122,13 +115,14 @@ class _Sweep:
                 )
             if checked.meets(settings.tol) or last:
                 self.require_feasible(state, 1e-4)
-                sensitivities = state.shooting.sensitivities(state.forward, state.backward)
+                with finishing():
+                    sensitivities = state.shooting.sensitivities(state.forward, state.backward)
                 return replace(
                     finding,
                     report=checked,
                     sensitivities=sensitivities,
                     obstacle=self.obstacle(),
-                    caveat=unsettled(state.samples, residuals.restlessness, np.sqrt(settings.tol)),
+                    caveat=unsettled(state.samples, residuals.tail_drift, np.sqrt(settings.tol)),
                 )
 
     def coarsest(self, guess: Guess | None, cut: float | None) -> tuple[Position, float, int]:
@@ -146,12 +140,16 @@ class _Sweep:
         random, shooting, strictness = np.random.default_rng(self.settings.seed), first.shooting, self.strictness
         found = [self.converge(first)]
         for _ in range(min(8, 200 // len(self.scenario.model.steps))):
+            if not self.call.may_search():
+                break
             policy = replace(first.forward.policy, variables=random_variables(self.scenario, self.usual, random))
             self.strictness, spent = strictness, len(self.history)
             with suppress(Failure):
                 found.append(self.converge(self.state(shooting, shooting.forward(policy), None)))
             if spent > _MOST_ITERATIONS / 3:
                 break
+        if self.call.expired:
+            self.call.note_short_search()
         return max(found, key=lambda state: np.nan_to_num(self.scenario.model.sense * state.objective, nan=-np.inf))
 
     def note_switches(self, state: Position) -> None:
@@ -170,6 +168,8 @@ class _Sweep:
         )
 
     def obstacle(self) -> str:
+        if self.call.expired:
+            return f"{self.call.limit_text} was reached."
         if self.exhausted:
             return f"The sweep reached its limit of time or iterations, after {len(self.history)}."
         return "The step was used as given." if self.settings.step else "The sweep reached its finest grid."
@@ -278,7 +278,7 @@ class _Sweep:
         )
         self.history.append(Iteration(forward.objective, float(change.max(initial=0.0)), len(controls)))
         self.previous = controls
-        self.report(f"Sweep {len(self.history)}, on {len(controls)} steps")
+        self.call.show(f"Sweep {len(self.history)}, on {len(controls)} steps")
         return self.exhausted
 
     def failure(self, state: Position, message: str, reason: str) -> Failure:

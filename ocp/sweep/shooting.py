@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ocp.arrays import Array, call
 from ocp.model.compiled import Limits
 from ocp.model.corners import find_corners
 from ocp.model.scenario import time_slopes
+from ocp.runtime.arrays import Array, accumulate, call
 from ocp.solution.trajectory import Scales, Trajectory
 from ocp.sweep.curves import interpolate
 from ocp.sweep.ends import Ends
 from ocp.sweep.grid import Grid
-from ocp.sweep.passes import passes
+from ocp.sweep.passes import single_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +50,14 @@ class Backward:
 class Shooting:
     def __init__(self, grid: Grid, ends: Ends) -> None:
         self.grid, self.ends, self.scenario = grid, ends, grid.scenario
-        self._forward, self._backward = passes(self.scenario.model, len(grid))
+        self._forward, self._backward = single_steps(self.scenario.model)
         self._p = np.tile(self.scenario.p, (len(grid), 1))
 
     def forward(self, policy: Policy) -> Forward:
         grid = self.grid
         local = np.append(policy.variables, 0.0)[grid.slots]
         data = np.hstack([grid.edges(policy.variables), policy.controls.reshape(len(grid), -1), local])
-        later, earned = call(self._forward, policy.initial, data, self._p, grid.law)
+        later, earned = accumulate(self._forward, len(grid), policy.initial, data, self._p, grid.law)
         states = np.append(policy.initial, later).reshape(len(grid) + 1, -1)
         totals = earned.reshape(len(grid), -1).sum(axis=0)
         z = np.concatenate([states[0], states[-1], totals[1:], policy.variables, policy.tail])
@@ -78,7 +78,7 @@ class Shooting:
             np.tile(np.append(1.0, prices), (count, 1)),
             grid.law[::-1],
         )
-        earlier, in_data, in_each_p = call(self._backward, last, *arguments)
+        earlier, in_data, in_each_p = accumulate(self._backward, count, last, *arguments)
         costates = np.append(last, earlier).reshape(count + 1, nx)[::-1]
         in_data = in_data.reshape(count, -1)[::-1]
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.arrays import call_rows
 from ocp.model.scenario import Scenario
 from ocp.model.typical import Typical, between
-from ocp.settings import Guess
+from ocp.runtime.arrays import call_rows
+from ocp.solution.guess import Guess
 from ocp.sweep.shooting import Forward, Policy, Shooting
 
 

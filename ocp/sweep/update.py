@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from ocp.arrays import Array
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.samples import Samples
 from ocp.model.scenario import time_slopes
+from ocp.runtime.arrays import Array
 from ocp.sweep.shooting import Backward, Forward, Policy, Shooting
 
 _RESTORATIONS = 3  # steps; from a miss that the multipliers have already made small, each gains several digits

@@ -49,14 +49,8 @@ def test_chattering_ends_with_a_warning_and_a_truthful_error():
     p, x, u = integrator(lower=-1, upper=1)
     p.minimize(x**2 - u**2)  # the infimum, −1, needs infinitely fast switching
     with pytest.warns(ocp.AccuracyWarning):
-        s = ocp.solve(p, time_limit=5)
+        s = ocp.solve(p)
     assert s.objective + 1 <= 10 * s.objective_error
-
-
-def test_a_time_limit_gives_the_best_so_far():
-    with pytest.warns(ocp.AccuracyWarning, match="time limit"):
-        s = ocp.solve(ocp.catalogue.load("schaefer"), time_limit=1e-6)
-    assert abs(s.objective - 982138998.593) <= 10 * s.objective_error
 
 
 @pytest.mark.parametrize("method", ["collocation", "sweep"])

@@ -1,4 +1,4 @@
-"""The problems behind the saved files in this folder. Those files are what a release wrote, so never write them again."""
+"""The problems behind the saved files in this folder. A release wrote those, so never write them again."""
 
 import casadi as ca
 import numpy as np

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ocp
-from ocp.scanning import running
+from ocp.scanning import workers
 from tests import closed_forms
 
 GRID = {"delta": np.linspace(0.05, 0.5, 10).round(2).tolist(), "x0": np.linspace(150_000, 910_000, 20).tolist()}
@@ -59,8 +59,8 @@ def test_a_killed_scan_resumes(serial, tmp_path, monkeypatch):
     with journal.open("a") as file:
         file.write('{"parameters": {"del')
 
-    solves, quietly = [], running.quietly
-    monkeypatch.setattr(running, "quietly", lambda *args, **options: solves.append(1) or quietly(*args, **options))
+    solves, quietly = [], workers.quietly
+    monkeypatch.setattr(workers, "quietly", lambda *args, **options: solves.append(1) or quietly(*args, **options))
     result = ocp.scan(ocp.catalogue.load("schaefer"), GRID, out=out)
     assert (result.resumed, len(solves)) == (finished, 200 - finished)
     assert [float(row["objective"]) for row in csv.DictReader(out.read_text().splitlines())] == pytest.approx(

@@ -1,7 +1,7 @@
 import pytest
 
 import ocp
-from ocp.solution import reading
+from ocp.files import reading
 
 CLEAN = "t,E\n0,351328.5\n2.5,0\n20,1200.25\n"
 FORMS = {

@@ -1,0 +1,1 @@
+"""Detecting arcs in a survey, revising them, and meshing them."""

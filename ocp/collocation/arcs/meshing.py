@@ -1,0 +1,122 @@
+"""From a plan of arcs to a mesh."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.collocation.arcs.plan import (
+    Plan,
+    current_plan,
+)
+from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, lay_out, serving, step_times
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.evidence.linearity import linear_controls, uncrossable_bounds
+from ocp.evidence.samples import group_intervals
+from ocp.model.compiled import Flow
+from ocp.model.hamiltonian import reach
+from ocp.runtime.arrays import Array
+from ocp.solution.result import Arc
+
+_MODES = {
+    "lower": Mode.LOWER,
+    "upper": Mode.UPPER,
+    "interior": Mode.FREE,
+    "singular": Mode.SINGULAR,
+    "fixed": Mode.HELD,
+}
+_LEAST_KEPT = 0.2  # of a segment's length: a shift that leaves less needs a new mesh
+_RIDING = 1e-5  # relative slack within which a path runs along a constraint
+
+
+def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int, like: Mesh | None = None) -> Mesh:
+    """A mesh with a segment for each stretch over which no arc changes. Where the mesh `like` has a higher
+    degree, it takes that."""
+    scenario = source.scenario
+    junctions = np.array([arc.start for arcs in plan.controls + plan.constraints for arc in arcs[1:]])
+    mesh = lay_out(scenario, step_times(source.mesh.breaks, source.mesh.step), density, degree, junctions)
+    middle = np.where(np.isfinite(mesh.breaks[1:]), (mesh.breaks[:-1] + mesh.breaks[1:]) / 2, mesh.breaks[:-1])
+
+    if like is not None:
+        higher = like.degree[np.clip(np.searchsorted(like.breaks, middle) - 1, 0, len(like) - 1)]
+        mesh = replace(mesh, degree=np.where(mesh.divisible, np.maximum(mesh.degree, higher), mesh.degree))
+
+    def kinds(arcs: list[Arc]) -> Array:
+        found = np.searchsorted([arc.start for arc in arcs], middle, "right") - 1
+        return np.array([arc.kind for arc in arcs] or ["interior"])[np.maximum(found, 0)]
+
+    modes, status, choosing = mesh.modes.copy(), mesh.status.copy(), mesh.divisible
+    for j, arcs in enumerate(plan.controls):
+        labels = kinds(arcs)
+        for label, mode in _MODES.items():
+            modes[choosing & (mesh.modes[:, j] >= Mode.FREE) & (labels == label), j] = mode or Mode.CONSTANT
+    for j, arcs in enumerate(plan.constraints):
+        status[choosing & (kinds(arcs) == "active"), j] = Status.ACTIVE
+    _serve_constraints(source, mesh, modes, status, plan.continuous)
+    continuous = np.tile(plan.continuous, (len(mesh), 1))
+    mesh = _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous))
+    return mesh.pinning(mesh.gradual)
+
+
+def shifted(iterate: Iterate, plan: Plan) -> Mesh | None:
+    """The same mesh with its pinned junctions moved as a plan has them; None if the plan changes more than that.
+
+    A junction that moves only a little, beside the spacing of the points there, is freed.
+    """
+    mesh, (old, collapsed) = iterate.mesh, current_plan(iterate)
+    if collapsed or old.outline() != plan.outline():
+        return None
+    before, after = (np.array([arc.start for arcs in p.controls + p.constraints for arc in arcs]) for p in (old, plan))
+    times = mesh.breaks.copy()
+    at = np.searchsorted(times, before)
+    times[at] = after
+    knots = np.flatnonzero((mesh.knots != Knot.INNER) & np.isfinite(times))
+    moved = times != mesh.breaks
+    if (
+        (times[at] != after).any()
+        or (moved & (mesh.knots != Knot.PINNED)).any()
+        or (np.diff(times[knots]) < _LEAST_KEPT * np.diff(mesh.breaks[knots])).any()
+    ):
+        return None
+    breaks = np.where(mesh.knots == Knot.INNER, np.interp(mesh.breaks, mesh.breaks[knots], times[knots]), times)
+    spacing = np.where((mesh.modes == Mode.FREE).any(axis=1), 0.5 * mesh.widths / mesh.degree**2, np.inf)
+    far = np.abs(times - mesh.breaks)[1:-1] > np.minimum(spacing[:-1], spacing[1:])
+    return replace(mesh, breaks=breaks).pinning(np.pad(far, 1))
+
+
+def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array, continuous: Array) -> None:
+    """Give every active constraint a control to hold it, and leave out the constraints that hold by themselves."""
+    uncrossable = uncrossable_bounds(source.samples)
+    linear = linear_controls(source.samples)
+    old = np.clip(
+        np.searchsorted(source.mesh.breaks, (mesh.breaks[:-1] + mesh.breaks[1:]) / 2) - 1, 0, len(source.mesh) - 1
+    )
+    riding = np.abs(source.residuals.excess[old]).max(axis=1) < _RIDING
+    for group, before in zip(group_intervals(source.scenario.model, mesh.step), source.samples.groups):
+        if not isinstance(flow := group.law, Flow):
+            continue
+        k, count = group.intervals, len(flow.constraints)
+        modes[k] = np.where(linear[before.intervals[0]] & (modes[k] == Mode.FREE), Mode.SINGULAR, modes[k])
+        equality, acting = np.array([c.equality for c in flow.constraints], dtype=bool), reach(flow).controls
+        inside = modes[k] >= Mode.FREE
+        unserved = ~(inside @ acting.T)
+        status[k, :count] = np.where(
+            unserved & (status[k, :count] == Status.ACTIVE), Status.INEQUALITY, status[k, :count]
+        )
+        for i in k[((status[k, :count] == Status.ACTIVE) | equality).any(axis=1)]:
+            candidates = acting[(status[i, :count] == Status.ACTIVE) | equality] & (modes[i] >= Mode.FREE)
+            regular = candidates & continuous
+            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates))] = Mode.FREE
+        resting = unserved & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
+        status[k, :count] = np.where(resting, Status.RESTING, status[k, :count])
+        status[k, :count] = np.where(uncrossable[before.intervals[0], :count], Status.IGNORED, status[k, :count])
+
+
+def _without_idle_junctions(mesh: Mesh) -> Mesh:
+    """A junction at which nothing changes would have nothing to fix its time."""
+    active = mesh.status == Status.ACTIVE
+    same = (mesh.modes[1:] == mesh.modes[:-1]).all(axis=1) & (active[1:] == active[:-1]).all(axis=1)
+    knots = mesh.knots.copy()
+    knots[1:-1][same & (knots[1:-1] == Knot.JUNCTION)] = Knot.INNER
+    return replace(mesh, knots=knots)

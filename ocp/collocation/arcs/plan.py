@@ -1,0 +1,100 @@
+"""A plan of arcs, and ways to derive one from an iterate's intervals or samples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.collocation.mesh import COLLAPSED, Knot, Mesh, Status
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.evidence.arcs import joined, runs
+from ocp.model.hamiltonian import reach
+from ocp.runtime.arrays import Array
+from ocp.solution.result import Arc
+
+LABELS = np.array(["fixed", "lower", "upper", "interior", "singular", "interior"])  # by Mode
+# An arc has collapsed if one solve shrinks it to this share, within these shares of the horizon.
+_SHRUNK, _ALWAYS_GONE, _NEVER_GONE = 0.03, 1e-9, 2e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Arcs that cover the horizon: for each control, and ("active" or "interior") for each path constraint."""
+
+    controls: list[list[Arc]]
+    constraints: list[list[Arc]]
+    continuous: Array  # for each control
+
+    def outline(self) -> tuple[tuple[str, ...], ...]:
+        return tuple(tuple(arc.kind for arc in arcs) for arcs in self.controls + self.constraints)
+
+
+def current_plan(iterate: Iterate) -> tuple[Plan, bool]:
+    """A solved mesh's arcs without those that have shrunk to nothing, and whether there were any."""
+    mesh, before = iterate.mesh, iterate.transcription.unknowns.mesh
+    knots = np.flatnonzero(mesh.knots != Knot.INNER)
+    lengths, loose = np.diff(mesh.breaks[knots]), mesh.junctions[knots]
+    # The objective is flat in the length of a needless arc beside a singular one, so the barrier keeps it open a
+    # little.
+    gone = (loose[:-1] | loose[1:]) & (
+        lengths < np.clip(_SHRUNK * np.diff(before.breaks[knots]), _ALWAYS_GONE * mesh.span, _NEVER_GONE * mesh.span)
+    )
+    breaks = mesh.breaks.copy()
+    for i in np.flatnonzero(gone):
+        first, last = knots[i], knots[i + 1]
+        fixed = last if loose[i] and not loose[i + 1] else first
+        breaks[np.flatnonzero(breaks == breaks[first])[0] if fixed == last else first : last + 1] = breaks[fixed]
+    shrunk = replace(mesh, breaks=breaks)
+    controls = [from_intervals(shrunk, LABELS[column]) for column in mesh.modes.T]
+    constraints = [
+        from_intervals(shrunk, np.where(column == Status.ACTIVE, "active", "interior")) for column in mesh.status.T
+    ]
+    return Plan(controls, constraints, np.asarray(mesh.continuous.any(axis=0))), bool(gone.any())
+
+
+def from_intervals(mesh: Mesh, labels: Array) -> list[Arc]:
+    return joined([Arc(run.label, mesh.breaks[run.first], mesh.breaks[run.stop]) for run in runs(labels)])  # type: ignore[arg-type]
+
+
+def from_samples(iterate: Iterate, labels: Array, margin: Array) -> list[Arc]:
+    """Arcs from labels at the sample points. They meet where `margin` changes sign, or else half-way."""
+    mesh = iterate.mesh
+    lasting = mesh.widths > COLLAPSED * mesh.span
+    t, labels, margin = (
+        iterate.samples.t[lasting],
+        labels[lasting].ravel(),
+        np.nan_to_num(margin[lasting].ravel(), posinf=1, neginf=-1),
+    )
+    t[:, 0] = mesh.breaks[:-1][lasting]
+    t[:, -1] = np.where(np.isfinite(mesh.breaks[1:]), mesh.breaks[1:], mesh.breaks[:-1])[lasting]
+    t = t.ravel()
+    after = np.flatnonzero(labels[1:] != labels[:-1]) + 1
+    a, b = margin[after - 1], margin[after]
+    share = np.divide(a, a - b, out=np.full(len(after), 0.5), where=a * b < 0)
+    edges = [mesh.breaks[0], *(t[after - 1] + share * (t[after] - t[after - 1])).tolist(), mesh.breaks[-1]]
+    return joined([Arc(labels[i].item(), start, end) for i, start, end in zip([0, *after], edges, edges[1:])])
+
+
+def newton_step(iterate: Iterate, j: int) -> Array:
+    terms, sense = iterate.samples.terms, iterate.scenario.model.sense
+    slope, bend = sense * terms.H_u[:, :, j], -sense * terms.H_uu[:, :, j]
+    step = np.divide(slope, bend, out=np.sign(slope) * iterate.trajectory.scales.controls[j], where=bend > 0)
+    return np.nan_to_num(step, posinf=0.0, neginf=0.0)
+
+
+def best_response(iterate: Iterate, j: int) -> tuple[Array, Array]:
+    """Where one Newton step on H would take a control, as labels and as the relative distance beyond its bounds."""
+    limits, scale = iterate.scenario.limits, iterate.trajectory.scales.controls[j]
+    best = iterate.samples.controls[:, :, j] + newton_step(iterate, j)
+    below, above = (limits.control_lower[j] - best) / scale, (best - limits.control_upper[j]) / scale
+    labels = np.select([below > 0, above > 0], ["lower", "upper"], "interior")
+    return labels, np.maximum(below, above)
+
+
+def servable(iterate: Iterate, inside: Array) -> Array:
+    """[interval, constraint]: whether a control that is off its bounds can hold the constraint."""
+    able = np.zeros(iterate.mesh.status.shape, dtype=bool)
+    for flow, group in iterate.samples.flow_groups():
+        able[group.intervals, : len(flow.constraints)] = inside[group.intervals] @ reach(flow).controls.T
+    return able

@@ -1,0 +1,121 @@
+"""Reading the arcs from a survey."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.collocation.arcs.plan import (
+    Plan,
+    best_response,
+    from_intervals,
+    from_samples,
+    newton_step,
+    servable,
+)
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.evidence.arcs import control_labels, runs, sharpen
+from ocp.evidence.linearity import uncrossable_bounds
+from ocp.model.compiled import Flow
+from ocp.model.hamiltonian import UNREACHED, reach
+from ocp.runtime.arrays import Array
+
+_AT_BOUND = (1e-7, 1e-3)  # relative distances: always at the bound (the survey's tolerance), and never
+_NOISY_STEP, _NOISY_SHARE = 0.5, 0.8  # a Newton step on H of this share of the control's scale, at this quantile
+_PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
+_TOUCHING, _GAP = 1e-4, 1e-3  # relative slacks: of an active constraint on a survey, and of a gap that is only ringing
+
+
+def read_survey(survey: Iterate, discontinuous: bool = False) -> Plan:
+    """The arcs that a solve with one control value an interval suggests. With `discontinuous`, every control may jump
+    at its junctions."""
+    samples, limits, mesh = survey.samples, survey.scenario.limits, survey.mesh
+    active = _pressed(survey)
+    # IPOPT stops a little inside a bound. There the distance to it is small beside the force on it.
+    mean, scale = survey.trajectory.controls[:, 0], survey.trajectory.scales.controls
+    force = np.einsum("kqj,q->kj", survey.residuals.switching, samples.weights)
+    at_lower = (mean - limits.control_lower) / scale < np.clip(-force, *_AT_BOUND)
+    at_upper = (limits.control_upper - mean) / scale < np.clip(force, *_AT_BOUND)
+    active &= servable(survey, ~(at_lower | at_upper) & samples.free)
+    labels = control_labels(samples, at_lower, at_upper, active)
+    concave, convex = _curvature(survey, ~(at_lower | at_upper))
+    # Where H is all but linear in a control, its best response is mostly noise, and it behaves as a singular one.
+    for j in np.flatnonzero(concave).tolist():
+        inside = (labels[:, j] == "interior") & ~active.any(axis=1)
+        response = newton_step(survey, j)[inside, 1:-1]
+        if (
+            inside.sum() > 2
+            and (discontinuous or np.quantile(np.abs(response).max(axis=1), _NOISY_SHARE) > _NOISY_STEP * scale[j])
+            and not inside.all()
+        ):
+            concave[j], convex[j] = False, True
+    labels = np.where(convex & (labels == "interior") & ~active.any(axis=1, keepdims=True), "singular", labels)
+
+    controls = []
+    for j in range(len(scale)):
+        if concave[j]:
+            wanted, margin = best_response(survey, j)
+            # The Newton step only places junctions. Away from them it may overshoot, and the survey knows better.
+            settled = np.append(labels[1:, j] == labels[:-1, j], True) & np.append(
+                True, labels[1:, j] == labels[:-1, j]
+            )
+            told = active.any(axis=1) | ~samples.free[:, j] | settled
+            controls.append(from_samples(survey, np.where(told[:, None], labels[:, j, None], wanted), margin))
+        else:
+            controls.append(sharpen(samples, j, labels[:, j]))
+    constraints = [from_intervals(mesh, np.where(column, "active", "interior")) for column in active.T]
+    return Plan(controls, constraints, concave)
+
+
+def _curvature(iterate: Iterate, inside: Array) -> tuple[Array, Array]:
+    """For each control: whether H is strictly concave in it wherever it matters, and whether it is nowhere concave."""
+    samples = iterate.samples
+    bend = -iterate.scenario.model.sense * samples.terms.H_uu[:, 1:-1]
+    free = samples.free[:, None, :]
+    curved = ((bend > 0) & free).any(axis=(0, 1))
+    flat_inside = ((bend <= 0) & free & inside[:, None, :]).any(axis=(0, 1))
+    return curved & ~flat_inside & ~((bend < 0) & free).any(axis=(0, 1)), ~curved
+
+
+def _pressed(iterate: Iterate) -> Array:
+    """[interval, constraint]: stretches over which an inequality carries a multiplier, with small gaps closed."""
+    samples, residuals = iterate.samples, iterate.residuals
+    size = np.nanmax(samples.terms.path_size, axis=1, initial=0.0)
+    pressure = iterate.trajectory.path_multipliers[:, 0] * size * samples.discounting.max() / iterate.magnitude
+    nearest = -residuals.excess.max(axis=1)
+    pressed = (pressure > _PRESSURE) & (nearest < _TOUCHING) & (pressure > nearest)
+    if not pressed.any():
+        return pressed
+    pressed &= ~uncrossable_bounds(samples)
+    for flow, group in samples.flow_groups():
+        usable = np.zeros(pressed.shape[1], dtype=bool)
+        usable[: len(flow.constraints)] = (reach(flow).order < UNREACHED) & ~np.array(
+            [c.equality for c in flow.constraints], dtype=bool
+        )
+        pressed[group.intervals] &= usable
+    for j in np.flatnonzero(pressed.any(axis=0)):
+        for step in runs(iterate.mesh.step):
+            stretches = runs(pressed[step.first : step.stop, j], step.first)
+            for gap in stretches[1:-1]:
+                if not gap.label and (nearest[gap.first : gap.stop, j] < _GAP).all():
+                    pressed[gap.first : gap.stop, j] = True
+            for run in runs(pressed[step.first : step.stop, j], step.first):
+                # A constraint that is touched only in passing stays an inequality, which refinement then resolves.
+                flow = iterate.scenario.model.steps[iterate.mesh.step[run.first]].law
+                if (
+                    run.label
+                    and isinstance(flow, Flow)
+                    and run.stop - run.first <= min(reach(flow).order[j], 2)
+                    and step.stop - step.first > 2
+                ):
+                    pressed[run.first : run.stop, j] = False
+                elif (
+                    run.label
+                    and run.stop - run.first > 2
+                    and isinstance(flow, Flow)
+                    and reach(flow).order[j]
+                    and run.first > step.first
+                ):
+                    pressed[run.first, j] = (
+                        residuals.excess[run.first, 0, j] > -_TOUCHING
+                    )  # it may arrive only at the end
+    return pressed

@@ -1,0 +1,71 @@
+"""What all the solves of one optimisation share: the scenario, the settings, the history and the work done."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ocp.collocation.mesh import Mesh
+from ocp.collocation.nlp.ipopt import WITHOUT_PIVOTING, Effort, Solver
+from ocp.collocation.nlp.iterate import Iterate, run
+from ocp.collocation.nlp.scaling import DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL
+from ocp.collocation.nlp.transcription import transcribe
+from ocp.model.scenario import Scenario
+from ocp.runtime import calls
+from ocp.runtime.settings import MAX_UNKNOWNS, Settings
+from ocp.solution.result import Iteration
+from ocp.solution.trajectory import Trajectory
+
+SURVEY_INTERVALS = 60  # enough to show arcs of a few percent of the horizon
+_MANY_STATES = 16  # from here on, pivoting costs MUMPS more than the refinement steps that replace it
+_SMALL_BARRIER = 1e-6  # a start with less is meant to stay where it is, in the discounted distance too
+# Work is unknowns × iterations, which is the same on every machine. A solve's set-up counts as so many more of each.
+_SETUP_UNKNOWNS, _SETUP_ITERATIONS = 200, 10
+_SEARCH_WORK = 3e7  # for a search that the user did not size; about a minute
+
+
+@dataclass(eq=False)
+class Job:
+    """A copy for another scenario, by `dataclasses.replace`, shares the history and the work."""
+
+    scenario: Scenario
+    settings: Settings
+    history: list[Iteration] = field(default_factory=list)
+    work: list[int] = field(default_factory=list)  # of each solve
+
+    @property
+    def exhausted(self) -> bool:
+        return sum(self.work) > self.settings.work or calls.current().expired
+
+    def may_search(self) -> bool:
+        """Whether one more start may be tried."""
+        most = self.settings.work if self.settings.starts else min(self.settings.work, _SEARCH_WORK)
+        return sum(self.work) < most and calls.current().may_search()
+
+    def fits(self, mesh: Mesh) -> bool:
+        model = self.scenario.model
+        return int(mesh.degree.sum()) * (len(model.states) + len(model.controls)) <= MAX_UNKNOWNS
+
+    def effort(self, mesh: Mesh, barrier: float | None, tolerance: float = 1e-7, iterations: int = 300) -> Effort:
+        """The barrier must end small even beside the last interval's discounted weight."""
+        elapsed = min(abs(self.scenario.discount) * mesh.span, DISCOUNT_SCALING_UNTIL)
+        if barrier is not None and barrier < _SMALL_BARRIER:
+            barrier *= np.exp(min(DISCOUNT_SCALING_FROM - elapsed, 0.0))
+        complementarity = 0.1 * tolerance * np.exp(-elapsed) * min(1.0, SURVEY_INTERVALS / len(mesh))
+        return Effort(barrier, tolerance, complementarity, iterations)
+
+    def solve(self, mesh: Mesh, guess: Trajectory, effort: Effort) -> Iterate:
+        calls.current().show(f"Solve {len(self.history) + 1}, on {len(mesh)} intervals")
+        transcription = transcribe(self.scenario, mesh, guess)
+        model = self.scenario.model
+        unpivoted = len(model.states) >= _MANY_STATES and all(step.residual < math.inf for step in self.history)
+        tuning = WITHOUT_PIVOTING if unpivoted else {}
+        solver = Solver(transcription.program, effort, tuning, self.settings.ipopt, model.cache.setdefault(Solver, {}))
+        iterate = run(self.scenario, transcription, solver, guess)
+        outcome = iterate.outcome
+        error = iterate.error if outcome.succeeded else math.inf
+        self.history.append(Iteration(iterate.objective, error, len(mesh), outcome.iterations))
+        self.work.append((len(outcome.w) + _SETUP_UNKNOWNS) * (outcome.iterations + _SETUP_ITERATIONS))
+        return iterate

@@ -1,0 +1,200 @@
+"""The loop that takes a mesh to full accuracy: solve, revise the arcs, lengthen the horizon, check, refine.
+
+docs/methods.md describes it under the same names.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.collocation.arcs.meshing import mesh_for, shifted
+from ocp.collocation.arcs.plan import Plan, current_plan
+from ocp.collocation.arcs.revision import revise
+from ocp.collocation.checked import Checked, check, estimated_flaw
+from ocp.collocation.horizon import held, lengthened
+from ocp.collocation.job import Job
+from ocp.collocation.mesh import Mesh, density_of
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.collocation.refinement import DEGREES, refine, shortfall
+from ocp.collocation.warm import solve_warm
+from ocp.runtime.arrays import Array
+from ocp.solution.trajectory import Trajectory
+
+FIRST_DEGREE = 8  # on new arcs; most smooth problems then need one round of refinement or none
+# IPOPT's first barrier parameter: on new arcs, on arcs already solved for, and where bounds must find their own place.
+_FRESH, _SETTLED, _OPEN = 1e-8, 1e-12, 1e-5
+_SETBACK, _HARMLESS, _MOST_SETBACKS = (
+    10.0,
+    1e-6,
+    2,
+)  # a round this many times worse than the best, unless still so small
+_MOST_SHIFTS = 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
+_MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
+_REVISION_REFINEMENT = 1e3  # the most shortfall that a revision refines for, since wrong arcs exaggerate it
+_PROGRESS, _SPECTRAL = 1.5, 8.0  # the fall of the shortfall in a round that counts as progress, and as spectral
+_PATIENCE = 3  # rounds without progress
+_TIGHTENING, _TIGHTEST = 10.0, 500.0  # of the residuals' targets when the evidence disagrees with them: a step, in all
+_TAIL_MARGIN = 10.0  # the tail must be this much stiller than the curves are accurate
+
+
+class Strategy(NamedTuple):
+    arcs: bool  # junctions are breaks of the mesh, and are revised
+    patient: bool  # it tries slower solves and other arcs before it gives up
+    rounds: int
+    barrier: float  # of the first solve
+
+
+ON_ARCS = Strategy(arcs=True, patient=True, rounds=30, barrier=_FRESH)
+RESUMING = Strategy(arcs=True, patient=False, rounds=6, barrier=_SETTLED)  # a new survey finds other arcs more surely
+WITHOUT_ARCS = Strategy(arcs=False, patient=True, rounds=30, barrier=_OPEN)
+
+
+@dataclass(eq=False)
+class _State:
+    """What one round hands to the next."""
+
+    mesh: Mesh
+    guess: Trajectory
+    barrier: float
+    tol: float  # asked of the objective's estimate
+    accuracy: float  # asked of the curves
+    degrees: tuple[int, int]
+    best: Iterate | None = None
+    least: float = math.inf  # the smallest shortfall on the present arcs
+    stalls: int = 0
+    setbacks: int = 0
+    shifts: int = 0
+    revisions: Counter[object] = field(default_factory=Counter)  # by sequence of arcs
+
+
+def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Checked | None:
+    """Solve and improve the mesh until the evidence is good or progress stops. None means that no solve succeeded."""
+    state = _start(job, mesh, guess, strategy)
+    for _ in range(strategy.rounds):
+        if (iterate := _solve(job, state, strategy)) is None:
+            break
+        plan = revise(iterate, state.accuracy, bold=state.stalls > 0) if strategy.arcs else None
+        if plan is not None and _shift_junctions(state, iterate, plan):
+            continue
+        ratio = shortfall(iterate, state.tol, state.accuracy)
+        if plan is None or _mesh_comes_first(state, iterate, plan, ratio):
+            plan = None
+            if _lengthen(state, iterate, ratio):
+                continue
+        elif not strategy.patient:
+            return None
+        elif _may_revise(state, plan):
+            if (checked := _accept_chattering(job, state, iterate)) is not None:
+                return checked
+            _change_arcs(job, state, iterate, plan)
+            continue
+        checked, ratio = _check(job, state, iterate, ratio, strategy)
+        if checked is not None:
+            return checked
+        if not _refine(state, iterate, ratio, arcs_hold=plan is None):
+            break
+    return None if state.best is None else check(job, state.best, strategy.arcs)
+
+
+def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _State:
+    settings = job.settings
+    # Across a switch that is no break, neither a high degree nor accurate curves can be had.
+    degrees, accuracy = (DEGREES, settings.accuracy) if strategy.arcs else ((3, 6), np.sqrt(settings.accuracy) / 10)
+    degrees = (settings.degree, settings.degree) if settings.degree else degrees
+    return _State(mesh, guess, strategy.barrier, settings.tol, accuracy, degrees)
+
+
+def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
+    """None if the solve fails, or the rounds keep making things much worse."""
+    if job.exhausted or (iterate := solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)) is None:
+        return None
+    state.guess, state.barrier = iterate.trajectory, _SETTLED if strategy.arcs else _OPEN
+    if state.best is None or estimated_flaw(iterate) < estimated_flaw(state.best):
+        state.best, state.setbacks = iterate, 0
+    elif estimated_flaw(iterate) > max(_SETBACK * estimated_flaw(state.best), _HARMLESS):
+        state.setbacks += 1
+    return iterate if state.setbacks <= _MOST_SETBACKS else None
+
+
+def _shift_junctions(state: _State, iterate: Iterate, plan: Plan) -> bool:
+    """Move the pinned junctions, if that is all that the plan asks."""
+    if state.shifts >= _MOST_SHIFTS or (moved := shifted(iterate, plan)) is None:
+        return False
+    state.shifts += 1
+    provisional = shortfall(iterate, state.tol, state.accuracy, provisional=True)
+    state.mesh = moved if moved.pinned.any() else refine(iterate, moved, provisional, state.degrees)
+    return True
+
+
+def _mesh_comes_first(state: _State, iterate: Iterate, plan: Plan, ratio: Array) -> bool:
+    """Whether the plan only moves a constraint's free junctions. On a good enough mesh the solver places those."""
+    if state.stalls or ratio.max() <= 1 or iterate.mesh.pinned.any():
+        return False
+    present, collapsed = current_plan(iterate)
+    return not collapsed and plan.outline() == present.outline() and plan.constraints != present.constraints
+
+
+def _lengthen(state: _State, iterate: Iterate, ratio: Array) -> bool:
+    """Move an infinite horizon's tail out, if the path has not settled before it."""
+    stillness = state.accuracy / _TAIL_MARGIN
+    if lengthened(iterate, iterate.mesh, stillness) is None:
+        return False
+    state.mesh = lengthened(iterate, refine(iterate, iterate.mesh, ratio, state.degrees), stillness) or state.mesh
+    state.guess = held(state.guess)
+    return True
+
+
+def _may_revise(state: _State, plan: Plan) -> bool:
+    return state.revisions[plan.outline()] < _MOST_REPEATS and state.revisions.total() < _MOST_REVISIONS
+
+
+def _accept_chattering(job: Job, state: _State, iterate: Iterate) -> Checked | None:
+    """The iterate as it is, where revisions only add ever shorter arcs that no longer matter."""
+    mesh = iterate.mesh
+    endless = state.revisions.total() >= 2 or state.stalls or not mesh.gradual[mesh.pinned].all()
+    if endless and estimated_flaw(iterate) < state.tol and (checked := check(job, iterate, True)).accurate:
+        return checked
+    return None
+
+
+def _change_arcs(job: Job, state: _State, iterate: Iterate, plan: Plan) -> None:
+    # A second revision hints that the mesh was too coarse to show the first right.
+    most = _REVISION_REFINEMENT if state.revisions.total() else 1
+    ratio = np.minimum(shortfall(iterate, state.tol, state.accuracy, provisional=True), most)
+    finer = refine(iterate, iterate.mesh, ratio, state.degrees)
+    state.mesh = mesh_for(plan, iterate, density_of(finer), job.settings.degree or FIRST_DEGREE, finer)
+    state.revisions[plan.outline()] += 1
+    state.least, state.stalls, state.barrier = math.inf, 0, _FRESH
+
+
+def _check(job: Job, state: _State, iterate: Iterate, ratio: Array, strategy: Strategy) -> tuple[Checked | None, Array]:
+    """Gather the evidence, if the residuals promise success. Returns the final result, or the shortfall to refine."""
+    worst = ratio.max()
+    slow = worst > state.least / _SPECTRAL  # then the curves will not get there, and the objective's accuracy must do
+    state.least, state.stalls = (worst, 0) if worst < state.least / _PROGRESS else (state.least, state.stalls + 1)
+    if not (worst <= 1 or (slow and estimated_flaw(iterate) < state.tol / 2)):
+        return None, ratio
+    checked = check(job, iterate, strategy.arcs)
+    if checked.accurate:
+        return checked, ratio
+    if worst > 1:
+        return None, ratio
+    state.tol, state.accuracy, state.least = state.tol / _TIGHTENING, state.accuracy / _TIGHTENING, math.inf
+    ratio = shortfall(iterate, state.tol, state.accuracy)
+    blameless = ratio.max() <= 1 or state.tol < job.settings.tol / _TIGHTEST  # no finer mesh would help
+    return checked if blameless else None, ratio
+
+
+def _refine(state: _State, iterate: Iterate, ratio: Array, arcs_hold: bool) -> bool:
+    """False once refinement has stopped gaining. On arcs that are known to be wrong it gets no second chance."""
+    if state.stalls >= (_PATIENCE if arcs_hold else 1):
+        return False
+    state.mesh = refine(iterate, iterate.mesh, ratio, state.degrees)
+    if arcs_hold:
+        state.mesh = state.mesh.pinning(np.zeros(len(state.mesh.knots), dtype=bool))
+    return True

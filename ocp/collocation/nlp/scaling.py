@@ -1,0 +1,36 @@
+"""The scales in which IPOPT sees the unknowns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.runtime.arrays import Array
+from ocp.solution import polynomials
+from ocp.solution.trajectory import Scales, Trajectory
+
+# The values of δt between which scales follow the discount factor. Before the first, late intervals still weigh enough
+# for the linear solver; beyond the second, nothing is left of them in the objective.
+DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL = 6.0, 60.0
+_VANISHED = 1e-6  # of the old scale: values this small are IPOPT's distance from a bound at zero, not a magnitude
+_SHORTEST = 1e-9  # of the horizon: on a shorter interval the controls are arbitrary
+_VARIABLE_SHRINKAGE = 1e3  # a variable's scale stays within this factor of its value, as it may yet grow again
+
+
+def rescaled(trajectory: Trajectory) -> Trajectory:
+    """With scales taken from its own values. What is all but zero throughout keeps its old scale."""
+    old = trajectory.scales
+
+    def largest(values: Array, before: Array) -> Array:
+        found = np.abs(values).max(axis=0)
+        return np.where(np.isfinite(found) & (found > _VANISHED * before), found, before)
+
+    ends = np.vstack([polynomials.at_starts(trajectory.states), polynomials.at_ends(trajectory.states)])
+    lasting = trajectory.widths > _SHORTEST * trajectory.span
+    controls = largest(trajectory.controls[lasting, 0], old.controls) if lasting.any() else old.controls
+    variables = np.maximum(
+        np.abs(trajectory.variables),
+        np.minimum(old.variables, _VARIABLE_SHRINKAGE * largest(trajectory.variables[None], old.variables)),
+    )
+    return replace(trajectory, scales=Scales(largest(ends, old.states), controls, variables, old.objective))

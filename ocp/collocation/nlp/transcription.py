@@ -1,0 +1,204 @@
+"""From a scenario and a mesh to a nonlinear program."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp.collocation.mesh import Knot, Mesh, Mode, Status
+from ocp.collocation.nlp import radau
+from ocp.collocation.nlp.kernels import Kernel, constraint_kernel, ends_kernel, flow_kernel, jump_kernel
+from ocp.collocation.nlp.program import Batch, Builder, Program, Triplets
+from ocp.collocation.nlp.unknowns import Unknowns
+from ocp.evidence.samples import Group
+from ocp.model.compiled import Flow, Jump, path_width
+from ocp.model.hamiltonian import reach
+from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array
+from ocp.solution.trajectory import Scales, Trajectory
+
+_OBJECTIVE_SIZE = 100.0  # so that each of about a hundred points weighs about 1 against IPOPT's barrier
+_LARGE_PULSES = 5  # of many pulses few can be large, so only so many of their sizes add up
+
+
+@dataclass(frozen=True, eq=False)
+class Transcription:
+    """The program, and where to find things in it. A row of −1 is a constraint that has no row."""
+
+    unknowns: Unknowns
+    program: Program
+    scales: Scales
+    contradicted: bool
+    defects: Array  # rows, [point, state]; their multipliers are the present-value costates
+    path: Array  # rows, [point, constraint]
+    entry: Array  # rows, [interval, constraint]: state constraints at the start of a phase
+    integrals: Array  # rows
+    ends: Array  # rows
+    ties: Array  # rows that tie the knots `tied` to the variables
+    tied: Array
+    earnings: Array  # outputs, [point, running term and integrands]; −1 at an impulse
+    start: Array  # the unknowns' values from the guess
+    bounds: tuple[Array, Array]
+
+
+def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory) -> Transcription:
+    return _Transcriber(scenario, mesh, guess).result()
+
+
+class _Transcriber:
+    def __init__(self, scenario: Scenario, mesh: Mesh, guess: Trajectory) -> None:
+        model = scenario.model
+        self.scenario, self.mesh, self.scales = scenario, mesh, guess.scales
+        self.unknowns = unknowns = Unknowns(scenario, mesh)
+        lower, upper = self.bounds = unknowns.bounds(scenario)
+        start = np.clip(unknowns.start(scenario, guess), lower, upper)
+        self.builder = Builder(start, unknowns.scale(guess.scales), lower < upper, scenario.p)
+        points, self.nx = len(unknowns.s), len(model.states)
+        self.defects = self.builder.rows(np.tile(guess.scales.states, (points, 1)))
+        self.path, self.entry = np.full((points, path_width(model)), -1), np.full(mesh.status.shape, -1)
+        self.earnings = np.full((points, 1 + len(model.integrals)), -1)
+        self.earning_sizes = np.zeros(1 + len(model.integrals))
+
+    def result(self) -> Transcription:
+        unknowns, builder = self.unknowns, self.builder
+        size = self.mesh.degree.max() + 1
+        nodes = np.minimum(unknowns.first_node[unknowns.interval, None] + np.arange(size), len(unknowns.s))
+        slopes = radau.tables().defect[self.mesh.degree[unknowns.interval], unknowns.position, :size]
+        builder.linear.add(self.defects[:, None, :], unknowns.states[nodes], -slopes[:, :, None])
+        for group in unknowns.groups:
+            if isinstance(group.law, Flow):
+                self.flow(group.law, group)
+            else:
+                self.jumps(group.law, group)
+
+        builder.scale[unknowns.integrals] = np.where(self.earning_sizes[1:] > 0, self.earning_sizes[1:], 1.0)
+        integrals = builder.rows(builder.scale[unknowns.integrals])
+        builder.linear.add(integrals, unknowns.integrals, -1.0)
+        flowing = self.earnings[:, 0] >= 0
+        builder.scatter.add(np.append(0, integrals), self.earnings[flowing], unknowns.weights[flowing, None])
+        ends, ties, tied = self.ends()
+        self.order_knots()
+        self.leave_bounds()
+
+        scales = replace(self.scales, objective=float(self.earning_sizes[0]) or 1.0)
+        program = Program(
+            builder,
+            -self.scenario.model.sense * _OBJECTIVE_SIZE / scales.objective,
+            unknowns.discount_scaling(self.scenario),
+        )
+        rows = (self.defects, self.path, self.entry, integrals, ends, ties)
+        return Transcription(
+            unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings, builder.start, self.bounds
+        )
+
+    def apply(self, kernel: Kernel, group: Group, k: Array, s: Array) -> Batch:
+        variables = group.variables[np.searchsorted(group.intervals, k)]
+        gather, offset = self.unknowns.gather(k, s, variables)
+        z_scale = np.zeros(offset.shape)
+        z_scale[:, 2 : offset.shape[1] - variables.shape[1]] = np.append(self.scales.states, self.scales.controls)
+        z_scale[:, offset.shape[1] - variables.shape[1] :] = self.scales.variables[variables]
+        return self.builder.batch(kernel, gather, offset, z_scale)
+
+    def flow(self, flow: Flow, group: Group) -> None:
+        unknowns, builder, nx = self.unknowns, self.builder, self.nx
+        points = np.flatnonzero(np.isin(unknowns.interval, group.intervals))
+        batch = self.apply(flow_kernel(self.scenario.model, flow), group, unknowns.interval[points], unknowns.s[points])
+        weights = unknowns.weights[points]
+        builder.scatter.add(self.defects[points], batch.outputs[:, :nx], weights[:, None])
+        earned = slice(nx, nx + self.earnings.shape[1])
+        self.earnings[points] = batch.outputs[:, earned]
+        self.earning_sizes += weights @ (batch.sizes[:, earned] + _magnitudes(batch.values[:, earned]))
+
+        count = len(flow.constraints)
+        if count == 0:
+            return
+        general = np.array([c.state is None for c in flow.constraints])  # plain bounds go to the unknowns themselves
+        equality = np.array([c.equality for c in flow.constraints])
+        status = unknowns.point_status[points, :count]
+        sizes = batch.sizes[:, earned.stop :].max(axis=0)
+        wanted, exact = general & (status != Status.IGNORED), equality | (status == Status.ACTIVE)
+        self.path[points, :count] = builder.constrain(batch, slice(earned.stop, None), wanted, exact)
+        self.enter(flow, group, general & ~equality & (reach(flow).order > 0), sizes)
+        self.join(flow, group)
+
+    def enter(self, flow: Flow, group: Group, pure: Array, sizes: Array) -> None:
+        """No point lies at an interval's start, so state constraints need rows of their own where a phase begins."""
+        k = group.intervals[np.diff(group.intervals, prepend=-2) > 1]
+        if pure.any():
+            batch = self.apply(constraint_kernel(flow), group, k, np.full(len(k), -1.0))
+            self.entry[k, : len(pure)] = self.builder.constrain(batch, slice(len(pure)), pure, False, sizes)
+
+    def join(self, flow: Flow, group: Group) -> None:
+        """Conditions at the junctions of constrained arcs. The optimum meets them anyway, but they fix the times.
+
+        The path enters along the constraint, and a continuous control is already the one that holds it there.
+        """
+        mesh, order = self.mesh, reach(flow).order
+        k = group.intervals[mesh.junctions[group.intervals + 1]]
+        before, after = (mesh.status[i, : len(order)] == Status.ACTIVE for i in (k, k + 1))
+        if (before == after).all():
+            return
+        smooth = self.unknowns.smooth_junctions(flow, k)
+        levels = np.arange(3)[:, None]
+        entering = (
+            (after & ~before)[:, None] & (levels > 0) & ((levels < order) | ((levels == order) & smooth[:, None]))
+        )
+        leaving = (before & ~after & smooth)[:, None] & (levels == order)
+        wanted = np.concatenate([entering, leaving]).reshape(2 * len(k), -1)
+        if wanted.any():
+            batch = self.apply(constraint_kernel(flow), group, np.append(k, k + 1), np.repeat([1.0, -1.0], len(k)))
+            self.builder.constrain(batch, slice(None), wanted, True)
+
+    def jumps(self, jump: Jump, group: Group) -> None:
+        k, nx = group.intervals, self.nx
+        batch = self.apply(jump_kernel(self.scenario.model, jump), group, k, np.full(len(k), -1.0))
+        self.builder.scatter.add(self.defects[self.unknowns.first_node[k]], batch.outputs[:, :nx])
+        self.builder.scatter.add(0, batch.outputs[:, nx])
+        self.earning_sizes[0] += (
+            _magnitudes(batch.values[:, nx]).sum() + np.sort(batch.sizes[:, nx])[-_LARGE_PULSES:].sum()
+        )
+
+    def ends(self) -> tuple[Array, Array, Array]:
+        model, unknowns, builder = self.scenario.model, self.unknowns, self.builder
+        nothing = np.zeros(0, dtype=int)
+        if ends_kernel(model).y.numel() == 1 and ends_kernel(model).y.is_zero():
+            return nothing, nothing, nothing
+        columns = np.concatenate([unknowns.states[0], unknowns.states[-1], unknowns.integrals, unknowns.variables])
+        gather = Triplets()
+        gather.add(np.arange(len(columns)), columns)
+        batch = builder.batch(ends_kernel(model), gather, np.zeros((1, len(columns))), builder.scale[None, columns])
+        builder.scatter.add(0, batch.outputs[:, 0])
+        self.earning_sizes[0] += batch.sizes[0, 0] + _magnitudes(batch.values[0, 0])
+        stop = 1 + len(model.end_constraints)
+        equality = np.array([c.equality for c in model.end_constraints], dtype=bool)
+        ends = builder.constrain(batch, slice(1, stop), np.ones((1, stop - 1), dtype=bool), equality)[0]
+
+        boundaries = unknowns.knot_boundaries()
+        tied = (self.mesh.knots[unknowns.knot_breaks] == Knot.STEP) & model.free_times[boundaries]
+        ties = builder.rows(builder.scale[unknowns.knots[tied]])
+        builder.scatter.add(ties, batch.outputs[0, stop + np.cumsum(model.free_times)[boundaries[tied]] - 1])
+        builder.linear.add(ties, unknowns.knots[tied], -1.0)
+        return ends, ties, unknowns.knots[tied]
+
+    def order_knots(self) -> None:
+        """No segment runs backwards. The model's own constraints see to those that are whole phases."""
+        knots, kind = self.unknowns.knots, self.mesh.knots[self.unknowns.knot_breaks]
+        free = self.builder.free[knots]
+        chosen = np.flatnonzero((free[:-1] | free[1:]) & ~((kind[:-1] == Knot.STEP) & (kind[1:] == Knot.STEP)))
+        rows = self.builder.rows(self.builder.scale[knots[chosen]], False)
+        self.builder.linear.add(rows, knots[chosen])
+        self.builder.linear.add(rows, knots[chosen + 1], -1.0)
+
+    def leave_bounds(self) -> None:
+        """A continuous control starts a free arc from the value that it had on its bound."""
+        unknowns, linear = self.unknowns, self.builder.linear
+        k, j = np.nonzero(unknowns.meeting_bounds() & (self.mesh.modes[1:] == Mode.FREE))
+        rows = self.builder.rows(self.scales.controls[j])
+        weights = unknowns.control_weights(k + 1, j, np.full(len(k), -1.0))
+        linear.add(rows[:, None], unknowns.first_value[k + 1, j, None] + np.arange(weights.shape[1]), weights)
+        linear.add(rows, unknowns.first_value[k, j], -1.0)
+
+
+def _magnitudes(values: Array) -> Array:
+    return np.where(np.isfinite(values), np.abs(values), 0.0)

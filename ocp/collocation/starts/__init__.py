@@ -1,0 +1,1 @@
+"""Where solves start: guesses, earlier solutions, and the search for other optima."""

@@ -1,0 +1,1 @@
+"""Reading and writing: atomic writes, JSON, CSV, tables and generated programs."""

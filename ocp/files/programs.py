@@ -1,0 +1,199 @@
+"""Stand-alone policies in Python, MATLAB and R. The user's text enters them only as escaped string literals."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ocp._version import __version__
+from ocp.solution.curve import Curve, pieces
+from ocp.solution.identifiers import identifiers
+
+
+@dataclass(frozen=True, eq=False)
+class Export:
+    """Functions of one argument, and data: texts, numbers, arrays, and mappings of those by name."""
+
+    argument: str  # in words
+    functions: Mapping[str, Curve]
+    data: Mapping[str, Any]
+
+
+def _numbers(values: Any, infinity: str, nan: str) -> list[str]:
+    return [
+        nan if math.isnan(v) else "-" * (v < 0) + infinity if math.isinf(v) else repr(v)
+        for v in np.ravel(values).astype(float).tolist()
+    ]
+
+
+def _wrapped(words: list[str], joint: str) -> str:
+    return joint.join(", ".join(words[i : i + 5]) for i in range(0, len(words), 5))
+
+
+def _header(program: Export, mark: str, usage: str) -> str:
+    lines = [
+        f"A policy exported by ocp {__version__}. It needs nothing else.",
+        usage,
+        f"Each function takes {program.argument}. It is a Legendre series on each piece, is continuous from the right,",
+        "and keeps its end values beyond its range.",
+    ]
+    return "".join(f"{mark} {line}\n" for line in lines)
+
+
+_PYTHON = """
+import bisect as _bisect
+import builtins as _builtins
+import math as _math
+
+
+def _evaluate(at, lower, upper, breaks, rows):
+    at = _builtins.min(_builtins.max(at, breaks[0]), breaks[-1])
+    k = _builtins.min(_bisect.bisect_right(breaks, at), _builtins.len(rows)) - 1
+    width = breaks[k + 1] - breaks[k]
+    s = 2 * (at - breaks[k]) / width - 1 if width < _math.inf else 0.0
+    total, earlier, present = 0.0, 0.0, 1.0
+    for n, coefficient in _builtins.enumerate(rows[k]):
+        total += coefficient * present
+        earlier, present = present, ((2 * n + 1) * s * present - n * earlier) / (n + 1)
+    return _builtins.min(_builtins.max(total, lower), upper)
+"""
+
+
+def python(program: Export) -> str:
+    def literal(value: Any) -> str:
+        if isinstance(value, str):
+            return ascii(value)
+        if isinstance(value, Mapping):
+            return "{" + ", ".join(f"{name!a}: {literal(item)}" for name, item in value.items()) + "}"
+        if np.ndim(value) == 2:
+            return "[\n" + "".join(f"    {literal(row)},\n" for row in value) + "]"
+        words = _numbers(value, "_math.inf", "_math.nan")
+        return "[" + _wrapped(words, ",\n    ") + "]" if np.ndim(value) else words[0]
+
+    parts = [_header(program, "#", "Import it, and call a function by its name.") + _PYTHON]
+    parts.append("".join(f"{name.upper()} = {literal(value)}\n" for name, value in program.data.items()))
+    for i, (name, word) in enumerate(identifiers(program.functions, map(str.upper, program.data), python=True).items()):
+        curve = program.functions[name]
+        parts.append(f"def {word}(at):\n    return _evaluate(at, *_PIECES_{i})\n")
+        parts.append(f"_PIECES_{i} = " + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + "\n")
+    return "\n\n".join(parts)
+
+
+_MATLAB = """end
+
+function value = evaluate(at, lowest, highest, breaks, rows)
+  value = zeros(size(at));
+  for i = 1:numel(at)
+    here = min(max(at(i), breaks(1)), breaks(end));
+    k = find(breaks(1:end - 1) <= here, 1, 'last');
+    width = breaks(k + 1) - breaks(k);
+    s = 0;
+    if isfinite(width)
+      s = 2 * (here - breaks(k)) / width - 1;
+    end
+    total = 0; earlier = 0; present = 1;
+    for n = 0:size(rows, 2) - 1
+      total = total + rows(k, n + 1) * present;
+      later = ((2 * n + 1) * s * present - n * earlier) / (n + 1);
+      earlier = present; present = later;
+    end
+    value(i) = min(max(total, lowest), highest);
+  end
+end
+"""
+
+
+def matlab(program: Export, name: str) -> str:
+    def literal(value: Any) -> str:
+        if isinstance(value, str):
+            if value.isascii() and value.isprintable():
+                return "'" + value.replace("'", "''") + "'"
+            return f"native2unicode(uint8({list(value.encode())}), 'UTF-8')"
+        if isinstance(value, Mapping):
+            return (
+                "struct("
+                + ", ...\n    ".join(f"'{word}', {literal(value[key])}" for key, word in identifiers(value).items())
+                + ")"
+            )
+        if np.ndim(value) == 2:
+            return "[ ...\n" + "".join(f"    {', '.join(_numbers(row, 'Inf', 'NaN'))}; ...\n" for row in value) + "  ]"
+        words = _numbers(value, "Inf", "NaN")
+        return "[" + _wrapped(words, ", ...\n    ") + "]" if np.ndim(value) else words[0]
+
+    (function,) = identifiers([name], ["evaluate"]).values()
+    lines = [
+        f"function policy = {function}()\n"
+        + _header(program, "%", f"Call p = {function}(); its fields are the functions and the data.")
+    ]
+    lines += [f"  policy.{word} = {literal(program.data[key])};" for key, word in identifiers(program.data).items()]
+    for key, word in identifiers(program.functions, identifiers(program.data).values()).items():
+        curve = program.functions[key]
+        breaks, rows = map(literal, pieces(curve))
+        lines += [f"  breaks = {breaks};", f"  rows = {rows};"]
+        lines.append(
+            f"  policy.{word} = @(at) evaluate(at, {literal(curve.lower)}, {literal(curve.upper)}, breaks, rows);"
+        )
+    return "\n".join([*lines, _MATLAB])
+
+
+_R = """policy <- local(envir = new.env(parent = baseenv()), {
+  curve <- function(lower, upper, breaks, rows) function(at) {
+    at <- pmin(pmax(at, breaks[1]), breaks[length(breaks)])
+    k <- pmin(findInterval(at, breaks), nrow(rows))
+    width <- breaks[k + 1] - breaks[k]
+    s <- ifelse(is.finite(width), 2 * (at - breaks[k]) / width - 1, 0)
+    total <- 0; earlier <- 0; present <- 1
+    for (n in seq_len(ncol(rows)) - 1) {
+      total <- total + rows[k, n + 1] * present
+      later <- ((2 * n + 1) * s * present - n * earlier) / (n + 1)
+      earlier <- present; present <- later
+    }
+    pmin(pmax(total, lower), upper)
+  }
+  list(
+"""
+
+
+def r(program: Export) -> str:
+    def literal(value: Any) -> str:
+        if isinstance(value, str):
+            return (
+                '"'
+                + "".join(
+                    c if c.isascii() and c.isprintable() and c not in '"\\' else f"\\U{{{ord(c) or 0xFFFD:x}}}"
+                    for c in value
+                )
+                + '"'
+            )
+        if isinstance(value, Mapping):
+            return (
+                "list("
+                + ",\n      ".join(f"{word} = {literal(value[key])}" for key, word in identifiers(value).items())
+                + ")"
+            )
+        words = _numbers(value, "Inf", "NaN")
+        vector = "c(" + _wrapped(words, ",\n      ") + ")" if words else "numeric(0)"
+        return (
+            f"matrix(nrow = {len(value)}, byrow = TRUE, {vector})"
+            if np.ndim(value) == 2
+            else vector
+            if np.ndim(value)
+            else words[0]
+        )
+
+    entries = [f"    {word} = {literal(program.data[key])}" for key, word in identifiers(program.data).items()]
+    for key, word in identifiers(program.functions, identifiers(program.data).values()).items():
+        curve = program.functions[key]
+        entries.append(
+            f"    {word} = curve(" + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + ")"
+        )
+    return (
+        _header(program, "#", "source() it; the list `policy` holds the functions and the data.")
+        + _R
+        + ",\n".join(entries)
+        + "\n  )\n})\n"
+    )

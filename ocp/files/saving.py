@@ -1,0 +1,147 @@
+"""Saving and loading. The suffix picks the format."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.errors import ModelError
+from ocp.files import json_format, programs
+from ocp.files.atomic import read_bytes, replacing, write_text
+from ocp.files.csv_format import columns_as_csv, csv_text
+from ocp.files.programs import Export
+from ocp.runtime.arrays import Array
+from ocp.solution import sampling
+from ocp.solution.identifiers import identifiers
+from ocp.solution.result import Solution
+from ocp.solution.rule import FeedbackRule
+
+FORMATS = (".json", ".csv", ".mat", ".npz", ".py", ".m", ".R")
+PICTURES = (".png", ".pdf", ".svg")
+MAX_JSON_BYTES = 1_000_000_000
+
+
+def suffix_of(path: str | PathLike[str], known: tuple[str, ...]) -> str:
+    """The path's format, spelt as in `known`."""
+    for suffix in known:
+        if Path(path).suffix.lower() == suffix.lower():
+            return suffix
+    raise ModelError(f"Cannot tell the format of {str(path)!r}. Its name must end in one of: {', '.join(known)}.")
+
+
+def save(solution: Solution, path: str | PathLike[str], grid: ArrayLike | None = None) -> None:
+    suffix = suffix_of(path, FORMATS)
+    if grid is not None and suffix not in (".csv", ".mat", ".npz"):
+        raise ModelError(f"A grid is for .csv, .mat and .npz. A {suffix} file holds the polynomials themselves.")
+    if suffix == ".json":
+        write_text(path, json_format.dumps(solution))
+        return
+    if not solution.converged:
+        raise ModelError(
+            "This is the last iterate of a failed solve. Only .json can mark it as that, so save it there."
+        )
+    impulses, states = solution.impulses, solution.states
+    data = {
+        name: getattr(solution, name)
+        for name in ("title", "objective", "objective_error", "units", "parameters", "variables")
+    }
+    data |= {"horizon": [solution.start, solution.end], "switches": sampling.switches(solution)}
+    data["impulses"] = {"time": [i.time for i in impulses], "payoff": [i.payoff for i in impulses]}
+    data["impulses"] |= {
+        side: {name: [getattr(i, side)[name] for i in impulses] for name in states} for side in ("before", "after")
+    }
+    export(
+        path,
+        Export("a time", solution.controls, data),
+        lambda: sampling.solution_columns(solution, grid, suffix == ".csv"),
+    )
+
+
+def save_rule(rule: FeedbackRule, path: str | PathLike[str]) -> None:
+    if suffix_of(path, FORMATS) == ".json":
+        write_text(
+            path,
+            json.dumps({"format": json_format.RULE_FORMAT, "version": json_format.VERSION} | json_format.plain(rule)),
+        )
+        return
+    value, price = (name + "_" * (name in (rule.state, *rule.controls)) for name in ("value", f"lambda_{rule.state}"))
+    data = {
+        "title": rule.title,
+        "state": rule.state,
+        "targets": rule.targets,
+        "units": rule.units,
+        "parameters": rule.parameters,
+    }
+    table = {rule.state: rule.stocks, **rule.control_values, value: rule.values, price: rule.shadow_prices}
+    export(path, Export("a level of the stock", {**rule.controls, value: rule.value}, data), lambda: table)
+
+
+def save_table(path: str | PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    suffix_of(path, (".csv",))
+    write_text(path, csv_text(header, rows))
+
+
+def export(path: str | PathLike[str], program: Export, columns: Callable[[], Mapping[str, Array]]) -> None:
+    """Write any format but JSON."""
+    suffix = suffix_of(path, FORMATS)
+    if suffix == ".csv":
+        write_text(path, columns_as_csv(columns()))
+    elif suffix in (".mat", ".npz"):
+        (_write_mat if suffix == ".mat" else _write_npz)(path, columns(), program.data)
+    else:
+        write_text(
+            path,
+            programs.matlab(program, Path(path).stem)
+            if suffix == ".m"
+            else programs.r(program)
+            if suffix == ".R"
+            else programs.python(program),
+        )
+
+
+def _write_mat(path: str | PathLike[str], columns: Mapping[str, Array], data: Mapping[str, Any]) -> None:
+    from scipy.io import savemat
+
+    def structured(value: Any) -> Any:
+        if isinstance(value, Mapping):
+            return {word: structured(value[name]) for name, word in identifiers(value).items()}
+        return value if isinstance(value, str) else np.asarray(value, dtype=float)
+
+    arrays = structured(columns)
+    arrays |= {word: structured(data[name]) for name, word in identifiers(data, arrays).items()}
+    with replacing(path) as file:
+        savemat(file, arrays, oned_as="column", long_field_names=True)
+
+
+def _write_npz(path: str | PathLike[str], columns: Mapping[str, Array], data: Mapping[str, Any]) -> None:
+    """Mappings are flattened to names like "parameters.r". `numpy.savez` would mistake a column named "file"."""
+    arrays, waiting = dict(columns), list(data.items())
+    for name, value in waiting:
+        if isinstance(value, Mapping):
+            waiting += [(f"{name}.{key}", item) for key, item in value.items()]
+        else:
+            arrays[name + "_" * (name in arrays)] = np.asarray(value)
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+
+
+def load(path: str | PathLike[str]) -> Solution | FeedbackRule:
+    """The solution, or the feedback rule, in a JSON file that `save` wrote. Loading never runs code."""
+    if Path(path).suffix.lower() in map(str.lower, FORMATS[1:]):
+        raise ModelError(f"Only a .json file holds a whole solution, and {str(path)!r} is not one.")
+    data = json_format.document(read_bytes(path, MAX_JSON_BYTES), str(path))
+    with json_format.intact(str(path)):
+        return (
+            json_format.rule_from(data)
+            if data["format"] == json_format.RULE_FORMAT
+            else json_format.solution_from(data)
+        )

@@ -1,0 +1,159 @@
+"""A problem as an autonomous dynamical system, and the region in which to look at it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.errors import ModelError, unknown_name
+from ocp.model import checks
+from ocp.model.compiled import Flow, Step, steps_by_law
+from ocp.model.problem import Problem
+from ocp.model.scenario import Scenario, bind
+from ocp.runtime import arguments
+from ocp.runtime.arguments import finite_range
+from ocp.runtime.arrays import Array, call, call_rows, column
+
+Values = Mapping[str, float] | None
+Region = Mapping[str, tuple[float, float]] | None
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The problem's own equations, without its phases and impulses, as expressions in its own symbols."""
+
+    problem: Problem
+    scenario: Scenario
+    x: ca.SX
+    u: ca.SX  # the controls, then any variables that the equations use: to an equilibrium they are all constants
+    p: ca.SX
+    rates: ca.SX
+    running: ca.SX
+    inputs: tuple[str, ...]  # the names in u
+    lower: Array  # bounds on u
+    upper: Array
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.scenario.model.states
+
+    def function(self, *results: ca.SX, extra: Iterable[ca.SX] = ()) -> ca.Function:
+        """(x, u, p, extra…) → results, dense and column by column."""
+        return ca.Function("f", [self.x, self.u, self.p, *extra], [ca.densify(ca.SX(result)) for result in results])
+
+    @cached_property
+    def field(self) -> ca.Function:
+        """(x, u, p) → the rates, and their Jacobian in x by rows."""
+        return self.function(self.rates, ca.jacobian(self.rates, self.x).T)
+
+    @cached_property
+    def outputs(self) -> ca.Function:
+        """(x, u, p) → the running term and the outputs. An output that needs time or an end value is NaN."""
+        known = ca.vertcat(self.x, self.u, self.p)
+        values = [self.problem[name] for name in self.scenario.model.outputs]
+        usable = [all(ca.depends_on(known, symbol) for symbol in ca.symvar(value)) for value in values]
+        return self.function(self.running, column(value if ok else np.nan for value, ok in zip(values, usable)))
+
+    def controls(self, given: Values) -> Array:
+        u = np.clip(0.0, self.lower, self.upper)
+        for name, value in checks.by_name(given, {}, "Controls").items():
+            if name not in self.inputs:
+                raise ModelError(unknown_name("control", name, self.inputs))
+            u[self.inputs.index(name)] = arguments.number(value, f"The control {name!r}")
+        return u
+
+    def in_states(self, value: Any, what: str) -> ca.SX:
+        """A user's expression of the states and parameters, or the name of a state or such an output."""
+        value = self.problem[value] if isinstance(value, str) else value
+        return checks.expression(value, what, self.problem._kinds, checks.CONSTANT | {"state"})
+
+    def sizes(self, u: Array) -> Array:
+        """A magnitude for each state: from its start and bounds, or the highest level at which it balances alone."""
+        limits, ladder = self.scenario.limits, 10 ** np.arange(-9, 13, 0.125)
+        given = np.abs([limits.initial, limits.state_lower, limits.state_upper])
+        sizes = np.where(np.isfinite(given), given, 0.0).max(axis=0)
+        for i in range(len(sizes)):
+            for others in (0.0, 1.0):
+                x = np.tile(others * np.nan_to_num(limits.initial), (len(ladder), 1))
+                x[:, i] = ladder
+                rate = call_rows(self.field, len(ladder), x, u, self.scenario.p)[0][:, i]
+                turns = np.flatnonzero((rate[:-1] > 0) & (rate[1:] <= 0))
+                sizes[i] = max(sizes[i], ladder[turns[-1] + 1]) if len(turns) else sizes[i]
+        return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+
+    def control_sizes(self, sizes: Array) -> Array:
+        """A magnitude for each control: from its bounds, or else what it takes to outweigh the states' own growth."""
+        given = np.abs([self.lower, self.upper])
+        found = np.where(np.isfinite(given), given, 0.0).max(axis=0)
+        x, rest = (
+            np.clip(sizes / 2, self.scenario.limits.state_lower, self.scenario.limits.state_upper),
+            self.controls(None),
+        )
+        rates, in_x, in_u = call(
+            self.function(
+                self.rates, ca.mtimes(ca.fabs(ca.jacobian(self.rates, self.x)), self.x), ca.jacobian(self.rates, self.u)
+            ),
+            x,
+            rest,
+            self.scenario.p,
+        )
+        pace = np.nanmax((np.abs(rates) + np.abs(in_x)) / sizes, initial=0.0) or 1.0
+        effect = np.nan_to_num(np.abs(in_u.reshape(len(rest), len(x))) / sizes, posinf=0.0).max(axis=1)
+        return np.where(found > 0, found, np.divide(pace, effect, out=np.ones(len(rest)), where=effect > 0))
+
+    def box(self, region: Region, sizes: Array, reach: float) -> tuple[Array, Array]:
+        """The user's ranges; elsewhere the states' bounds, or `reach` times their sizes where they have none."""
+        limits = self.scenario.limits
+        lower = np.where(np.isfinite(limits.state_lower), limits.state_lower, -reach * sizes)
+        upper = np.where(np.isfinite(limits.state_upper), limits.state_upper, reach * sizes)
+        for name, span in checks.by_name(region, {}, "The region").items():
+            if name not in self.states:
+                raise ModelError(unknown_name("state", name, self.states))
+            lower[self.states.index(name)], upper[self.states.index(name)] = finite_range(span, name)
+        return lower, upper
+
+
+def system_of(problem: Problem, parameters: Values) -> System:
+    scenario, statement = bind(problem, parameters), problem._statement
+    model, limits = scenario.model, scenario.limits
+    for name in statement.states.keys() - statement.rates.keys():
+        raise ModelError(f"The analysis uses the problem's own dynamics, and {name!r} has some only within phases.")
+    rates = column(statement.rates[name] for name in model.states)
+    running = statement.objective.running if statement.objective else ca.SX(0)
+    if ca.depends_on(rates, statement.time):
+        raise ModelError("The dynamics depend on time, so they have no equilibria. Put a parameter in time's place.")
+    if ca.depends_on(running, statement.time):
+        running = ca.SX(np.nan)
+    if checks.kinds_in(ca.vertcat(rates, running), problem._kinds) & checks.END_VALUES:
+        raise ModelError("The equations use an end value or an integral, which an equilibrium does not have.")
+    used = {symbol.name() for symbol in ca.symvar(ca.vertcat(rates, running))}
+    held = [i for i, name in enumerate(model.variables) if name in used]
+    inputs = (*model.controls, *(model.variables[i] for i in held))
+    x, u, p = (column(problem[name] for name in names) for names in (model.states, inputs, model.parameters))
+    lower, upper = (
+        np.append(limits.control_lower, limits.variable_lower[held]),
+        np.append(limits.control_upper, limits.variable_upper[held]),
+    )
+    return System(problem, scenario, x, u, p, rates, running, inputs, lower, upper)
+
+
+def modes(system: System) -> list[Step]:
+    """One phase for each different set of equations among those that last."""
+    model = system.scenario.model
+    steps = [
+        model.steps[indices[0]]
+        for law, indices in steps_by_law(model).items()
+        if isinstance(law, Flow) and not model.instant[indices].all()
+    ]
+    if not all(not step.flow.sparsity("rates", "t").nnz() for step in steps):
+        raise ModelError("A phase's dynamics depend on time. Put a parameter in time's place.")
+    return steps
+
+
+def named(names: Iterable[str], values: Array) -> dict[str, float]:
+    return dict(zip(names, (values + 0.0).tolist()))

@@ -1,0 +1,203 @@
+"""`simulate`: run a policy and report what it earns and what it breaks."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.errors import ModelError, unknown_name
+from ocp.files.reading import Table, read_table
+from ocp.files.saving import load
+from ocp.model import checks
+from ocp.model.problem import Problem
+from ocp.model.scenario import Scenario, bind, check_timeline
+from ocp.model.statement import Expression
+from ocp.model.typical import typical
+from ocp.runtime import arguments
+from ocp.runtime.arrays import Array, call
+from ocp.runtime.calls import public
+from ocp.simulation import controllers
+from ocp.simulation.automaton import OnOff, automaton
+from ocp.simulation.engine import Engine
+from ocp.simulation.reporting import report
+from ocp.simulation.result import Simulation
+from ocp.simulation.tabulated import ByStock, Tabulated, from_table, names_in
+from ocp.solution.curve import Curve, through_points
+from ocp.solution.result import Solution
+from ocp.solution.rule import FeedbackRule
+from ocp.solving.solve import noted
+
+Rule: TypeAlias = Expression | Callable[..., ArrayLike | Mapping[str, float]]
+Policy: TypeAlias = (
+    Solution | Simulation | FeedbackRule | OnOff | Table | str | PathLike[str] | Rule | Mapping[str, Rule] | None
+)
+
+_FORGOTTEN = 30.0  # δt after which the rest of an infinite horizon counts as constant
+
+
+@public
+def simulate(
+    problem: Problem,
+    policy: Policy = None,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    initial: Mapping[str, float] | None = None,
+    variables: Mapping[str, float] | None = None,
+    scale: float | Mapping[str, float] = 1.0,
+    steps: bool = False,
+    loss: bool = False,
+    time_limit: float | None = None,
+) -> Simulation:
+    """Run a policy through a problem with an adaptive integrator.
+
+    policy:      a solution, a feedback rule or an `OnOff` rule; a saved .json; a CSV file or a table read from one; a
+                 rule for all controls; or, by name, a number or a rule for each control and a number for each
+                 variable. A rule is a CasADi expression of time and the states, or a function of (t) or of
+                 (t, states), where `states` can be indexed by name or position.
+    parameters:  values that replace the problem's.
+    initial:     starting values that replace the problem's, by state name.
+    variables:   values of the variables that replace the policy's.
+    scale:       a factor on all the controls, or one for each by name.
+    steps:       hold each row of a table until the next, instead of interpolating linearly.
+    loss:        also solve the problem, from the same start, and report how much worse the policy does.
+    time_limit:  seconds after which it raises a `SolveError`.
+
+    A state whose lower bound is zero stops there, and the controls that drain it are cut back. Other constraints are
+    not enforced: the result lists those that the policy breaks.
+    """
+    scenario = bind(problem, parameters)
+    check_timeline(scenario)
+    plan = _plan(problem, scenario, policy, _factors(scenario, scale), steps)
+    v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
+    moved = _numbers(initial, scenario.model.states, "state")
+    start, times = _initial(scenario, plan.initial, moved), _times(scenario, v, plan.span)
+    engine = Engine(scenario, plan.controller(v), v, np.maximum(typical(scenario).state_sizes, np.abs(start)))
+    result = report(engine, times, start, engine.run(times, start))
+    if not loss:
+        return result
+    restarted = copy.deepcopy(problem)
+    states = restarted._edit().states
+    states |= {name: replace(states[name], initial=ca.SX(value)) for name, value in moved.items()}
+    optimum = noted(restarted, parameters=parameters).objective
+    return replace(result, optimum=optimum, loss=scenario.model.sense * (optimum - result.objective))
+
+
+@dataclass(frozen=True)
+class _Plan:
+    controller: Callable[[Array], controllers.Controller]  # from the variables' values
+    variables: Mapping[str, float] = field(default_factory=dict)
+    initial: Mapping[str, float] = field(default_factory=dict)  # used where the problem leaves the start free
+    span: tuple[float, float] = (-math.inf, math.inf)  # over which the controls are defined
+
+
+def _numbers(values: Mapping[str, Any] | None, known: tuple[str, ...], kind: str) -> dict[str, float]:
+    numbers = {}
+    for name, value in checks.by_name(values, {}, f"Each {kind}'s value").items():
+        if name not in known:
+            raise ModelError(unknown_name(kind, name, known))
+        numbers[name] = arguments.number(value, f"The value of {name!r}")
+    return numbers
+
+
+def _factors(scenario: Scenario, scale: float | Mapping[str, float]) -> Array:
+    names = scenario.model.controls
+    if isinstance(scale, Mapping):
+        given = _numbers(scale, names, "control")
+        return np.array([given.get(name, 1.0) for name in names])
+    return np.full(len(names), arguments.number(scale, "scale"))
+
+
+def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, steps: bool) -> _Plan:
+    model = scenario.model
+    if isinstance(policy, str | PathLike):
+        policy = (
+            load(policy) if Path(policy).suffix.lower() == ".json" else read_table(policy, expected=names_in(scenario))
+        )
+    if isinstance(policy, Table):
+        policy = from_table(scenario, policy, steps)
+    elif isinstance(policy, FeedbackRule):
+        policy = Tabulated(policy.controls, policy.state)
+    elif isinstance(policy, Solution | Simulation):
+        variables = dict(policy.variables)
+        if isinstance(policy, Solution) and len(policy._trajectory.variables) == len(model.variables):
+            variables = dict(zip(model.variables, policy._trajectory.variables.tolist())) | variables
+        policy = Tabulated(
+            policy.controls, None, variables, {name: x(policy.start, "left") for name, x in policy.states.items()}
+        )
+
+    if isinstance(policy, Tabulated):
+        return _tabulated_plan(problem, scenario, policy, factors)
+    if isinstance(policy, OnOff):
+        return _Plan(lambda v: automaton(problem, scenario, policy, factors, v))
+    if callable(policy):
+        return _Plan(lambda v: controllers.from_function(scenario, policy, factors))
+    if not (policy is None or isinstance(policy, Mapping)):
+        if len(model.controls) != 1:
+            raise ModelError(f"A policy is a solution, a file, a rule, or values by control name, but got {policy!r}.")
+        policy = {model.controls[0]: policy}
+    named = checks.by_name(policy, {}, "The policy")
+    for name in named.keys() - {*model.controls, *model.variables}:
+        raise ModelError(unknown_name("control", name, model.controls + model.variables))
+    chosen = _numbers({name: named[name] for name in model.variables if name in named}, model.variables, "variable")
+    return _Plan(lambda v: controllers.from_mapping(problem, scenario, named, factors), chosen)
+
+
+def _tabulated_plan(problem: Problem, scenario: Scenario, policy: Tabulated, factors: Array) -> _Plan:
+    model, controller = scenario.model, controllers.from_mapping(problem, scenario, policy.controls, factors)
+    if policy.stock is None:
+        ends = [policy.controls[name].breaks[[0, -1]] for name in controllers.needed_controls(scenario)]
+        span = (ends[0][0], ends[0][1]) if ends else (-math.inf, math.inf)
+        return _Plan(lambda v: controller, policy.variables, policy.initial, span)
+    if policy.stock not in model.states:
+        raise ModelError(unknown_name("state", policy.stock, model.states))
+    stocks = next(iter(policy.controls.values())).breaks
+    curves = [
+        law if isinstance(law, Curve) else through_points(stocks, np.full(len(stocks), law), policy.stock)
+        for law in controller.laws
+    ]
+    return _Plan(lambda v: ByStock(scenario, v, model.states.index(policy.stock), curves, factors), policy.variables)
+
+
+def _variables(scenario: Scenario, values: Mapping[str, float]) -> Array:
+    model = scenario.model
+    defaults = call(model.variable_guesses, scenario.p)[0]
+    defaults[: model.declared_variables] = math.nan
+    v = np.array([values.get(name, default) for name, default in zip(model.variables, defaults)])
+    for name in np.array(model.variables)[np.isnan(v)].tolist():
+        raise ModelError(f"The policy gives no value for the variable {name!r}.")
+    return v
+
+
+def _initial(scenario: Scenario, if_free: Mapping[str, float], overrides: Mapping[str, float]) -> Array:
+    start = scenario.limits.initial.copy()
+    for i, name in enumerate(scenario.model.states):
+        start[i] = overrides.get(name, if_free.get(name, math.nan) if math.isnan(start[i]) else start[i])
+        if math.isnan(start[i]):
+            raise ModelError(f"The problem leaves the start of {name!r} free. Give it, as in initial={{{name!r}: …}}.")
+        checks.ordered(name, scenario.limits.state_lower[i], scenario.limits.state_upper[i], {"initial": start[i]})
+    return start
+
+
+def _times(scenario: Scenario, v: Array, span: tuple[float, float]) -> Array:
+    times = scenario.times(v)
+    slack = 1e-6 * (np.ptp(times[np.isfinite(times)]) or 1.0)
+    if not (np.diff(times) >= -slack).all():
+        late = int(np.argmin(np.diff(times)))
+        raise ModelError(f"The policy's times are out of order: {times[late + 1]:g} is declared after {times[late]:g}.")
+    if times[0] < span[0] - slack or times[-1] > span[1] + slack:
+        raise ModelError(
+            f"The policy covers t from {span[0]:g} to {span[1]:g}, but the horizon runs from {times[0]:g} to "
+            f"{times[-1]:g}."
+        )
+    if scenario.endless:
+        times[-1] = times[-2] + _FORGOTTEN / scenario.discount
+    return np.maximum.accumulate(times)

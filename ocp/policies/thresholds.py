@@ -1,0 +1,97 @@
+"""The best threshold for an on/off rule."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal, TypedDict, Unpack
+
+import casadi as ca
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ocp.errors import OutOfTime, SolveError
+from ocp.model.problem import Problem
+from ocp.model.scenario import bind, require_objective
+from ocp.policies.simulate import simulate
+from ocp.runtime.arrays import call_rows
+from ocp.runtime.calls import public
+from ocp.simulation.automaton import OnOff, signal, trigger_expression
+from ocp.simulation.result import Simulation
+
+_TRIED = 17
+
+
+class _Rule(TypedDict, total=False):
+    on: Mapping[str, float] | None
+    off: Mapping[str, float] | None
+    hysteresis: float
+    when: Literal["above", "below"]
+
+
+@dataclass(frozen=True, eq=False)
+class BestThreshold:
+    threshold: float
+    rule: OnOff
+    simulation: Simulation
+
+    @property
+    def objective(self) -> float:
+        return self.simulation.objective
+
+
+@public
+def best_threshold(
+    problem: Problem,
+    trigger: str | ca.SX,
+    between: tuple[float, float] | None = None,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    time_limit: float | None = None,
+    **rule: Unpack[_Rule],
+) -> BestThreshold:
+    """The threshold at which `OnOff(trigger, threshold, **rule)` does best without breaking a constraint.
+
+    It tries an even grid, then refines the best by Brent's method. The grid spans `between`, by default all that the
+    trigger reaches when always open or always closed. After `time_limit` seconds it raises a `SolveError`.
+    """
+    scenario, template = bind(problem, parameters), OnOff(trigger, 0.0, **rule)
+    require_objective(scenario)
+    runs: dict[float, Simulation] = {}
+
+    def loss(threshold: float) -> float:
+        try:
+            runs[threshold] = run = simulate(problem, replace(template, threshold=threshold), parameters)
+        except OutOfTime:
+            raise
+        except SolveError:
+            return np.inf
+        return np.inf if run.violations else -scenario.model.sense * run.objective
+
+    if between is None:
+        function, reached = signal(problem, scenario, trigger_expression(problem, trigger)), []
+        for threshold in (-1e300, 1e300):
+            loss(threshold)
+            if (run := runs.pop(threshold, None)) is not None:
+                t = np.linspace(run.start, run.end, 400)
+                reached.append(
+                    call_rows(function, len(t), t, np.column_stack([x(t) for x in run.states.values()]), scenario.p)[0]
+                )
+        if not reached:
+            raise SolveError("The simulation breaks down both when always open and when always closed. Give `between`.")
+        between = (float(np.min(reached)), float(np.max(reached)))
+    grid = np.linspace(*between, _TRIED).tolist()
+    losses = [loss(threshold) for threshold in grid]
+    i = int(np.argmin(losses))
+    if np.isinf(losses[i]):
+        broken = next((f" For one, {run.violations[0].constraint}." for run in runs.values() if run.violations), "")
+        raise SolveError(
+            f"Every threshold tried from {between[0]:g} to {between[1]:g} breaks a constraint.{broken}", "infeasible"
+        )
+    worst = 2 * max(value for value in losses if np.isfinite(value)) - losses[i] + abs(losses[i])
+    bounds, accuracy = sorted((grid[max(i - 1, 0)], grid[min(i + 1, _TRIED - 1)])), 1e-7 * abs(between[1] - between[0])
+    found = minimize_scalar(
+        lambda value: min(loss(float(value)), worst), bounds=bounds, method="bounded", options={"xatol": accuracy}
+    )
+    best = float(found.x) if found.fun < losses[i] else grid[i]
+    return BestThreshold(best, replace(template, threshold=best), runs[best])

@@ -1,0 +1,28 @@
+"""Users' names as identifiers of MATLAB, R, Python and CasADi."""
+
+from __future__ import annotations
+
+import keyword
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_MATLAB_WORDS = "break case catch classdef continue do else elseif end for function global if otherwise parfor "
+_MATLAB_WORDS += "persistent return spmd switch try until while"
+_RESERVED = {*_MATLAB_WORDS.split(), "in", "next", "repeat", "TRUE", "FALSE", "NULL", "NA", "Inf", "NaN"}  # and R's
+
+
+def identifiers(names: Iterable[str], taken: Iterable[str] = (), python: bool = False) -> dict[str, str]:
+    """Valid and distinct identifiers. A name that is one already stays as it is, unless it is taken."""
+    names, used, chosen = list(names), set(taken), {}
+    for name in sorted(names, key=lambda name: not (name.isidentifier() and (python or name.isascii()))):
+        word = unicodedata.normalize("NFKC", name)
+        if not (python and word.isidentifier() and not word.startswith("_")):
+            spelt = "".join(c if c.isascii() else unicodedata.name(c, "_").split()[-1].lower() for c in word)
+            word = re.sub(r"\W+", "_", spelt, flags=re.ASCII).strip("_")[:55]
+            word = word if word[:1].isalpha() else "x" + word
+        while word in used or (keyword.iskeyword(word) if python else word in _RESERVED):
+            word += "_"
+        used.add(word)
+        chosen[name] = word
+    return {name: chosen[name] for name in names}

@@ -1,0 +1,136 @@
+"""Curves as columns of numbers, and a solution's timeline as rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.errors import ModelError
+from ocp.runtime.arrays import Array, ragged
+from ocp.solution import polynomials
+from ocp.solution.curve import Curve
+from ocp.solution.result import Solution
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MOST_VARIABLE_COLUMNS = 200
+_INTERPOLATION = 2e-7  # relative to a column's largest value; a policy's worth then comes back to better than 1e-6
+
+
+def named_curves(result: Any) -> dict[str, Curve]:
+    """A solution's or a simulation's curves by column name. A costate's is its state's name after "lambda_"."""
+    curves = {**result.states, **result.controls, **result.outputs}
+    for name, curve in getattr(result, "costates", {}).items():
+        column = f"lambda_{name}"
+        while column in curves:
+            column += "_"
+        curves[column] = curve
+    return curves
+
+
+def sampled(curves: Mapping[str, Curve], grid: ArrayLike | None = None) -> dict[str, Array]:
+    """Columns, `t` first: on a grid, or else densely enough for linear interpolation, with two rows at each jump."""
+    if grid is None:
+        t, left = _dense_grid(list(curves.values()))
+    else:
+        t, (start, *_, end) = np.asarray(grid, dtype=float), next(iter(curves.values())).breaks
+        slack = 1e-9 * np.abs(t[np.isfinite(t)]).max(initial=0.0)
+        if t.ndim != 1 or not ((t >= start - slack) & (t <= end + slack)).all():
+            raise ModelError(f"The grid must be a list of times from {start:g} to {end:g}.")
+        left = np.zeros(len(t), dtype=bool)
+    columns = {"t": t}
+    for name, curve in curves.items():
+        columns[name] = curve(t)
+        columns[name][left] = curve(t[left], "left")
+    return columns
+
+
+def solution_columns(solution: Solution, grid: Any, with_variables: bool = True) -> dict[str, Array]:
+    """A solution's table. Its variables are constant columns, unless there are so many that they would swamp it."""
+    columns = sampled(named_curves(solution), grid)
+    if with_variables and len(solution.variables) <= MOST_VARIABLE_COLUMNS:
+        columns |= {
+            name + "_" * (name in columns): np.full(len(columns["t"]), value)
+            for name, value in solution.variables.items()
+        }
+    return columns
+
+
+def switches(solution: Solution) -> list[float]:
+    """The times at which an arc or a phase ends or an impulse comes. An integrator should stop at them."""
+    times = {arc.end for arcs in solution.arcs.values() for arc in arcs} | {phase.end for phase in solution.phases}
+    for curve in solution.controls.values():
+        at = curve.breaks[np.isfinite(curve.breaks)]
+        times.update(at[np.abs(curve(at) - curve(at, "left")) > 1e-3 * np.abs(curve(at)).max()].tolist())
+    return sorted((times | {impulse.time for impulse in solution.impulses}) - {solution.start, solution.end})
+
+
+def schedule(solution: Solution) -> list[dict[str, Any]]:
+    """A row for each arc, phase and impulse in the order of time, then one for each variable."""
+    spans = [
+        (arc.kind, name, arc)
+        for group in (solution.arcs, solution.constraint_arcs)
+        for name, arcs in group.items()
+        for arc in arcs
+    ]
+    rows: list[dict[str, Any]] = [
+        {"event": kind, "name": name, "start": arc.start, "end": arc.end} for kind, name, arc in spans
+    ]
+    rows += [
+        {"event": "phase", "name": phase.name, "start": phase.start, "end": phase.end} for phase in solution.phases
+    ]
+    for number, impulse in enumerate(solution.impulses, start=1):
+        states = {
+            f"{name}_{side}": getattr(impulse, side)[name] for name in impulse.before for side in ("before", "after")
+        }
+        rows.append(
+            {
+                "event": "impulse",
+                "name": f"impulse {number}",
+                "start": impulse.time,
+                "end": impulse.time,
+                "payoff": impulse.payoff,
+            }
+            | states
+        )
+    rows.sort(key=lambda row: (row["start"], row["end"]))
+    rows += [{"event": "variable", "name": name, "value": value} for name, value in solution.variables.items()]
+    names = list(dict.fromkeys(["event", "name", "start", "end", "value", *(name for row in rows for name in row)]))
+    return [{name: row.get(name) for name in names} for row in rows]
+
+
+def data_frame(columns: Mapping[str, Any]) -> DataFrame:
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError("to_pandas needs pandas, which ocp does not install by itself: pip install pandas") from None
+    return pandas.DataFrame(columns)
+
+
+def _dense_grid(curves: list[Curve]) -> tuple[Array, Array]:
+    """Times, and which of them stand for the instant before a jump."""
+    breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))
+    breaks = breaks[np.isfinite(breaks)]
+    s = np.linspace(-1, 1, 9)
+    inside = (breaks[:-1, None] + np.diff(breaks)[:, None] * (s * (1 - 1e-9) + 1) / 2).ravel()
+    needed, jumps = np.ones(len(breaks) - 1), np.zeros(len(breaks), dtype=bool)
+    for curve in curves:
+        size = max(np.nanmax(np.abs(curve(inside)), initial=0.0), 1e-300)
+        if curve.coefficients.shape[1] > 2:
+            k, local = polynomials.locate(curve.breaks, inside)
+            bend = polynomials.at_points(
+                polynomials.derivative(polynomials.derivative(curve.coefficients[:, :, None])), k, local
+            )
+            bend = np.abs(bend[:, 0] * 4 / np.diff(curve.breaks)[k] ** 2).reshape(-1, len(s)).max(axis=1)
+            needed = np.fmax(needed, np.diff(breaks) * np.sqrt(bend / (8 * _INTERPOLATION * size)))
+        jumps |= np.abs(curve(breaks) - curve(breaks, "left")) > 2 * _INTERPOLATION * size
+    counts = np.ceil(np.minimum(needed, 5000)).astype(int)
+    piece, position = ragged(counts)
+    t = np.append(breaks[piece] + np.diff(breaks)[piece] * position / counts[piece], breaks[-1])
+    doubled = np.append(jumps[piece] & (position == 0), jumps[-1])
+    row, copy = ragged(1 + doubled)
+    return t[row], doubled[row] & (copy == 0)

@@ -1,0 +1,1 @@
+"""From a problem to a checked solution: `solve`, `cross_check` and `verify`."""

@@ -1,0 +1,107 @@
+"""From a solver's finding to the `Solution` that a user sees."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.evidence.arcs import find_arcs
+from ocp.evidence.finding import Finding
+from ocp.evidence.fitting import output_curves
+from ocp.evidence.samples import Samples
+from ocp.files.json_format import library_versions
+from ocp.model.compiled import Flow, Jump
+from ocp.runtime.arrays import Array, call
+from ocp.solution import polynomials
+from ocp.solution.curve import ByName, Curve
+from ocp.solution.result import Impulse, PhaseSpan, Solution
+from ocp.solution.trajectory import Trajectory
+
+
+def assemble(finding: Finding, method: str, tol: float) -> Solution:
+    samples, report = finding.samples, finding.report
+    scenario, trajectory = samples.scenario, samples.trajectory
+    model, limits = scenario.model, scenario.limits
+
+    def curves(what: str, names: Iterable[str], coefficients: Array, lower: Array, upper: Array) -> ByName[Curve]:
+        found = (
+            Curve(trajectory.breaks, coefficients[:, :, i], float(lower[i]), float(upper[i])) for i in range(len(lower))
+        )
+        return ByName(what, zip(names, found))
+
+    unbounded = np.full(len(model.states), np.inf)
+    arcs, constraint_arcs = find_arcs(samples, finding.residuals, finding.exact, tol) if report else ({}, {})
+    sensitivities = [] if finding.sensitivities is None else (finding.sensitivities + 0.0).tolist()
+    trajectory = replace(trajectory, controls=_without_idle_ends(trajectory))
+    for array in (trajectory.breaks, trajectory.states, trajectory.controls, trajectory.costates):
+        array.flags.writeable = False
+    return Solution(
+        title=model.title,
+        method=method,
+        sense="maximize" if model.sense > 0 else "minimize",
+        converged=report is not None,
+        objective=finding.objective + 0.0,
+        objective_error=report.error if report else math.inf,
+        tol=tol,
+        states=curves("state", model.states, trajectory.states, limits.state_lower, limits.state_upper),
+        controls=curves("control", model.controls, trajectory.controls, limits.control_lower, limits.control_upper),
+        costates=curves("state", model.states, trajectory.costates, -unbounded, unbounded),
+        outputs=ByName("output", output_curves(scenario, trajectory, max(tol / 10, 1e-12) if report else 1.0)),
+        variables=ByName("variable", zip(model.variables[: model.declared_variables], trajectory.variables.tolist())),
+        parameters=ByName("parameter", scenario.parameters),
+        sensitivities=ByName("parameter", zip(model.parameters, sensitivities)),
+        units=ByName("name", model.units),
+        arcs=ByName("control", arcs),
+        constraint_arcs=ByName("active constraint", constraint_arcs),
+        phases=_phases(samples),
+        impulses=_impulses(samples),
+        evidence=report.evidence if report else None,
+        history=finding.history,
+        other_optima=finding.other_optima,
+        libraries=library_versions(),
+        _trajectory=trajectory,
+        _restart=finding.restart,
+    )
+
+
+def _without_idle_ends(trajectory: Trajectory) -> Array:
+    """The controls, with those of the instants at either end of the horizon taken from the time next to them."""
+    controls, lasting = trajectory.controls.copy(), np.flatnonzero(trajectory.widths > 0)
+    if len(lasting):
+        first, last = lasting[0], lasting[-1]
+        controls[:first] = controls[last + 1 :] = 0
+        controls[:first, 0], controls[last + 1 :, 0] = (
+            polynomials.at_starts(controls[[first]]),
+            polynomials.at_ends(controls[[last]]),
+        )
+    return controls
+
+
+def _phases(samples: Samples) -> tuple[PhaseSpan, ...]:
+    trajectory, spans = samples.trajectory, []
+    edges = np.searchsorted(trajectory.step, np.arange(len(samples.scenario.model.steps) + 1))
+    for step, first, stop in zip(samples.scenario.model.steps, edges, edges[1:]):
+        if isinstance(step.law, Flow) and step.name:
+            fixed = np.array(step.law.fixed, dtype=bool)
+            closed = bool(fixed.any() and not trajectory.controls[first:stop, :, fixed].any())
+            spans.append(PhaseSpan(step.name, float(trajectory.breaks[first]), float(trajectory.breaks[stop]), closed))
+    return tuple(spans)
+
+
+def _impulses(samples: Samples) -> tuple[Impulse, ...]:
+    scenario, trajectory, impulses = samples.scenario, samples.trajectory, []
+    for k, index in enumerate(trajectory.step.tolist()):
+        step = scenario.model.steps[index]
+        if isinstance(step.law, Jump):
+            time = float(trajectory.breaks[k])
+            payoff = call(
+                step.law.function, time, samples.states[k, 0], trajectory.variables[step.variables], scenario.p
+            )[1]
+            sides = (values[k, side].tolist() for values in (samples.states, samples.costates) for side in (0, -1))
+            impulses.append(
+                Impulse(time, float(payoff[0]), *(dict(zip(scenario.model.states, side)) for side in sides))
+            )
+    return tuple(impulses)

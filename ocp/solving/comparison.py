@@ -1,0 +1,166 @@
+"""`cross_check`: the same problem by collocation and by the sweep, side by side."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+
+from ocp.errors import SolveError
+from ocp.model.problem import Problem
+from ocp.model.scenario import bind
+from ocp.runtime.calls import current, public
+from ocp.solution.curve import ByName, Curve
+from ocp.solution.result import Solution
+from ocp.solution.summary import abridged, columns, with_error
+from ocp.solving.solve import noted, quietly
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Verdict = Literal["agree", "disagree", "unchecked"]
+
+_OBJECTIVE_LIMIT = 1e-4  # no claimed error excuses a larger difference
+_PATH_LIMIT = 1e-2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossCheck:
+    """Differences are relative: the objectives' to the objective, and each path's mean absolute difference, weighted
+    by the discount factor, to the path's largest value. If the sweep gives no solution the verdict is "unchecked"."""
+
+    collocation: Solution
+    sweep: Solution | None
+    verdict: Verdict
+    reason: str
+    objective_difference: float
+    state_differences: Mapping[str, float]
+    control_differences: Mapping[str, float]
+    costate_differences: Mapping[str, float]
+    seconds: Mapping[str, float]  # by method
+
+    @property
+    def agree(self) -> bool:
+        return self.verdict == "agree"
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Figure:
+        """Draw both solutions, one over the other. Returns the figure, and writes it if given a path."""
+        from ocp.plotting.paths import plot_paths
+
+        return plot_paths(self.collocation, path, beside=self.sweep)
+
+    def __repr__(self) -> str:
+        return f"<CrossCheck of {self.collocation.title!r}: {self.verdict}>"
+
+    def __str__(self) -> str:
+        methods = [
+            (
+                s.method,
+                with_error(s.objective, s.objective_error),
+                f"{len(s._trajectory.step)} intervals",
+                f"{self.seconds[s.method]:.2f} s",
+            )
+            for s in (self.collocation, self.sweep)
+            if s is not None
+        ]
+        lines = [f"{self.collocation.title}: cross-check", *columns(methods)]
+        if self.sweep is not None:
+            lines += ["", "Relative differences", *abridged(columns(difference_rows(self, "costate")), 24)]
+        return "\n".join([*lines, "", f"Verdict: {self.verdict}. {self.reason}"])
+
+
+def difference_rows(check: CrossCheck, costate: str) -> list[tuple[str, str]]:
+    """Each quantity with its relative difference, as text. `costate` is the word before a costate's name."""
+    groups = {
+        "state": check.state_differences,
+        "control": check.control_differences,
+        costate: check.costate_differences,
+    }
+    rows = [(f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()]
+    return [("objective", f"{check.objective_difference:.1e}"), *rows]
+
+
+@public
+def cross_check(
+    problem: Problem,
+    parameters: Mapping[str, float] | None = None,
+    tol: float | None = None,
+    *,
+    time_limit: float | None = None,
+) -> CrossCheck:
+    """Solve by both methods, each from its own start, and compare. `tol` is collocation's; the sweep stops at 1e-6.
+
+    `time_limit` is in seconds, for both together. If it ends the sweep, the verdict is "unchecked".
+    """
+    began = time.perf_counter()
+    first = noted(problem, tol=tol, parameters=parameters)
+    return against_sweep(problem, first, time.perf_counter() - began)
+
+
+def against_sweep(problem: Problem, first: Solution, seconds: float) -> CrossCheck:
+    began, parameters = time.perf_counter(), dict(first.parameters)
+
+    def unchecked(reason: str) -> CrossCheck:
+        return CrossCheck(first, None, "unchecked", reason, math.nan, {}, {}, {}, {"collocation": seconds})
+
+    late = f"{current().limit_text} ran out before the sweep was done."
+    if current().expired:
+        return unchecked(late)
+    try:
+        discount = bind(problem, parameters).discount
+        # The sweep's own shortfall is left out, as the verdict takes its error into account.
+        second, shortfall = quietly(problem, "sweep", max(first.tol, 1e-6), parameters)
+    except SolveError as error:
+        return unchecked(str(error))
+    if shortfall and current().expired:
+        return unchecked(late)
+    return compare(first, second, discount, {"collocation": seconds, "sweep": time.perf_counter() - began})
+
+
+def compare(first: Solution, second: Solution, discount: float, seconds: Mapping[str, float]) -> CrossCheck:
+    scales = first._trajectory.scales
+    span = min(first._trajectory.span, second._trajectory.span)
+    t = max(first.start, second.start) + (np.arange(4000) + 0.5) / 4000 * span * (1 - 1e-9)
+    t = np.minimum(t, min(first.end, second.end))
+    weights = np.exp(-discount * (t - t[0]))
+
+    def differences(
+        what: str, ours: Mapping[str, Curve], theirs: Mapping[str, Curve], floors: np.ndarray
+    ) -> ByName[float]:
+        found = {}
+        for (name, curve), floor in zip(ours.items(), floors):
+            a, b = curve(t), theirs[name](t)
+            found[name] = float(
+                np.average(np.abs(a - b), weights=weights) / max(np.abs(a).max(), np.abs(b).max(), floor)
+            )
+        return ByName(what, found)
+
+    size = max(abs(first.objective), 1e-6 * scales.objective)
+    gap = abs(first.objective - second.objective) / size
+    states = differences("state", first.states, second.states, 1e-6 * scales.states)
+    controls = differences("control", first.controls, second.controls, 1e-2 * scales.controls)
+    costates = differences(
+        "state", first.costates, second.costates, 1e-3 * size * np.exp(discount * first.start) / scales.states
+    )
+    worst = max([*states.values(), *controls.values(), *costates.values()])
+    allowed = min(
+        max(10 * (first.objective_error + second.objective_error) / size, 10 * second.tol),
+        max(_OBJECTIVE_LIMIT, first.tol),
+    )
+    verdict: Verdict = "disagree"
+    if gap > allowed:
+        better = first if (first.objective > second.objective) == (first.sense == "maximize") else second
+        reason = (
+            f"The objectives differ by more than their errors allow, and {better.method} found the better one. "
+            "There may be several local optima; try starts=20."
+        )
+    elif worst > _PATH_LIMIT:
+        reason = f"The objectives agree, but a path differs by {worst:.1%}. The optimum may be flat, or not unique."
+    else:
+        verdict, reason = "agree", "Two independent methods found the same local optimum."
+    return CrossCheck(first, second, verdict, reason, gap, states, controls, costates, seconds)

@@ -1,0 +1,261 @@
+"""`solve`: check the request, run a method, and return a checked solution or say why there is none."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any, Literal, TypedDict
+
+from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
+from ocp.evidence.finding import Failure, Finding
+from ocp.model import checks
+from ocp.model.problem import Problem
+from ocp.model.scenario import Scenario, bind, check_timeline, require_objective
+from ocp.runtime import arguments
+from ocp.runtime.calls import calling, checked_limit, current, finishing, public
+from ocp.runtime.settings import Settings
+from ocp.solution.guess import Guess
+from ocp.solution.result import Solution
+from ocp.solving.assembly import assemble
+
+Method = Literal["collocation", "sweep", "classic"]
+
+Start = Solution | Mapping[str, float | Callable[[float], float]] | str | PathLike[str] | None
+
+DEFAULT_TIME_LIMIT = 120.0
+_DEFAULT_TOL = {"collocation": 1e-8, "sweep": 1e-6, "classic": 1e-3}
+_OPTIONS = {
+    "collocation": {"mesh", "degree", "ipopt", "starts"},
+    "sweep": {"step", "max_iterations"},
+    "classic": {"step", "max_iterations", "damping"},
+}
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `solve` that other functions pass on to it."""
+
+    method: Method
+    tol: float | None
+    parameters: Mapping[str, float] | None
+    guess: Start
+    mesh: int | Sequence[float] | None
+    degree: int | None
+    ipopt: Mapping[str, float | str] | None
+    starts: int | None
+    seed: int
+    step: float | None
+    damping: float | None
+    max_iterations: int | None
+
+
+@public
+def solve(
+    problem: Problem,
+    method: Method = "collocation",
+    tol: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    guess: Start = None,
+    *,
+    mesh: int | Sequence[float] | None = None,
+    degree: int | None = None,
+    ipopt: Mapping[str, float | str] | None = None,
+    starts: int | None = None,
+    seed: int = 0,
+    step: float | None = None,
+    damping: float | None = None,
+    max_iterations: int | None = None,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Find a locally optimal policy, and check it.
+
+    method:      "collocation", the safeguarded "sweep", or the textbook's "classic" sweep.
+    tol:         the relative accuracy asked of the objective: by default 1e-8, 1e-6 and 1e-3 for the three methods.
+    parameters:  values that replace the problem's for this solve.
+    guess:       an earlier solution or its JSON file; or numbers and functions of t, by name.
+    time_limit:  seconds (120) after which the best solution so far is returned, with a warning.
+    progress:    force the progress display on or off. By default it shows on a terminal, for long work.
+
+    For collocation:
+    mesh:        a number of intervals, or their breaks as times. It is used as given, without refinement.
+    degree:      the number of Radau points in every interval.
+    ipopt:       options for IPOPT, by its own names.
+    starts:      the number of random starts in a search for other local optima; `seed` seeds them.
+
+    For the sweeps:
+    step:            the length of an RK4 step, used as given.
+    max_iterations:  the most sweeps to make.
+    damping:         the weight of the old control in the classic update, from 0 (none) to below 1. Default 0.5.
+
+    Raises `ModelError` for a bad statement and `SolveError` when there is no solution. A solution that falls short of
+    `tol` comes with an `AccuracyWarning`.
+    """
+    options: dict[str, Any] = {
+        "mesh": mesh,
+        "degree": degree,
+        "ipopt": ipopt,
+        "starts": starts,
+        "step": step,
+        "damping": damping,
+    }
+    options |= {"seed": seed, "max_iterations": max_iterations, "time_limit": time_limit}
+    return noted(problem, method=method, tol=tol, parameters=parameters, guess=guess, **options)
+
+
+def noted(problem: Problem, **options: Any) -> Solution:
+    """`solve`, with its shortfall added to the notes of the call that is under way."""
+    solution, shortfall = quietly(problem, **options)
+    current().note(shortfall)
+    return solution
+
+
+def quietly(
+    problem: Problem,
+    method: str = "collocation",
+    tol: float | None = None,
+    parameters: Mapping[str, float] | None = None,
+    guess: Start = None,
+    *,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    work: float = math.inf,
+    **options: Any,
+) -> tuple[Solution, str]:
+    """`solve`, with its shortfall returned as text instead of issued as a warning. `work` bounds a trial solve."""
+    settings = replace(checked_settings(method, tol, **options), work=work)
+    if time_limit is None and math.isinf(current().time_limit):
+        time_limit = DEFAULT_TIME_LIMIT
+    with calling(time_limit, progress) as call:
+        scenario = solvable(problem, parameters)
+        try:
+            finding = _find(method, scenario, settings, _as_guess(guess, scenario))
+        except Failure as failure:
+            with finishing():
+                last = assemble(failure.last, method, settings.tol) if failure.last else None
+            if call.expired and failure.reason in ("infeasible", "unconverged"):  # too little was tried to tell which
+                raise OutOfTime(str(call.out_of_time()), "unconverged", last) from None
+            raise SolveError(str(failure), failure.reason, last) from None
+        with finishing():
+            solution = assemble(finding, method, settings.tol)
+    return solution, " ".join(filter(None, [_shortcoming(finding, settings.tol), *call.notes]))
+
+
+def checked_settings(
+    method: str = "collocation",
+    tol: float | None = None,
+    time_limit: float | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Settings:
+    if method not in _DEFAULT_TOL:
+        raise ModelError(unknown_name("method", method, _DEFAULT_TOL))
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() - _OPTIONS[method]:
+        if not (owners := " or ".join(repr(other) for other, names in _OPTIONS.items() if name in names)):
+            raise ModelError(
+                unknown_name("option", name, ["method", "tol", "time_limit", "seed", *sorted(_OPTIONS[method])])
+            )
+        raise ModelError(f"The option {name!r} belongs to the method {owners}, not to {method!r}.")
+    checked_limit(time_limit)
+    return Settings(_DEFAULT_TOL[method] if tol is None else tol, seed=seed, **given)
+
+
+def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenario:
+    scenario = bind(problem, parameters)
+    require_objective(scenario)
+    check_timeline(scenario)
+    return scenario
+
+
+def _method(name: str) -> Callable[[Scenario, Settings, Guess | None], Finding]:
+    if name == "collocation":
+        from ocp.collocation.solver import solve_by_collocation
+
+        return solve_by_collocation
+    if name == "sweep":
+        from ocp.sweep.safeguarded import solve_by_sweep
+
+        return solve_by_sweep
+    from ocp.sweep.classic import solve_by_classic_sweep
+
+    return solve_by_classic_sweep
+
+
+def _as_guess(guess: Any, scenario: Scenario) -> Guess | None:
+    if guess is None:
+        return None
+    if isinstance(guess, str | PathLike):
+        from ocp.files.saving import load
+
+        guess = load(guess)
+    if isinstance(guess, Solution):
+        return Guess({**guess.states, **guess.controls}, guess.variables, guess)
+    if not isinstance(guess, Mapping):
+        raise ModelError(f"guess must be a solution, its JSON file, or values by name, but is {guess!r}.")
+    model, paths, variables = scenario.model, {}, {}
+    for name, value in checks.by_name(guess, {}, "The guess").items():
+        if name not in (known := model.states + model.controls + model.variables):
+            raise ModelError(unknown_name("name in the guess", name, known))
+        if name in model.variables:
+            variables[name] = arguments.number(value, f"The guess for {name!r}")
+        else:
+            paths[name] = value if callable(value) else arguments.number(value, f"The guess for {name!r}")
+    return Guess(paths, variables)
+
+
+def _find(method: str, scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
+    try:
+        finding = _method(method)(scenario, settings, guess)
+        _refuse_if_unsound(
+            finding, forced=settings.mesh is not None or settings.step is not None or method == "classic"
+        )
+    except Failure as failure:
+        if not scenario.endless or failure.reason == "unsupported":
+            raise
+        from ocp.solving import endless
+
+        endless.refuse_if_divergent(scenario)
+        if method != "collocation" or (shortened := endless.cut_short(scenario, settings)) is None:
+            raise
+        return shortened
+    return finding
+
+
+def _refuse_if_unsound(finding: Finding, forced: bool) -> None:
+    """A result that the independent integration does not even roughly confirm is no solution."""
+    report = finding.report
+    assert report is not None
+    found = report.evidence.checks
+    rough = max(
+        found["objective"].value,
+        found["constraints"].value,
+        found["states"].value,
+        report.error / report.magnitude / 10,
+    )
+    if not math.isfinite(report.error) or (not forced and not rough < 1e-2):
+        last = Finding(finding.samples, finding.residuals, finding.objective, finding.history)
+        raise Failure(
+            f"No solution passed the checks. {_failed_checks(finding)} {finding.obstacle}".strip(), "unconverged", last
+        )
+
+
+def _failed_checks(finding: Finding) -> str:
+    assert finding.report is not None
+    failed = [
+        f"{name} ({check.value:.1e}" + (f"; {check.detail})" if check.detail else ")")
+        for name, check in finding.report.evidence.checks.items()
+        if not check.passed
+    ]
+    return f"These checks fail: {', '.join(failed)}." if failed else ""
+
+
+def _shortcoming(finding: Finding, tol: float) -> str:
+    report = finding.report
+    assert report is not None
+    if report.meets(tol):
+        return finding.caveat
+    relative = report.error / report.magnitude
+    size = f"The objective's error is about {report.error:.2g}, or {relative:.1e} relative, where tol is {tol:g}."
+    return " ".join(part for part in (size, _failed_checks(finding), finding.obstacle, finding.caveat) if part)
