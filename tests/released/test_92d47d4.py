@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import casadi as ca
+import numpy as np
 import pytest
 
 import ocp
@@ -13,15 +14,16 @@ from tests.released import problems
 SAVED = Path(__file__).parent / "92d47d4"
 OPTIMUM = 0.8852545837165
 
-# A pickled problem holds CasADi's own serialisation, which an older CasADi cannot read.
-needs_its_casadi = pytest.mark.skipif(ca.__version__.startswith("3.7"), reason="pickled with CasADi 3.8")
+# Pickles hold CasADi's and NumPy's own serialisations, which older versions of those cannot read.
+OLDER = ca.__version__.startswith("3.7") or np.__version__.startswith("1.")
 
 
 def unpickled(name):
+    if OLDER:
+        pytest.skip("pickled with CasADi 3.8 and NumPy 2")
     return pickle.loads((SAVED / f"{name}.pickle").read_bytes())
 
 
-@needs_its_casadi
 def test_a_problem_solves_and_can_be_extended():
     p = unpickled("problem")
     assert ocp.solve(p).objective == pytest.approx(OPTIMUM, rel=1e-9)
@@ -30,7 +32,6 @@ def test_a_problem_solves_and_can_be_extended():
     assert ocp.solve(pickle.loads(pickle.dumps(p))).states["x"](4) == pytest.approx(0.5)
 
 
-@needs_its_casadi
 def test_a_problem_with_a_long_table():
     assert ocp.solve(unpickled("long-table")).objective == pytest.approx(0.76408970215, rel=1e-9)
 
