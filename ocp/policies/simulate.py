@@ -27,10 +27,11 @@ from ocp.runtime.arrays import Array, call
 from ocp.runtime.calls import public
 from ocp.simulation import controllers
 from ocp.simulation.automaton import OnOff, automaton
+from ocp.simulation.by_stock import ByStock
 from ocp.simulation.engine import Engine
 from ocp.simulation.reporting import report
 from ocp.simulation.result import Simulation
-from ocp.simulation.tabulated import ByStock, Tabulated, from_table, names_in
+from ocp.simulation.tabulated import Tabulated, from_table, names_in
 from ocp.solution.curve import Curve, through_points
 from ocp.solution.result import Solution
 from ocp.solution.rule import FeedbackRule
