@@ -99,8 +99,8 @@ def settle(job: Job, mesh: Mesh, guess: Trajectory, barrier: float | None = None
         )
         if growth < _EXPECTED and not (shrinkage < 1 / _EXPECTED and iterate.outcome.succeeded and attempt < 2):
             break
-        if growth >= _EXPECTED and not iterate.residuals.state.max() < _FAITHFUL * growth:
-            # It has left the true dynamics behind: the mesh is to blame, not the problem.
+        if growth >= _EXPECTED and not _faithful(iterate, growth):
+            # It has left the true dynamics or a budget behind: the solve is to blame, not the problem.
             return replace(iterate, outcome=replace(iterate.outcome, status="Mesh_Too_Coarse"))
         if attempt == _RESCALINGS - 1 or (growth > _VAST and attempt):
             raise unbounded(iterate)
@@ -108,6 +108,14 @@ def settle(job: Job, mesh: Mesh, guess: Trajectory, barrier: float | None = None
         if growth > _LARGE and not iterate.outcome.succeeded and runaway(iterate)[1] < _EXPECTED:
             raise unbounded(previous)
     return iterate
+
+
+def _faithful(iterate: Iterate, growth: float) -> bool:
+    """Whether an iterate that has grown so much still follows the dynamics, and has the integrals that it claims."""
+    samples, claimed = iterate.samples, iterate.trajectory.integrals
+    integrands = np.einsum("kqi,q,k->ki", samples.terms.integrands, samples.weights, samples.widths)
+    honest = np.abs(integrands.sum(axis=0) - claimed) <= _FAITHFUL * np.abs(integrands).sum(axis=0)
+    return bool(iterate.residuals.state.max() < _FAITHFUL * growth and honest.all())
 
 
 def resolve(job: Job, survey: Iterate) -> Iterate:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -12,10 +13,12 @@ from ocp.errors import ModelError
 from ocp.model.compiled import Equations, Flow, Model, Point, cached, flows, point_function
 from ocp.model.scenario import Scenario
 from ocp.model.series import MAX_CORNERS
-from ocp.runtime.arrays import Array, call_rows, column, ragged
+from ocp.runtime.arrays import Array, call_rows, column, pointwise, ragged
 
 INSIDE = 1e-14  # a time this much (relatively) short of a corner is safely on its near side
-_SAMPLES = 8191
+_SAMPLES = (8191, 65_521, 524_287)  # primes, so that they do not keep step with a season
+_MOST_NESTING = 4
+_WATCHED_LEVELS = 64  # a table of a state that has more is as good as smooth
 _OF_A_DIFFERENCE = {ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX}
 _AT_ZERO = {ca.OP_FABS, ca.OP_SIGN}
 _AT_INTEGERS = {ca.OP_FLOOR, ca.OP_CEIL}
@@ -28,6 +31,7 @@ class Switch(NamedTuple):
     value: ca.Function  # (t, p) → the function
     slopes: ca.Function  # (t, p) → its derivatives in t and p
     levels: Array | None  # None stands for all integers
+    straight: bool  # the function is linear in time
 
 
 class Corners(NamedTuple):
@@ -35,19 +39,35 @@ class Corners(NamedTuple):
     gradients: Array  # [corner, parameter]: how each time moves with the parameters
 
 
+# Expressions whose passing one of some levels changes the equations' form. None stands for all integers.
+Nonsmooth = list[tuple[ca.SX, Array | None]]
+
+
 @lru_cache(maxsize=4)
 def find_corners(scenario: Scenario, start: float, end: float) -> Corners:
-    """The corners strictly between two times, in order."""
+    """The model's corners strictly between two times, in order."""
     switches = [switch for flow in flows(scenario.model) for switch in _switches(scenario.model, flow)]
+    return corners_of(switches, scenario.p, start, end)
+
+
+def corners_of(switches: list[Switch], p: Array, start: float, end: float) -> Corners:
+    corners, close = Corners(np.zeros(0), np.zeros((0, len(p)))), 1e-11 * max(abs(start), abs(end))
     if not switches or not end > start:
-        return Corners(np.zeros(0), np.zeros((0, len(scenario.p))))
-    found = [_crossings(switch, scenario.p, start, end) for switch in switches]
-    times, gradients = (np.concatenate(parts) for parts in zip(*found))
-    order = np.argsort(times, kind="stable")
-    times, gradients = times[order], gradients[order]
-    close = 1e-11 * max(abs(start), abs(end))
-    keep = (np.diff(times, prepend=start) > close) & (times < end - close)
-    return Corners(times[keep], gradients[keep])
+        return corners
+    grids = [_grid(switch, p, start, end) for switch in switches]
+    # A brief season lies just before or after another corner, as the last day of fmod(t, 1) does. So each round looks
+    # on both sides of the corners that the last one found.
+    for _ in range(1 if all(switch.straight for switch in switches) else _MOST_NESTING):
+        beside = np.concatenate([corners.times - close / 2, corners.times + close / 2])
+        found = [_crossings(switch, p, np.union1d(grid, beside)) for switch, grid in zip(switches, grids)]
+        times, gradients = (np.concatenate(parts) for parts in zip(*found))
+        order = np.argsort(times, kind="stable")
+        times, gradients = times[order], gradients[order]
+        keep = (np.diff(times, prepend=start) > close) & (times < end - close)
+        before, corners = corners, Corners(times[keep], gradients[keep])
+        if len(corners.times) == len(before.times):
+            break
+    return corners
 
 
 def inner_times(starts: Array, ends: Array, fractions: Array) -> Array:
@@ -57,11 +77,36 @@ def inner_times(starts: Array, ends: Array, fractions: Array) -> Array:
     return np.clip(starts + widths * fractions, starts + margin, starts + widths - margin)
 
 
-def _crossings(switch: Switch, p: Array, start: float, end: float) -> Corners:
+def _grid(switch: Switch, p: Array, start: float, end: float) -> Array:
+    """Times between which the function is monotone but for its jumps: enough even ones, and its extrema."""
+
+    def slope(t: Array) -> Array:
+        return np.nan_to_num(call_rows(switch.slopes, len(t), t, p)[0][:, 0])
+
+    if switch.straight:
+        return np.linspace(start, end, _SAMPLES[0])
+    for count in _SAMPLES:
+        grid, width = np.linspace(start, end, count, retstep=True)
+        slopes, rises = slope(grid), np.diff(call_rows(switch.value, count, grid, p)[0][:, 0])
+        # Where the samples follow the function, its slopes account for its rises.
+        if np.mean(np.abs(rises / width - (slopes[1:] + slopes[:-1]) / 2) > 0.1 * np.abs(slopes).max()) < 0.1:
+            break
+    k = np.flatnonzero(slopes[1:] * slopes[:-1] < 0)
+    return np.union1d(grid, bisected(lambda t: (slope(t) > 0) == (slopes[k] > 0), grid[k], grid[k + 1]))
+
+
+def bisected(unchanged: Callable[[Array], Array], left: Array, right: Array) -> Array:
+    """The first time in each bracket at which something has changed. Bisection, since it may do so by a jump."""
+    for _ in range(48 if len(left) else 0):
+        same = unchanged(middle := (left + right) / 2)
+        left, right = np.where(same, middle, left), np.where(same, right, middle)
+    return right
+
+
+def _crossings(switch: Switch, p: Array, grid: Array) -> Corners:
     def value(t: Array) -> Array:
         return call_rows(switch.value, len(t), t, p)[0][:, 0]
 
-    grid = np.linspace(start, end, _SAMPLES)
     sampled = np.nan_to_num(value(grid))
     piece = (
         np.floor(np.clip(sampled, -1e15, 1e15))
@@ -76,11 +121,7 @@ def _crossings(switch: Switch, p: Array, start: float, end: float) -> Corners:
     cell, position = ragged(crossed)
     index = first[cell] + position
     level = index + 1.0 if switch.levels is None else switch.levels[index]
-    left, right, above_on_left = grid[cell], grid[cell + 1], sampled[cell] >= level
-    for _ in range(48 if len(cell) else 0):  # bisection, since the function may itself jump
-        middle = (left + right) / 2
-        unchanged = (value(middle) >= level) == above_on_left
-        left, right = np.where(unchanged, middle, left), np.where(unchanged, right, middle)
+    right = bisected(lambda t: (value(t) >= level) == (sampled[cell] >= level), grid[cell], grid[cell + 1])
     in_t, in_p = call_rows(switch.slopes, len(right), right, p)
     return Corners(right, -np.divide(in_p, in_t, out=np.zeros_like(in_p), where=in_t != 0))
 
@@ -93,7 +134,7 @@ def is_autonomous(flow: Flow) -> bool:
 def has_kinks(model: Model) -> bool:
     """Whether the equations change form depending on a state, control or variable."""
     for flow in flows(model):
-        point, found = _nonsmooth_parts(model, flow)
+        point, found = _flow_parts(model, flow)
         if any(ca.depends_on(argument, _unknowns(point)) for argument, _ in found):
             return True
     return False
@@ -103,23 +144,51 @@ def has_kinks(model: Model) -> bool:
 def _switches(model: Model, flow: Flow) -> list[Switch]:
     if is_autonomous(flow):
         return []
-    point, found = _nonsmooth_parts(model, flow)
-    t, p, switches = point.t, point.p, []
+    point, found = _flow_parts(model, flow)
+    return time_switches(found, point.t, point.p, _unknowns(point))
+
+
+@cached
+def state_switches(model: Model, flow: Flow) -> Callable[..., list[Array]] | None:
+    """`Point` → the flow's `sign_changes`, if it has any."""
+    point, found = _flow_parts(model, flow)
+    signs = sign_changes(found, _unknowns(point))
+    return pointwise(point_function("state_switches", point, {"signs": signs})) if signs.numel() else None
+
+
+def time_switches(found: Nonsmooth, t: ca.SX, p: ca.SX, unknowns: ca.SX) -> list[Switch]:
+    """Those that depend on time, and on none of the unknowns."""
+    switches = []
     for argument, levels in found:
-        if ca.depends_on(argument, t) and not ca.depends_on(argument, _unknowns(point)):
-            slopes = ca.Function("slopes", [t, p], [ca.densify(ca.gradient(argument, of)) for of in (t, p)])
-            switches.append(Switch(ca.Function("switch", [t, p], [argument]), slopes, levels))
+        if ca.depends_on(argument, t) and not ca.depends_on(argument, unknowns):
+            value = ca.Function("switch", [t, p], [argument])
+            slopes = [ca.densify(ca.gradient(argument, of)) for of in (t, p)]
+            straight = not ca.depends_on(slopes[0], t) and not nonsmooth_parts(value, {})
+            switches.append(Switch(value, ca.Function("slopes", [t, p], slopes), levels, straight))
     return switches
+
+
+def sign_changes(found: Nonsmooth, unknowns: ca.SX) -> ca.SX:
+    """For those that depend on the unknowns, expressions that pass zero where they pass a level."""
+    return column(
+        ca.sin(np.pi * argument) if levels is None else argument - ca.DM(levels.tolist())
+        for argument, levels in found
+        if ca.depends_on(argument, unknowns) and (levels is None or 0 < len(levels) <= _WATCHED_LEVELS)
+    )
 
 
 def _unknowns(point: Point) -> ca.SX:
     return column(symbols for name, symbols in point._asdict().items() if name not in ("t", "p"))
 
 
-def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[Point, list[tuple[ca.SX, Array | None]]]:
-    """A flow's inputs, and each expression in them whose passing a level changes the equations' form."""
+@cached
+def _flow_parts(model: Model, flow: Flow) -> tuple[Point, Nonsmooth]:
     point = flow.symbols()
-    inlined = point_function("inlined", point, flow.apply(point)._asdict())
+    return point, nonsmooth_parts(point_function("inlined", point, flow.apply(point)._asdict()), model.tables)
+
+
+def nonsmooth_parts(inlined: ca.Function, tables: Mapping[str, tuple[float, ...]]) -> Nonsmooth:
+    """Those of a function, in the symbols from which it was made. `tables` holds the knots of long tables."""
     nodes, found = inlined.instructions_sx(), []
     compared: dict[int, tuple[ca.SX, list[float]]] = {}  # the numbers that each expression is compared with
     for k in range(inlined.n_instructions()):
@@ -136,8 +205,8 @@ def _nonsmooth_parts(model: Model, flow: Flow) -> tuple[Point, list[tuple[ca.SX,
         elif operation in _AT_ZERO:
             levels = np.zeros(1)
         elif operation == ca.OP_CALL:
-            levels = np.array(model.tables.get(node.which_function().name(), ()))
+            levels = np.array(tables.get(node.which_function().name(), ()))
         elif operation not in _AT_INTEGERS:
             argument = argument / node.dep(1) + (0.5 if operation == ca.OP_REMAINDER else 0)
         found.append((argument, levels))
-    return point, found + [(argument, np.unique(levels)) for argument, levels in compared.values()]
+    return found + [(argument, np.unique(levels)) for argument, levels in compared.values()]

@@ -21,16 +21,14 @@ from ocp.model import checks
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline
 from ocp.model.statement import Expression
-from ocp.model.typical import typical
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call
 from ocp.runtime.calls import public
 from ocp.simulation import controllers
 from ocp.simulation.automaton import OnOff, automaton
 from ocp.simulation.by_stock import ByStock
-from ocp.simulation.engine import Engine
-from ocp.simulation.reporting import report
 from ocp.simulation.result import Simulation
+from ocp.simulation.running import run_checked
 from ocp.simulation.tabulated import Tabulated, from_table, names_in
 from ocp.solution.curve import Curve, through_points
 from ocp.solution.result import Solution
@@ -75,21 +73,34 @@ def simulate(
     A state whose lower bound is zero stops there, and the controls that drain it are cut back. Other constraints are
     not enforced: the result lists those that the policy breaks.
     """
-    scenario = bind(problem, parameters)
-    check_timeline(scenario)
-    plan = _plan(problem, scenario, policy, _factors(scenario, scale), steps)
-    v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
-    moved = _numbers(initial, scenario.model.states, "state")
-    start, times = _initial(scenario, plan.initial, moved), _times(scenario, v, plan.span)
-    engine = Engine(scenario, plan.controller(v), v, np.maximum(typical(scenario).state_sizes, np.abs(start)))
-    result = report(engine, times, start, engine.run(times, start))
+    result = run_checked(*prepared(problem, policy, parameters, initial, variables, scale, steps))
     if not loss:
         return result
+    scenario = bind(problem, parameters)
+    moved = _numbers(initial, scenario.model.states, "state")
     restarted = copy.deepcopy(problem)
     states = restarted._edit().states
     states |= {name: replace(states[name], initial=ca.SX(value)) for name, value in moved.items()}
     optimum = noted(restarted, parameters=parameters).objective
     return replace(result, optimum=optimum, loss=scenario.model.sense * (optimum - result.objective))
+
+
+def prepared(
+    problem: Problem,
+    policy: Policy,
+    parameters: Mapping[str, float] | None,
+    initial: Mapping[str, float] | None = None,
+    variables: Mapping[str, float] | None = None,
+    scale: float | Mapping[str, float] = 1.0,
+    steps: bool = False,
+) -> tuple[Scenario, controllers.Controller, Array, Array, Array]:
+    """What a run needs: the scenario, the controller, the variables, the steps' times and the first states."""
+    scenario = bind(problem, parameters)
+    check_timeline(scenario)
+    plan = _plan(problem, scenario, policy, _factors(scenario, scale), steps)
+    v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
+    start = _initial(scenario, plan.initial, _numbers(initial, scenario.model.states, "state"))
+    return scenario, plan.controller(v), v, _times(scenario, v, plan.span), start
 
 
 @dataclass(frozen=True)

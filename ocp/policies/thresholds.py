@@ -12,12 +12,15 @@ from scipy.optimize import minimize_scalar
 
 from ocp.errors import OutOfTime, SolveError
 from ocp.model.problem import Problem
-from ocp.model.scenario import bind, require_objective
-from ocp.policies.simulate import simulate
-from ocp.runtime.arrays import call_rows
+from ocp.model.scenario import Scenario, bind, require_objective
+from ocp.policies.simulate import prepared
+from ocp.runtime.arguments import finite_range
+from ocp.runtime.arrays import Array
 from ocp.runtime.calls import public
 from ocp.simulation.automaton import OnOff, signal, trigger_expression
+from ocp.simulation.controllers import Controller
 from ocp.simulation.result import Simulation
+from ocp.simulation.running import run_checked, run_once
 
 _TRIED = 17
 
@@ -47,21 +50,28 @@ def best_threshold(
     between: tuple[float, float] | None = None,
     parameters: Mapping[str, float] | None = None,
     *,
+    initial: Mapping[str, float] | None = None,
+    variables: Mapping[str, float] | None = None,
+    scale: float | Mapping[str, float] = 1.0,
     time_limit: float | None = None,
     **rule: Unpack[_Rule],
 ) -> BestThreshold:
     """The threshold at which `OnOff(trigger, threshold, **rule)` does best without breaking a constraint.
 
     It tries an even grid, then refines the best by Brent's method. The grid spans `between`, by default all that the
-    trigger reaches when always open or always closed. After `time_limit` seconds it raises a `SolveError`.
+    trigger reaches when always open or always closed. `initial`, `variables` and `scale` are as for `simulate`.
+    After `time_limit` seconds it raises a `SolveError`.
     """
     scenario, template = bind(problem, parameters), OnOff(trigger, 0.0, **rule)
     require_objective(scenario)
     runs: dict[float, Simulation] = {}
 
+    def at(threshold: float) -> tuple[Scenario, Controller, Array, Array, Array]:
+        return prepared(problem, replace(template, threshold=threshold), parameters, initial, variables, scale)
+
     def loss(threshold: float) -> float:
         try:
-            runs[threshold] = run = simulate(problem, replace(template, threshold=threshold), parameters)
+            runs[threshold] = run = run_once(*at(threshold))[0]
         except OutOfTime:
             raise
         except SolveError:
@@ -70,16 +80,16 @@ def best_threshold(
 
     if between is None:
         function, reached = signal(problem, scenario, trigger_expression(problem, trigger)), []
-        for threshold in (-1e300, 1e300):
+        for threshold in (-1e100, 1e100):
             loss(threshold)
             if (run := runs.pop(threshold, None)) is not None:
-                t = np.linspace(run.start, run.end, 400)
-                reached.append(
-                    call_rows(function, len(t), t, np.column_stack([x(t) for x in run.states.values()]), scenario.p)[0]
-                )
+                t = np.linspace(run.start, run.end, 4001)
+                reached.append(function(t, np.column_stack([x(t) for x in run.states.values()]))[0])
         if not reached:
             raise SolveError("The simulation breaks down both when always open and when always closed. Give `between`.")
         between = (float(np.min(reached)), float(np.max(reached)))
+    else:
+        between = finite_range(sorted(between), "the threshold")
     grid = np.linspace(*between, _TRIED).tolist()
     losses = [loss(threshold) for threshold in grid]
     i = int(np.argmin(losses))
@@ -94,4 +104,4 @@ def best_threshold(
         lambda value: min(loss(float(value)), worst), bounds=bounds, method="bounded", options={"xatol": accuracy}
     )
     best = float(found.x) if found.fun < losses[i] else grid[i]
-    return BestThreshold(best, replace(template, threshold=best), runs[best])
+    return BestThreshold(best, replace(template, threshold=best), run_checked(*at(best)))

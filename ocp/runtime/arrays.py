@@ -100,6 +100,12 @@ def call_rows(function: ca.Function, count: int, *arguments: Any) -> list[Array]
     return [values[:count] for values in results]
 
 
+def pointwise(function: ca.Function) -> Callable[..., list[Array]]:
+    """`repeatedly` where the first argument is a number, and `call_rows` where it is an array."""
+    once = repeatedly(function)
+    return lambda t, *others: call_rows(function, len(t), t, *others) if isinstance(t, np.ndarray) else once(t, *others)
+
+
 def accumulate(function: ca.Function, count: int, first: Array, *arguments: Array) -> list[Array]:
     """Apply a function `count` times, each time to its own first result and the next row of every argument. Results
     are flat, one application after another."""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from typing import Literal
 
 import casadi as ca
@@ -11,14 +12,16 @@ import numpy as np
 
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
-from ocp.model.compiled import Point, Step
+from ocp.model.compiled import Equations, Point, Step
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario
 from ocp.runtime import arguments
-from ocp.runtime.arrays import Array, call, column
-from ocp.simulation.controllers import Mixture, Regime
+from ocp.runtime.arrays import Array, column
+from ocp.simulation.controllers import Formula, Regime, Time, sliding
+from ocp.simulation.field import callers
 
-_ON_IT = 1e-10  # relative distance at which the trigger counts as at its threshold
+# Relative changes in the states, and in time, within which the trigger counts as at its threshold.
+_ON_IT, _ON_TIME = 1e-10, 1e-13
 
 
 @dataclass(frozen=True)
@@ -41,43 +44,37 @@ class OnOff:
     when: Literal["above", "below"] = "above"
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Automaton:
     scenario: Scenario
     variables: Array
-    signal: ca.Function  # (t, x, p) → how far the trigger is on the open side of the threshold; its slopes in t and x
+    signal: Formula  # how far the trigger is on the open side of the threshold; its slopes in t and x
     on: Array
     off: Array
     band: float  # half the hysteresis
-    breaks: Array = field(default_factory=lambda: np.zeros(0))
+    opaque = False
 
-    def level(self, t: float, x: Array) -> float:
-        return float(call(self.signal, t, x, self.scenario.p)[0][0])
+    def breaks(self, times: Array, x: Array) -> Array:
+        return self.signal.corners(times[0], times[-1])
 
-    def drift(self, step: Step, t: float, x: Array, u: Array) -> float:
+    def level(self, t: Time, x: Array) -> Array:
+        return self.signal(t, x)[0][..., 0]
+
+    def drift(self, step: Step, t: Time, x: Array, u: Array) -> Array:
         """How fast the trigger moves towards the open side under some controls."""
-        _, in_t, in_x = call(self.signal, t, x, self.scenario.p)
+        _, in_t, in_x = self.signal(t, x)
         point = Point(t=t, x=x, u=u, v=self.variables[step.variables], p=self.scenario.p)
-        return float(in_t[0] + in_x @ step.flow.at(point).rates)
+        return in_t[..., 0] + (in_x * Equations(*callers(step.flow)[0](*point)).rates).sum(axis=-1)
 
     def regime(
         self, step: Step, start: float, end: float, x: Array, before: Regime | None, guard: int | None
     ) -> Regime:
-        level, in_t, in_x = call(self.signal, start, x, self.scenario.p)
-        near = _ON_IT * (float(np.abs(in_x) @ np.abs(x) + abs(in_t[0] * start)) or 1.0)
+        level, in_t, in_x = (values.copy() for values in self.signal(start, x))
+        near = float(_ON_IT * np.abs(in_x) @ np.abs(x) + _ON_TIME * abs(in_t[0] * start)) or _ON_TIME
         label = self._label(step, start + 1e-12 * (end - start), x, float(level[0]), near, before, guard)
         if label == "sliding":
-
-            def mixture(t: float, x: Array) -> Mixture:
-                closed, opened = self.drift(step, t, x, self.off), self.drift(step, t, x, self.on)
-                share = closed / (closed - opened) if closed != opened else 0.0
-                return [(1 - share, self.off), (share, self.on)]
-
-            return Regime(
-                mixture,
-                (lambda t, x: self.drift(step, t, x, self.off), lambda t, x: -self.drift(step, t, x, self.on)),
-                label,
-            )
+            drifts = partial(self.drift, step, u=self.off), partial(self.drift, step, u=self.on)
+            return sliding(drifts, (lambda t, x: self.off, lambda t, x: self.on))
         # A path that starts on the threshold must get a little past it before that counts as a crossing.
         side, controls = (1, self.on) if label == "open" else (-1, self.off)
         grace = max(0.0, near / 10 - side * level[0]) if not self.band else 0.0
@@ -112,11 +109,9 @@ def trigger_expression(problem: Problem, trigger: str | ca.SX) -> ca.SX:
     return checks.expression(value, "The rule's trigger", problem._kinds, checks.CONSTANT | {"time", "state"})
 
 
-def signal(problem: Problem, scenario: Scenario, value: ca.SX) -> ca.Function:
-    x, p = (column(problem[name] for name in names) for names in (scenario.model.states, scenario.model.parameters))
-    return ca.Function(
-        "signal", [problem.time, x, p], [value, *(ca.densify(ca.gradient(value, of)) for of in (problem.time, x))]
-    )
+def signal(problem: Problem, scenario: Scenario, value: ca.SX) -> Formula:
+    x = column(problem[name] for name in scenario.model.states)
+    return Formula(problem, scenario, value, *(ca.gradient(value, of) for of in (problem.time, x)))
 
 
 def levels(scenario: Scenario, given: Mapping[str, float] | None, bounds: Array, which: str) -> Array:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from ocp.model.compiled import Point, Step
+from ocp.model.compiled import Equations, Point, Step
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
-from ocp.simulation.controllers import Mixture, Regime
+from ocp.simulation.controllers import Regime, Time, sliding
+from ocp.simulation.field import callers
 from ocp.solution.curve import Curve
 
 
@@ -24,7 +26,7 @@ class ByStock:
     state: int
     curves: list[Curve]
     factors: Array
-    breaks: Array = field(default_factory=lambda: np.zeros(0))
+    opaque = False
 
     def __post_init__(self) -> None:
         knots = self.curves[0].breaks
@@ -36,37 +38,35 @@ class ByStock:
             chosen = (knots >= low) & (knots <= high)
             self._cells.append((knots[chosen], np.where(knots[chosen] == high, left[:, chosen], right[:, chosen])))
 
-    def _controls(self, cell: int, level: float) -> Array:
+    def breaks(self, times: Array, x: Array) -> Array:
+        return np.zeros(0)
+
+    def _controls(self, cell: int, t: Time, x: Array) -> Array:
         """The controls between two jumps, held beyond them."""
         knots, controls = self._cells[cell]
-        return self.factors * [np.interp(level, knots, values) for values in controls]
+        return self.factors * np.transpose([np.interp(x[..., self.state], knots, values) for values in controls])
 
     def regime(
         self, step: Step, start: float, end: float, x: Array, before: Regime | None, guard: int | None
     ) -> Regime:
         i, edges = self.state, self._edges
 
-        def rate(cell: int, t: float, x: Array) -> float:
-            u, v = self._controls(cell, x[i]), self.variables[step.variables]
-            return step.flow.at(Point(t=t, x=x, u=u, v=v, p=self.scenario.p)).rates[i]
+        def rate(cell: int, t: Time, x: Array) -> Array:
+            point = Point(t=t, x=x, u=self._controls(cell, t, x), v=self.variables[step.variables], p=self.scenario.p)
+            return Equations(*callers(step.flow)[0](*point)).rates[..., i].copy()
 
         cell, edge = int(np.searchsorted(edges, x[i], "right")) - 1, int(np.abs(edges - x[i]).argmin())
         if abs(x[i] - edges[edge]) <= 2 * self._near:
             if before is not None and before.label == "sliding" and guard is not None:
                 cell = edge - 1 + guard
             elif rate(edge - 1, start, x) > 0 > rate(edge, start, x):
-
-                def mixture(t: float, x: Array) -> Mixture:
-                    below, above = rate(edge - 1, t, x), rate(edge, t, x)
-                    share = below / (below - above) if below != above else 0.0
-                    return [(1 - share, self._controls(edge - 1, x[i])), (share, self._controls(edge, x[i]))]
-
-                return Regime(mixture, (lambda t, x: rate(edge - 1, t, x), lambda t, x: -rate(edge, t, x)), "sliding")
+                drifts = partial(rate, edge - 1), partial(rate, edge)
+                return sliding(drifts, (partial(self._controls, edge - 1), partial(self._controls, edge)))
             else:
                 cell = edge if rate(edge, start, x) >= 0 else edge - 1
         low, high = min(edges[cell], x[i]) - self._near, max(edges[cell + 1], x[i]) + self._near
         return Regime(
-            lambda t, x: [(1.0, self._controls(cell, x[i]))],
-            (lambda t, x: min(x[i] - low, high - x[i], 1e300),),
+            lambda t, x: [(1.0, self._controls(cell, t, x))],
+            (lambda t, x: np.minimum(x[..., i] - low, 1e100), lambda t, x: np.minimum(high - x[..., i], 1e100)),
             rough=True,
         )

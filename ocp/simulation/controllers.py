@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import casadi as ca
@@ -15,34 +15,77 @@ from numpy.polynomial.legendre import legval
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
 from ocp.model.compiled import Step, flows, steps_by_law
+from ocp.model.corners import bisected, corners_of, nonsmooth_parts, sign_changes, time_switches
 from ocp.model.hamiltonian import acting_controls
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario
 from ocp.runtime import arguments
-from ocp.runtime.arrays import Array, call, column
+from ocp.runtime.arrays import Array, column, pointwise
+from ocp.runtime.calls import checkpoint
 from ocp.solution.curve import Curve
 
-# Controls with weights that sum to 1. More than one stands for switching between them infinitely fast.
-Mixture = list[tuple[float, Array]]
+Time = float | Array
+Signal = Callable[[Any, Array], Any]  # of a `Time` and the states, which have its shape with one more axis
+
+# Controls with weights that sum to 1. Two stand for switching between them infinitely fast.
+Mixture = list[tuple[float | Array, Array]]
 
 
 @dataclass(frozen=True)
 class Regime:
-    """`controls` applies until one of the `guards`, each a function of (t, x), falls through zero."""
+    """`controls` applies until one of the `guards` falls through zero."""
 
-    controls: Callable[[float, Array], Mixture]
-    guards: tuple[Callable[[float, Array], float], ...] = ()
+    controls: Callable[[Any, Array], Mixture]
+    guards: tuple[Signal, ...] = ()
     label: str = ""
     rough: bool = False  # the controls have many small kinks, at which a very fine tolerance would stall
+    switches: tuple[Signal, ...] = ()  # columns that pass zero where the controls change form
 
 
 class Controller(Protocol):
-    breaks: Array  # times at which the controls may jump or kink
+    @property
+    def opaque(self) -> bool:
+        """Whether it runs a Python function, whose corners cannot be known beforehand."""
+
+    def breaks(self, times: Array, x: Array) -> Array:
+        """Times at which the controls may jump or kink, within the span of `times`. A Python function is tried at
+        those, with the states x."""
 
     def regime(
         self, step: Step, start: float, end: float, x: Array, before: Regime | None, guard: int | None
     ) -> Regime:
-        """What applies from `start`, at most until `end`. `guard` is the one of `before` that has just fired."""
+        """What applies from `start`: at single times until `end`, and at arrays of them beyond it too. `guard` is the
+        one of `before` that has just fired."""
+
+
+def sliding(drifts: tuple[Signal, Signal], controls: tuple[Signal, Signal]) -> Regime:
+    """Filippov's mix of the controls below and above a threshold, for as long as both drive the path towards it."""
+
+    def mixture(t: Time, x: Array) -> Mixture:
+        below, above = (np.asarray(drift(t, x))[..., None] for drift in drifts)
+        share = np.where(below != above, below / (below - above), 0.0)
+        return [(1 - share, controls[0](t, x)), (share, controls[1](t, x))]
+
+    return Regime(mixture, (drifts[0], lambda t, x: -drifts[1](t, x)), "sliding")
+
+
+class Formula:
+    """Expressions of time, the states and the parameters, with the corners and switches of the first."""
+
+    def __init__(self, problem: Problem, scenario: Scenario, *values: ca.SX) -> None:
+        model, t = scenario.model, problem.time
+        x, p = (column(problem[name] for name in names) for names in (model.states, model.parameters))
+        found = nonsmooth_parts(ca.Function("formula", [t, x, p], [values[0]]), model.tables)
+        self._p, self._in_time = scenario.p, time_switches(found, t, p, x)
+        self._values = pointwise(ca.Function("formula", [t, x, p], [ca.densify(value) for value in values]))
+        signs = pointwise(ca.Function("signs", [t, x, p], [changes := sign_changes(found, x)]))
+        self.switches: tuple[Signal, ...] = (lambda t, x: signs(t, x, scenario.p)[0],) if changes.numel() else ()
+
+    def __call__(self, t: Time, x: Array) -> list[Array]:
+        return self._values(t, x, self._p)
+
+    def corners(self, start: float, end: float) -> Array:
+        return corners_of(self._in_time, self._p, start, end).times
 
 
 class States(np.ndarray):
@@ -64,34 +107,86 @@ def _states(names: tuple[str, ...], x: Array) -> States:
     return states
 
 
-Law = Callable[[float, Array], Any]
+Rule = Callable[[float, Array], Any]  # a user's Python function, of one time and the states
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class ByControl:
-    """A number, a curve or a function of (t, x) for each control."""
+    """A number, a curve, a formula or a function for each control."""
 
-    laws: list[float | Curve | Law]
+    laws: list[float | Curve | Formula | Rule]
     factors: Array
-    breaks: Array = field(init=False)
 
-    def __post_init__(self) -> None:
-        self.breaks = np.unique(np.concatenate([[], *(law.breaks for law in self.laws if isinstance(law, Curve))]))
+    @property
+    def opaque(self) -> bool:
+        return not all(isinstance(law, float | Curve | Formula) for law in self.laws)
+
+    def breaks(self, times: Array, x: Array) -> Array:
+        return np.concatenate([[], *(_breaks(law, times, x) for law in self.laws)])
 
     def regime(
         self, step: Step, start: float, end: float, x: Array, before: Regime | None, guard: int | None
     ) -> Regime:
         pieces = [_piece(law, (start + end) / 2) for law in self.laws]
-        return Regime(lambda t, x: [(1.0, self.factors * [piece(t, x) for piece in pieces])])
+
+        fixed: dict[int, tuple[Array, Array]] = {}  # Picard's iteration asks again and again at the same times
+
+        def along(j: int, t: Array, x: Array) -> Array:
+            if not (isinstance(self.laws[j], Curve) and j in fixed and fixed[j][0] is t):
+                fixed[j] = t, _along(self.laws[j], t, x)
+            return fixed[j][1]
+
+        def controls(t: Time, x: Array) -> Mixture:
+            if not isinstance(t, np.ndarray):
+                return [(1.0, self.factors * [piece(t, x) for piece in pieces])]
+            return [(1.0, self.factors * np.reshape([along(j, t, x) for j in range(len(self.laws))], (-1, len(t))).T)]
+
+        return Regime(controls, switches=sum((law.switches for law in self.laws if isinstance(law, Formula)), ()))
 
 
-def _piece(law: float | Curve | Law, near: float) -> Law:
+def _breaks(law: float | Curve | Formula | Rule, times: Array, x: Array) -> Array:
+    if isinstance(law, Curve):
+        return law.breaks
+    if isinstance(law, Formula):
+        return law.corners(times[0], times[-1])
+    if not callable(law):
+        return np.zeros(0)
+
+    def at(t: Array) -> Array:
+        return _along(law, t, np.broadcast_to(x, (len(t), len(x))))
+
+    # A change that stands out from the one beside it may be a jump. Bisection follows the larger half.
+    values = at(times)
+    changes = np.pad(np.abs(np.diff(values)), 1, "reflect")
+    k = np.flatnonzero(changes[1:-1] > 4 * np.minimum(changes[:-2], changes[2:]) + 1e-12 * np.abs(values).max())
+
+    def unchanged(t: Array) -> Array:
+        return np.abs((middle := at(t)) - values[k]) < np.abs(middle - values[k + 1])
+
+    found = bisected(unchanged, times[k], times[k + 1])
+    return found[
+        np.abs(at(found) - at(np.maximum(found - 1e-6 * (times[1] - times[0]), times[0]))) > changes[k + 1] / 4
+    ]
+
+
+def _along(law: float | Curve | Formula | Rule, t: Array, x: Array) -> Array:
+    if isinstance(law, Curve):
+        return law(t)
+    if isinstance(law, Formula):
+        return law(t, x)[0][:, 0]
+    checkpoint()
+    return np.array([law(*point) for point in zip(t.tolist(), x)]) if callable(law) else np.full(len(t), law)
+
+
+def _piece(law: float | Curve | Formula | Rule, near: float) -> Rule:
     """The law near one time. A curve's own call is far too slow for an integrator."""
+    if isinstance(law, Formula):
+        return lambda t, x: law(t, x)[0][0]
     if not isinstance(law, Curve):
         return law if callable(law) else lambda t, x: law
-    k = int(np.clip(np.searchsorted(law.breaks, near, "right") - 1, 0, len(law.coefficients) - 1))
-    start, width, series = law.breaks[k], law.breaks[k + 1] - law.breaks[k], np.trim_zeros(law.coefficients[k], "b")
-    if len(series) < 2 or not 0 < width < math.inf:
+    k = min(max(int(law.breaks.searchsorted(near, "right")) - 1, 0), len(law.coefficients) - 1)
+    start, width, series = law.breaks[k], law.breaks[k + 1] - law.breaks[k], law.coefficients[k]
+    if not series[1:].any() or not 0 < width < math.inf:
         level = min(max(series.sum(), law.lower), law.upper)
         return lambda t, x: level
     return lambda t, x: min(max(legval(2 * (t - start) / width - 1, series), law.lower), law.upper)
@@ -120,7 +215,7 @@ def from_function(scenario: Scenario, rule: Callable[..., Any], factors: Array) 
     """One function that gives all the controls: by name, in order, or as a number if there is one control."""
     names, law = scenario.model.controls, _with_arguments(scenario, rule)
 
-    def one(position: int) -> Law:
+    def one(position: int) -> Rule:
         def value(t: float, x: Array) -> float:
             result = law(t, x)
             if isinstance(result, Mapping):
@@ -137,32 +232,27 @@ def from_function(scenario: Scenario, rule: Callable[..., Any], factors: Array) 
 
 
 def _finite(value: Any, name: str, t: float) -> float:
+    if isinstance(value, float | int) and math.isfinite(value):
+        return float(value)
     number = arguments.number(value, f"The policy's {name!r} at t = {t:g}")
     if math.isinf(number):
         raise ModelError(f"The policy's {name!r} at t = {t:g} is infinite.")
     return number
 
 
-def _law(problem: Problem, scenario: Scenario, name: str, value: Any) -> float | Curve | Law:
+def _law(problem: Problem, scenario: Scenario, name: str, value: Any) -> float | Curve | Formula | Rule:
     if isinstance(value, Curve):
         return value
     if isinstance(value, ca.SX):
-        return of_expression(problem, scenario, value, f"The rule for {name!r}")
+        allowed = checks.CONSTANT | {"time", "state"}
+        return Formula(problem, scenario, checks.expression(value, f"The rule for {name!r}", problem._kinds, allowed))
     if callable(value):
         law = _with_arguments(scenario, value)
         return lambda t, x: _finite(law(t, x), name, t)
     return _finite(value, name, 0.0)
 
 
-def of_expression(problem: Problem, scenario: Scenario, value: Any, what: str) -> Law:
-    """An expression of time, states and parameters as a function of (t, x)."""
-    checked = checks.expression(value, what, problem._kinds, checks.CONSTANT | {"time", "state"})
-    symbols = [column(problem[name] for name in names) for names in (scenario.model.states, scenario.model.parameters)]
-    function = ca.Function("rule", [problem.time, *symbols], [checked])
-    return lambda t, x: call(function, t, x, scenario.p)[0][0]
-
-
-def _with_arguments(scenario: Scenario, rule: Callable[..., Any]) -> Law:
+def _with_arguments(scenario: Scenario, rule: Callable[..., Any]) -> Rule:
     """A rule takes (t), (t, states), or any of t and the states under their own names."""
     states = scenario.model.states
     try:

@@ -1,235 +1,264 @@
-"""Integrating a model under a controller, through phases, jumps and events, with SciPy's adaptive solvers."""
+"""Integrating a model under a controller, through phases, jumps and events, with SciPy's adaptive solvers.
+
+Such a solver sees only its own points, and steps over a short season where all is quiet on both sides. So it stops at
+every known corner, and each step that it accepts is sampled densely before it counts.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import DOP853, LSODA, OdeSolver
 
 from ocp.errors import SolveError
-from ocp.model.compiled import Flow, Jump, Point, Step
+from ocp.model.compiled import Jump, Step
 from ocp.model.corners import INSIDE, find_corners
-from ocp.model.scenario import Scenario
-from ocp.runtime.arrays import Array, call, repeatedly
+from ocp.runtime.arrays import Array, call
+from ocp.simulation import events, picard, pieces
 from ocp.simulation.controllers import Controller, Regime
+from ocp.simulation.field import Field
+from ocp.simulation.pieces import FIT, NODES, Pieces
 from ocp.solution import polynomials
 
-NODES = polynomials.gauss(8)[0]  # enough to hold DOP853's own interpolant exactly
-_TOLERANCE = 1e-11
-_EXPLICIT_BUDGET, _STIFF_BUDGET, _MOST_EVENTS = 40_000, 200_000, 20_000
-_RELEASE = 1e-9  # a stock counts as back from zero above this share of its size
+_ROUGH_TOLERANCE = 1e-9
+_MOST_EVENTS = 20_000
+# If so many steps cover less than a share of the horizon, DOP853 gives way to LSODA. That is stuck once they have covered
+# a far smaller share several times in a row, which no quick transient explains.
+_PATIENCE, _HEADWAY, _CRAWL, _MOST_CRAWLS = 400, 0.02, 1e-4, 8
+_MISFIT, _WORTH = 1e-6, 1e-10  # what a step's polynomial may miss: of a quantity's size, and of that times the horizon
+_EASING = 1.5  # of a limit on the steps that the sampling has set
+_FEW, _MANY = 8, 512  # corners ahead, for which Picard's iteration is used
 
 
-@dataclass(frozen=True, eq=False)
-class Piece:
-    """One step of the integrator, with values at `NODES`; or an impulse, with the values before and after."""
-
-    step: Step
-    start: float
-    end: float
-    label: str
-    states: Array
-    controls: Array
-    outputs: Array
-    path: Array  # also at the two ends, which come last
-    payoff: float = 0.0
+class Resolution(NamedTuple):
+    tolerance: float  # relative
+    samples: int  # at least so many over the horizon
 
 
-@dataclass(eq=False)
 class Engine:
-    scenario: Scenario
-    controller: Controller
-    variables: Array
-    sizes: Array  # of the states
-    pieces: list[Piece] = field(default_factory=list)
-    extinctions: dict[str, float] = field(default_factory=dict)
-    _held: set[int] = field(default_factory=set)  # stocks that are at zero
-    _events: int = 0
-    _stiff: bool = False
-    _span: float = math.inf
-    _callers: dict[Flow, tuple[Callable[..., list[Array]], ...]] = field(default_factory=dict)
+    """One run. Its values y are the states, then the discounted earnings, then the integrals."""
 
-    def run(self, times: Array, initial: Array) -> Array:
-        """The last states, then the discounted earnings, then the integrals."""
-        scenario, nx = self.scenario, len(initial)
+    def __init__(self, field: Field, controller: Controller, times: Array, resolution: Resolution) -> None:
+        self.field, self.controller, self.times, self.resolution = field, controller, times, resolution
+        self.pieces: list[Pieces] = []
+        self.extinctions: dict[str, float] = {}
+        self._earnings = [(float(times[0]), 0.0)]  # so far, at the end of each step
+        self._nx, self._span = len(field.sizes), float(times[-1] - times[0])
+        self._regime: Regime | None = None
+        self._switching = np.zeros(0)  # the policy's own corners
+        self._events, self._crawls, self._stiff, self._stride = 0, 0, False, math.inf
+        self._peaks: dict[object, Array] = {}  # by flow: the largest magnitudes so far
+
+    def run(self, initial: Array) -> Array:
+        scenario, times = self.field.scenario, self.times
         y = np.concatenate([initial, np.zeros(1 + len(scenario.model.integrals))])
-        cuts = np.union1d(self.controller.breaks, find_corners(scenario, times[0], times[-1]).times)
-        regime, self._span = None, float(times[-1] - times[0])
+        corners = find_corners(scenario, times[0], times[-1]).times
+        self._switching = self.controller.breaks(np.linspace(times[0], times[-1], self.resolution.samples + 1), initial)
+        cuts = np.union1d(self._switching, corners)
         for step, start, end in zip(scenario.model.steps, times.tolist(), times[1:].tolist()):
-            if isinstance(step.law, Jump):
-                y = self._jump(step, start, y, nx)
-                continue
             close = 1e-13 * max(abs(start), abs(end))
-            for stop in [
-                *cuts[np.searchsorted(cuts, start + close) : np.searchsorted(cuts, end - close)].tolist(),
-                end,
-            ]:
-                guard = None
-                while stop - start > close:
-                    regime = self.controller.regime(step, start, stop, y[:nx], regime, guard)
-                    start, y, guard = self._flow(step, regime, start, stop, y, nx)
-                start = stop
+            if isinstance(step.law, Jump):
+                y = self._jump(step, start, y)
+            elif end - start > close:
+                inner = cuts[np.searchsorted(cuts, start + close) : np.searchsorted(cuts, end - close)]
+                y = self._phase(step, np.r_[start, inner[np.diff(inner, prepend=start) > close], end], y, close)
         return y
 
-    def _jump(self, step: Step, t: float, y: Array, nx: int) -> Array:
-        model = self.scenario.model
-        after, payoff = call(step.law.function, t, y[:nx], self.variables[step.variables], self.scenario.p)
-        stocks = self.scenario.limits.state_lower == 0
-        self._held -= set(np.flatnonzero(after > 0).tolist())
-        for i in np.flatnonzero(stocks & (after <= 0) & (y[:nx] > 0)):
-            self.extinctions.setdefault(model.states[i], t)
-        after = np.where(stocks, np.maximum(after, 0), after)
-        line = y[:nx] + (NODES[:, None] + 1) / 2 * (after - y[:nx])
-        controls, outputs, path = [
-            np.zeros((len(NODES), count)) for count in (len(model.controls), len(model.outputs), 0)
-        ]
-        self.pieces.append(Piece(step, t, t, "", line, controls, outputs, path, float(payoff[0])))
-        return np.concatenate([after, [y[nx] + math.exp(-self.scenario.discount * t) * payoff[0]], y[nx + 1 :]])
+    @property
+    def gross(self) -> float:
+        """The earnings, with all their parts counted as positive."""
+        return float(np.abs(np.diff(np.array(self._earnings)[:, 1])).sum())
 
-    def evaluate(self, step: Step, regime: Regime, t: float, x: Array, observe: bool = False) -> list[Array]:
-        """The flow's results, or with `observe` the path constraints, applied controls and outputs."""
-        assert isinstance(step.law, Flow)
-        v, p = self.variables[step.variables], self.scenario.p
-        total: list[Array] = []
-        if step.law not in self._callers:
-            self._callers[step.law] = repeatedly(step.law.function), repeatedly(step.law.observe)
-        equations, observed = self._callers[step.law]
-        x = np.where(self.scenario.limits.state_lower == 0, np.maximum(x, 0), x) if self._held else x
-        for weight, u in regime.controls(t, x):
-            results = equations(*Point(t=t, x=x, u=u, v=v, p=p))
-            if not np.isfinite(results[0]).all():  # a trial point just past zero, where a root or a logarithm fails
-                x = np.where(self.scenario.limits.state_lower == 0, np.maximum(x, 1e-300), x)
-                results = equations(*Point(t=t, x=x, u=u, v=v, p=p))
-            for i in self._held:
-                if results[0][i] < 0 and x[i] <= 0:
-                    u = self._curtailed(step, t, x, u, i, results[0][i])
-                    results = equations(*Point(t=t, x=x, u=u, v=v, p=p))
-            for i in self._held:
-                results[0][i] = max(results[0][i], 0.0) if x[i] <= 0 else results[0][i]
-            if observe:
-                results = [results[3], *observed(*Point(t=t, x=x, u=u, v=v, p=p))]
-            total = [a + weight * b for a, b in zip(total, results)] if total else [weight * b for b in results]
-        return total
+    def earned_since(self, t: float) -> float:
+        times, totals = np.transpose(self._earnings)
+        return float(totals[-1] - np.interp(t, times, totals))
 
-    def _curtailed(self, step: Step, t: float, x: Array, u: Array, i: int, rate: float) -> Array:
-        """What is not there cannot be caught: the controls that drain an empty stock ease off until they no longer
-        do."""
-        limits, v = self.scenario.limits, self.variables[step.variables]
-        rest, eased = np.clip(0.0, limits.control_lower, limits.control_upper), u.copy()
-        point = Point(t=t, x=x, u=u, v=v, p=self.scenario.p)
-        for j in range(len(u)):
-            if step.flow.at(point._replace(u=np.where(np.arange(len(u)) == j, rest, u))).rates[i] > rate:
-                eased[j] = rest[j]
-        best = step.flow.at(point._replace(u=eased)).rates[i]
-        return eased + (u - eased) * (best / (best - rate) if best > 0 else 0.0)
+    def _jump(self, step: Step, t: float, y: Array) -> Array:
+        field, scenario, nx = self.field, self.field.scenario, self._nx
+        after, payoff = call(step.law.function, t, y[:nx], field.variables[step.variables], scenario.p)
+        if not (np.isfinite(after).all() and np.isfinite(payoff).all()):
+            raise SolveError(f"The jump or the payoff of {step.name} is not finite at t = {t:.6g} under this policy.")
+        field.held -= set(np.flatnonzero(after > 0).tolist())
+        for i in np.flatnonzero(field.stocks & (after <= 0) & (y[:nx] > 0)):
+            self.extinctions.setdefault(scenario.model.states[i], t)
+        after, earned = field.clipped(after), math.exp(-scenario.discount * t) * payoff[0]
+        self.pieces.append(pieces.impulse(step, t, y[:nx], after, float(payoff[0])))
+        self._earnings.append((t, y[nx] + earned))
+        return np.concatenate([after, [y[nx] + earned], y[nx + 1 :]])
 
-    def _flow(
-        self, step: Step, regime: Regime, start: float, end: float, y: Array, nx: int
-    ) -> tuple[float, Array, int | None]:
+    def _phase(self, step: Step, breaks: Array, y: Array, close: float) -> Array:
+        k, ahead, waiting, failures = 0, _FEW, 0, 0
+        while k < len(breaks) - 1:
+            start, stop, guard = float(breaks[k]), float(breaks[k + 1]), None
+            if len(breaks) - k > _FEW and k >= waiting and not (self.controller.opaque or self._stiff):
+                if len(ends := self._short_steps(step, breaks[k : k + ahead + 1], y)):
+                    ahead = min(2 * ahead, _MANY) if len(ends) == ahead else max(len(ends), _FEW)
+                    k, y, failures = k + len(ends), ends[-1], 0
+                    continue
+                waiting, failures = k + 2**failures, min(failures + 1, 6)
+            while stop - start > close:
+                start, y, guard = self._flow(step, self._enter(step, start, stop, y, guard), start, stop, y)
+            k += 1
+        return y
+
+    def _short_steps(self, step: Step, breaks: Array, y: Array) -> Array:
+        """The values at the end of each step that Picard's iteration takes."""
+        regime = self._enter(step, float(breaks[0]), float(breaks[1]), y, None)
+        # No guard of a sliding path would see its trigger jump at a corner.
+        if regime.label == "sliding" and len(self._switching):
+            return np.zeros(0)
+        if (taken := picard.advance(self.field, step, regime, breaks, y, self.resolution.tolerance)) is None:
+            return np.zeros(0)
+        self.pieces.append(taken[0])
+        self._earnings += zip(taken[0].breaks[1:], taken[1][:, self._nx])
+        return taken[1]
+
+    def _enter(self, step: Step, start: float, end: float, y: Array, guard: int | None) -> Regime:
+        self.field.held |= set(np.flatnonzero(self.field.stocks & (y[: self._nx] <= 0)).tolist())
+        self._regime = self.controller.regime(
+            step, start + _margin(start, end), end, y[: self._nx], self._regime, guard
+        )
+        return self._regime
+
+    def _flow(self, step: Step, regime: Regime, start: float, end: float, y: Array) -> tuple[float, Array, int | None]:
         """Integrate until `end` or an event. Returns the time and values reached, and the guard that fired, if any."""
-        margin, discount = min(INSIDE * (abs(start) + end - start), (end - start) / 4), self.scenario.discount
-        stocks = np.flatnonzero(self.scenario.limits.state_lower == 0).tolist()
-        self._held |= {i for i in stocks if y[i] <= 0}
-        budget = [0]
+        first, last, nx = start + _margin(start, end), end - _margin(start, end), self._nx
 
-        def inside(t: float) -> float:
-            return min(max(t, start + margin), end - margin)
+        def slopes(t: float, y: Array) -> Array:
+            return self.field.slopes(step, regime, min(max(t, first), last), y[:nx])
 
-        def slope(t: float, y: Array) -> Array:
-            budget[0] -= 1
-            if budget[0] < 0:
-                raise _TooMuchWork(t)
-            rates, running, integrands, _ = self.evaluate(step, regime, inside(t), y[:nx])
-            return np.concatenate([rates, math.exp(-discount * t) * running, integrands])
+        t, steps, mark, stops, longest = start, 0, start, [end], math.inf
+        solver, spacing = None, self._span / self.resolution.samples
+        while t < end:
+            stops = [stop for stop in stops if stop > t]
+            solver = solver or self._solver(slopes, step, regime, (t, min(stops)), y, longest)
+            solver.step()
+            if solver.status == "failed" or not np.isfinite(solver.y).all():
+                raise SolveError(
+                    f"The simulation broke down at t = {t:.6g}: the states blow up, or the equations are undefined."
+                )
+            along = _Step(self.field, step, regime, solver.dense_output(), first, last)
+            event = events.first_crossing(along.guards, events.sample_times(t, solver.t, spacing))
+            reached = event[0] if event else float(solver.t)
+            if (passed := self._record(along, t, reached, spacing)) is not None:
+                solver, stops, longest = None, [*stops, passed], (reached - t) / 2
+                continue
+            length, t, y = reached - t, reached, along.interpolant(reached) if event else solver.y.copy()
+            self._earnings.append((t, y[nx]))
+            if event:
+                return t, y, self._fire(step, regime, t, y, event[1], min(max(t, first), last))
+            steps, running = steps + 1, solver.status == "running"
+            self._stride = length if running else self._stride
+            if steps % _PATIENCE == 0:
+                running, mark = not self._judge_headway(t, (t - mark) / self._span) and running, t
+            # A limit on the steps is eased as they reach it. The first steps give the earnings their size.
+            if not running or length > 0.9 * longest or steps <= 2:
+                solver, longest = None, _EASING * longest
+        return end, y, None
 
-        def crossing(i: int) -> Callable[[float, Array], float]:
-            return (lambda t, y: _RELEASE * self.sizes[i] - y[i]) if i in self._held else lambda t, y: y[i]
+    def _solver(
+        self,
+        slopes: Callable[..., Array],
+        step: Step,
+        regime: Regime,
+        span: tuple[float, float],
+        y: Array,
+        longest: float,
+    ) -> OdeSolver:
+        (start, end), nx = span, self._nx
+        tolerance = max(self.resolution.tolerance, _ROUGH_TOLERANCE * regime.rough)
+        if not np.isfinite(first := slopes(start, y)).all():
+            raise SolveError(f"The equations or the running term are not finite at t = {start:.6g} under this policy.")
+        seen = self._peaks[step.law][nx : len(y)] if step.law in self._peaks else 0.0
+        earned = np.abs(y[nx:]) + np.maximum(np.abs(first[nx:]), seen) * min(end - start, self._span / 32)
+        # Earnings that start from nothing have no size yet; the sampling of each step looks after them until they do.
+        absolute = np.append(1e-3 * tolerance * self.field.sizes, np.where(earned > 0, tolerance * earned / 10, 1e100))
+        longest = min(longest, end - start, math.inf if earned.all() else self._span / 32)
+        if self._stiff:
+            return LSODA(slopes, start, y, end, rtol=tolerance, atol=absolute, max_step=longest)
+        stride = min(longest, 2 * self._stride) if self._stride < math.inf or longest < self._span / 50 else None
+        return DOP853(slopes, start, y, end, rtol=tolerance, atol=absolute, max_step=longest, first_step=stride)
 
-        events: list[Any] = [lambda t, y, guard=guard: guard(inside(t), y[:nx]) for guard in regime.guards]
-        events += [crossing(i) for i in stocks]
-        for event in events:
-            event.terminal, event.direction = True, -1
-        result = self._integrate(slope, budget, start, end, y, events, 1e-9 if regime.rough else _TOLERANCE)
-        self._record(step, regime, result, inside, nx)
+    def _judge_headway(self, t: float, share: float) -> bool:
+        """Whether to change to the stiff solver, now that many steps have covered this share of the horizon."""
+        self._crawls = self._crawls + 1 if share < _CRAWL else 0
+        if self._crawls > _MOST_CRAWLS:
+            raise SolveError(
+                f"The simulation is stuck at t = {t:.6g}. A rule that jumps at a threshold makes it chatter there; "
+                "state such a rule as ocp.OnOff, which slides along the threshold."
+            )
+        was, self._stiff = self._stiff, self._stiff or share < _HEADWAY
+        return self._stiff and not was
 
-        t, y = float(result.t[-1]), result.y[:, -1].copy()
-        fired = next((i for i, times in enumerate(result.t_events or ()) if len(times)), None)
-        if fired is None:
-            return end, y, None
-        self._events += 1
+    def _record(self, along: _Step, start: float, end: float, spacing: float) -> float | None:
+        """Keep a step. If it passed over something, return a time within that instead, at which a step must end."""
+        if not end > start:
+            return None
+        field, step, samples = self.field, along.step, events.sample_times(start, end, spacing)
+        probes = np.append(samples, events.dips(along.switches, samples, along.switches(samples)))
+        t = np.append((start + end + NODES * (end - start)) / 2, probes)
+        inner, x = along.points(t)
+        mixture = along.regime.controls(inner, x := field.clipped(x))
+        values = field.values(step, mixture, inner, x)
+
+        every = np.nan_to_num(np.hstack(values), posinf=0.0, neginf=0.0)
+        predicted = polynomials.basis(2 * (probes - start) / (end - start) - 1, len(NODES)) @ FIT @ every[: len(NODES)]
+        misfit, allowed = np.abs(predicted - every[len(NODES) :]), max(_MISFIT, _WORTH * self._span / (end - start))
+        peaks = self._peaks[step.law] = np.maximum(self._peaks.get(step.law, 0.0), np.abs(every).max(axis=0))
+        if (misfit > allowed * peaks).any():
+            relative = (misfit / (peaks + field.responses(step, mixture, inner, x) + 1e-300)).max(axis=1)
+            if relative.max() > allowed:
+                return float(probes[relative.argmax()])
+        self.pieces.append(
+            pieces.flowing(field.scenario, step, along.regime.label, np.array([start, end]), t, x, values)
+        )
+        return None
+
+    def _fire(self, step: Step, regime: Regime, t: float, y: Array, guard: int, inner: float) -> int | None:
+        """Act on an event, in place. Returns the guard if it is the regime's."""
+        field, self._events = self.field, self._events + 1
         if self._events > _MOST_EVENTS:
             raise SolveError(
                 f"The simulation met {_MOST_EVENTS:,} events by t = {t:.6g}, which is the limit. Widen the "
                 "rule's hysteresis."
             )
-        if fired < len(regime.guards):
-            return t, y, fired
-        i = stocks[fired - len(regime.guards)]
-        if i in self._held:
-            self._held.remove(i)
-        else:
-            y[i] = 0.0
-            # A stock that only tends to zero can cross it by rounding; that is no extinction in finite time.
-            if self.evaluate(step, regime, inside(t), y[:nx])[0][i] < -1e-100 * self.sizes[i]:
-                self.extinctions.setdefault(self.scenario.model.states[i], t)
-            self._held.add(i)
-        return t, y, None
-
-    def _integrate(
-        self,
-        slope: Callable[..., Array],
-        budget: list[int],
-        start: float,
-        end: float,
-        y: Array,
-        events: list[Any],
-        tolerance: float,
-    ) -> Any:
-        budget[0] = 1
-        nx, first = len(self.sizes), slope(start, y)
-        if not np.isfinite(first).all():
-            raise SolveError(f"The equations or the running term are not finite at t = {start:.6g} under this policy.")
-        earned = np.abs(y[nx:]) + np.abs(first[nx:]) * (end - start)
-        # Earnings that start from nothing have no size yet; the states' accuracy carries them through that piece.
-        absolute = np.append(1e-14 * self.sizes, np.where(earned > 0, tolerance * earned / 10, 1e100))
-        stuck = start
-        for method, allowed in (("DOP853", _EXPLICIT_BUDGET), ("LSODA", _STIFF_BUDGET))[self._stiff :]:
-            budget[0] = allowed
-            try:
-                longest = min(end - start, math.inf if earned.all() else self._span / 32)
-                first_step = longest if len(self.controller.breaks) > 50 and method == "DOP853" else None
-                options = {"rtol": tolerance, "atol": absolute, "max_step": longest, "first_step": first_step}
-                result = solve_ivp(slope, (start, end), y, method, events=events or None, dense_output=True, **options)
-            except _TooMuchWork as error:
-                stuck, self._stiff = error.args[0], True
-                continue
-            if result.success and np.isfinite(result.y[:, -1]).all():
-                return result
-            raise SolveError(
-                f"The simulation broke down at t = {result.t[-1]:.6g}: the states blow up, or the equations "
-                "are undefined."
-            )
-        raise SolveError(
-            f"The simulation is stuck at t = {stuck:.6g}. A rule that jumps at a threshold makes it chatter there; "
-            "state such a rule as ocp.OnOff, which slides along the threshold."
-        )
-
-    def _record(self, step: Step, regime: Regime, result: Any, inside: Callable[[float], float], nx: int) -> None:
-        for a, b in zip(result.t, result.t[1:]):
-            if b > a:
-                t = np.append((a + b + NODES * (b - a)) / 2, [a, b])
-                x = result.sol(t)[:nx].T
-                x = np.where(self.scenario.limits.state_lower == 0, np.maximum(x, 0), x)
-                observed = zip(
-                    *(self.evaluate(step, regime, inside(time), state, observe=True) for time, state in zip(t, x))
-                )
-                path, controls, outputs = map(np.array, observed)
-                self.pieces.append(Piece(step, a, b, regime.label, x[:-2], controls[:-2], outputs[:-2], path))
+        if guard < len(regime.guards):
+            return guard
+        i = int(np.flatnonzero(field.stocks)[guard - len(regime.guards)])
+        if i in field.held:
+            field.held.remove(i)
+            return None
+        y[i] = 0.0
+        # A stock that only tends to zero can cross it by rounding; that is no extinction in finite time.
+        if field.slopes(step, regime, inner, y[: self._nx])[i] < -1e-100 * field.sizes[i]:
+            self.extinctions.setdefault(field.scenario.model.states[i], t)
+        field.held.add(i)
+        return None
 
 
-class _TooMuchWork(Exception):
-    pass
+def _margin(start: float, end: float) -> float:
+    """The equations may change form at either end, so time stays this far inside."""
+    return min(INSIDE * (abs(start) + end - start), (end - start) / 4)
+
+
+class _Step(NamedTuple):
+    """The signals along a solver's interpolant, at times that are kept between `first` and `last`."""
+
+    field: Field
+    step: Step
+    regime: Regime
+    interpolant: Callable[..., Array]
+    first: float
+    last: float
+
+    def points(self, t: Array) -> tuple[Array, Array]:
+        return np.clip(t, self.first, self.last), self.interpolant(t)[: len(self.field.sizes)].T
+
+    def guards(self, t: Array) -> Array:
+        return self.field.guards(self.regime, *self.points(t))
+
+    def switches(self, t: Array) -> Array:
+        return self.field.switches(self.step, self.regime, *self.points(t))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
@@ -15,7 +16,7 @@ from ocp.files.saving import suffix_of
 from ocp.solution import sampling
 from ocp.solution.curve import Curve
 from ocp.solution.result import Impulse, PhaseSpan
-from ocp.solution.summary import abridged, columns, figure
+from ocp.solution.summary import abridged, columns, figure, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -48,6 +49,7 @@ class Simulation:
     impulses: tuple[Impulse, ...]
     optimum: float | None = None  # this and the loss against it are there on request
     loss: float | None = None
+    objective_error: float = math.inf  # absolute: the difference from a run on other steps
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.title!r}: objective {self.objective:.12g}>"
@@ -55,7 +57,7 @@ class Simulation:
     def __str__(self) -> str:
         lines = [
             f"{self.title} (simulation from {figure(self.start)} to {figure(self.end)})",
-            f"Objective: {figure(self.objective, 11)}",
+            f"Objective: {with_error(self.objective, self.objective_error)}",
         ]
         if self.optimum is not None and self.loss is not None:
             share = f" ({round(self.loss / abs(self.optimum), 5) + 0.0:.3%})" if self.optimum else ""

@@ -1,0 +1,69 @@
+"""A simulation with its error: runs at finer and finer resolutions, until two agree."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.model.scenario import Scenario
+from ocp.model.typical import typical
+from ocp.runtime.arrays import Array
+from ocp.runtime.calls import current
+from ocp.simulation.controllers import Controller
+from ocp.simulation.engine import Engine, Resolution
+from ocp.simulation.field import Field
+from ocp.simulation.reporting import report
+from ocp.simulation.result import Simulation
+
+# The counts of samples are primes, so that no two runs share their points, nor one its points with a season.
+_RESOLUTIONS = (Resolution(1e-10, 5003), Resolution(1e-11, 20_011), Resolution(1e-12, 160_001))
+_LARGE = 1e-6  # relative: an error that calls for another run, and then for a warning
+
+
+def run_once(
+    scenario: Scenario,
+    controller: Controller,
+    variables: Array,
+    times: Array,
+    start: Array,
+    resolution: Resolution = _RESOLUTIONS[1],
+) -> tuple[Simulation, Engine]:
+    """Its error is not known."""
+    sizes = np.maximum(typical(scenario).state_sizes, np.abs(start))
+    engine = Engine(Field(scenario, variables, sizes), controller, times, resolution)
+    return report(engine, start, engine.run(start)), engine
+
+
+def run_checked(scenario: Scenario, controller: Controller, variables: Array, times: Array, start: Array) -> Simulation:
+    """A large error is noted."""
+    rougher = run_once(scenario, controller, variables, times, start, _RESOLUTIONS[0])[0]
+    t = np.linspace(times[0], times[-1], 98)[1:-1] + 1e-3 * np.ptp(times) / np.pi  # on no round date, where jumps fall
+    for resolution in _RESOLUTIONS[1:]:
+        run, engine = run_once(scenario, controller, variables, times, start, resolution)
+        size = max(abs(run.objective), 1e-3 * engine.gross)
+        error = abs(run.objective - rougher.objective) + resolution.tolerance * max(size, engine.gross)
+        drift = {
+            name: np.abs(x(t) - rougher.states[name](t)).max() / max(np.abs(x(t)).max(), scale)
+            for (name, x), scale in zip(run.states.items(), engine.field.sizes)
+        }
+        worst = max(drift, key=drift.__getitem__)
+        if error <= _LARGE * size and drift[worst] <= 10 * _LARGE:
+            break
+        rougher = run
+    else:
+        cause = "The policy may have switches too brief to find; state it as an expression or a table."
+        current().note(
+            f"Runs on different steps disagree, by {error:.2g} in the objective and by {drift[worst]:.1e} (relative) "
+            f"in {worst!r}. {cause if controller.opaque else 'The path is sensitive to small errors.'}"
+        )
+    if scenario.endless:
+        # The earnings of the last 1/δ, as the measure of what lies beyond.
+        rest = abs(engine.earned_since(times[-1] - 1 / scenario.discount))
+        error += rest
+        if rest > _LARGE * size:
+            current().note(
+                f"At t = {times[-1]:.6g}, where the run of the infinite horizon ends, the policy still earns "
+                f"{rest:.2g} in present value per 1/δ. Its value may not be finite."
+            )
+    return replace(run, objective_error=float(error))
