@@ -1,15 +1,25 @@
-"""Numbers as people and spreadsheets write them."""
+"""Numbers, gaps and names as people and spreadsheets write them."""
 
 from __future__ import annotations
 
 import re
+import unicodedata
 
+UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_MISSING = frozenset(("na", "n/a", "n.a.", "<na>", "n.d.", "null", "..", "...", "…"))
+_BLANK = frozenset(("", "nan", "#n/a"))  # a slip or a failed formula leaves these too
 _SPACING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
 _PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | {
     ord("−"): ord("-"),
     ord("–"): ord("-"),
 }  # full-width forms, dashes
 _WORDS = {"inf": "inf", "+inf": "inf", "infinity": "inf", "∞": "inf", "-inf": "-inf", "-infinity": "-inf", "-∞": "-inf"}
+
+
+class Stored(str):
+    """A number that a workbook or a DataFrame held as one, so that its point is certainly a decimal point."""
+
+    __slots__ = ()
 
 
 def _pattern(decimal: str, group: str) -> re.Pattern[str]:
@@ -23,6 +33,8 @@ _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 
 def read_number(cell: str, decimal: str) -> float | None:
     """The cell's value with this decimal mark, or None if it is not a number that way."""
+    if isinstance(cell, Stored):
+        decimal = "."
     if not _PATTERNS[decimal].fullmatch(cell):
         cell = _SPACING.sub("", cell.translate(_PLAIN)).lstrip("'")
         if cell.lower() in _WORDS:
@@ -45,3 +57,22 @@ def read_number(cell: str, decimal: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return any(read_number(cell, decimal) is not None for decimal in ".,")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell says that there is no value, as R's NA does."""
+    return cell.lower() in _MISSING
+
+
+def is_gap(cell: str) -> bool:
+    """Whether the cell has no value, on purpose or not."""
+    return is_missing(cell) or cell.lower() in _BLANK
+
+
+def folded(text: str) -> str:
+    return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", text).casefold())
+
+
+def bare(title: str) -> str:
+    """A column's name without its letter case and its unit."""
+    return folded(UNIT.sub("", title))
