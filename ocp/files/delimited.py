@@ -46,6 +46,8 @@ def _decode(content: bytes, source: str, encoding: str | None, expected: Sequenc
 
 def split(text: str, source: str) -> tuple[list[Row], str]:
     """The rows that hold anything, and the delimiter."""
+    if text.startswith('"') and re.search(r'\\"\w', text):  # R's write.table puts a backslash before an inner quote
+        text = text.replace('\\"', '""')
     declared = re.match(r'"?sep=(.)"?\s*[\r\n]', text, re.IGNORECASE)
     delimiter = declared[1] if declared else max("\t;,| ", key=lambda each: _regularity(text[:50_000], each))
     return list(_rows(text, delimiter, source))[bool(declared) :], delimiter

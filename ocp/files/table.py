@@ -23,7 +23,7 @@ Row: TypeAlias = tuple[int, list[str]]  # its number in the file, and its cells
 # A cell takes some 70 bytes and a row 200, so that a table at these limits stays near 1 GB.
 MAX_ROWS, MAX_COLUMNS, MAX_CELLS = 2_000_000, 20_000, 10_000_000
 INDEX = "index"  # the name of a DataFrame's index that has none
-_VOTES = 200  # cells of a column that are enough to tell its decimal mark
+_VOTES = 50  # cells of a column that are enough to tell its decimal mark
 _PLAIN = re.compile(r"[0-9eE+\-.]*")
 
 

@@ -39,6 +39,7 @@ def same(values):
         "year,price\n2018,600\n#2018.5,1\n2019,650\n",
         'year,price,note\n2018,600,"first line\nsecond, in 2019"\n2019,650,\n',
         '"year" "price"\n"1" 2018 600\n"2" 2019 650\n',
+        '"year" "note" "price"\n"1" 2018 "a \\"b\\" c" 600\n"2" 2019 "" 650\n',
         '"year","price"\n"7",2018,600\n"9",2019,650\n',
         '"","year","price"\n"1",2018,600\n"2",2019,650\n',
         '"year";"price"\n"1";2018;600,0\n"2";2019;650,0\n',
