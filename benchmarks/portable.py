@@ -62,7 +62,7 @@ def describe(problem: ocp.Problem, optimum: float) -> dict[str, Any]:
     def finite(values: Any) -> list[float | None]:
         return [float(value) if np.isfinite(value) else None for value in values]
 
-    cost = ca.exp(-scenario.discount * t) * running / factor
+    cost = ca.exp(-scenario.discount * (t - float(limits.base[0]))) * running / factor
     return {
         "factor": factor,
         "equations": tape(ca.vertcat(t, x, u), ca.vertcat(rates / x_size, cost, *general)),

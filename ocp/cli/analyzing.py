@@ -10,6 +10,7 @@ import typer
 
 import ocp
 from ocp.cli.common import Json, Plot, Sets, Source, TimeLimit, check_formats, number, numbers, problem_from, replying
+from ocp.cli.guards import refuse
 
 
 def analyze(
@@ -37,8 +38,9 @@ def analyze(
 
     with replying(as_json, time_limit) as reply:
         check_formats(None, (), plot)
-        problem, controls, analysis = problem_from(source, sets), numbers(at, "--at"), ocp.analysis
+        problem, controls, analysis = problem_from(source, sets, [plot]), numbers(at, "--at"), ocp.analysis
         if latex and not (as_json or plot):
+            refuse("has no effect on the conditions, which are all that --latex prints.", at=at, vary=vary, catch=catch)
             reply.text = analysis.conditions(problem).latex()
             return
         model = bind(problem).model

@@ -7,7 +7,8 @@ from typing import Annotated
 import typer
 
 from ocp._version import __version__
-from ocp.cli import analyzing, reproducing, scanning, simulating, solving
+from ocp.cli import analyzing, comparing, listing, reproducing, scanning, simulating, solving
+from ocp.cli.guards import Command
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -32,10 +33,10 @@ def overview(
     """
 
 
-app.command("list")(solving.list_problems)
-app.command()(solving.solve)
-app.command()(solving.compare)
-app.command()(simulating.simulate)
-app.command()(analyzing.analyze)
-app.command()(scanning.scan)
-app.command()(reproducing.reproduce)
+app.command("list", cls=Command)(listing.list_problems)
+app.command(cls=Command)(solving.solve)
+app.command(cls=Command)(comparing.compare)
+app.command(cls=Command)(simulating.simulate)
+app.command(cls=Command)(analyzing.analyze)
+app.command(cls=Command)(scanning.scan)
+app.command(cls=Command)(reproducing.reproduce)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from ocp.cli.guards import files_read, keep_apart
 from ocp.errors import AccuracyWarning, ModelError, SolveError
 
 if TYPE_CHECKING:
@@ -32,17 +33,24 @@ Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
 TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop after this long, and say so.")]
 Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The file's decimal mark, if it leaves that open.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The workbook's sheet, if several hold tables.")]
 
 NO_SOLUTION, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
-def pairs(texts: list[str] | None, option: str) -> dict[str, str]:
-    found = {}
+def split_pairs(texts: list[str] | None, option: str) -> Iterator[tuple[str, str]]:
     for text in texts or ():
         name, equals, value = (part.strip() for part in text.partition("="))
         if not (name and equals and value):
             raise ModelError(f"{option} takes NAME=VALUE, but got {text!r}.")
-        found[name] = value
+        yield name, value
+
+
+def pairs(texts: list[str] | None, option: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for name, value in split_pairs(texts, option):
+        if found.setdefault(name, value) != value:
+            raise ModelError(f"{option} gives {name} twice, as {found[name]} and as {value}.")
     return found
 
 
@@ -69,10 +77,16 @@ def value_list(text: str, what: str) -> list[float]:
     return [float(f"{value:.14g}") for value in np.linspace(values[0], values[1], int(values[2]))]
 
 
-def problem_from(source: str, sets: list[str] | None) -> Problem:
+def problem_from(
+    source: str, sets: list[str] | None, outputs: Iterable[Path | None] = (), inputs: Iterable[str | Path | None] = ()
+) -> Problem:
+    """Also refuses `outputs` that would replace the problem's file, a file that it reads, or the other `inputs`."""
     from ocp import catalogue
 
-    return catalogue.load(source, **numbers(sets, "--set"))
+    with files_read() as read:
+        problem = catalogue.load(source, **numbers(sets, "--set"))
+    keep_apart(outputs, [*inputs, *read, source if source.endswith(".py") else None])
+    return problem
 
 
 def check_formats(paths: list[Path] | None, formats: tuple[str, ...], plot: Path | None = None) -> None:
@@ -92,6 +106,11 @@ class Reply:
     text: str = ""
     data: dict[str, Any] = field(default_factory=dict)
     code: int = 0
+
+    def tell(self, reading: str) -> None:
+        """Say how a file was read, at once, since it may explain an error that follows."""
+        self.data["reading"] = reading
+        _say(reading)
 
 
 @contextmanager

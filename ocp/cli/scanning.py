@@ -15,6 +15,7 @@ from ocp.cli.common import (
     Json,
     Plot,
     Sets,
+    Sheet,
     Source,
     TimeLimit,
     Tol,
@@ -22,8 +23,10 @@ from ocp.cli.common import (
     pairs,
     problem_from,
     replying,
+    split_pairs,
     value_list,
 )
+from ocp.cli.guards import refuse
 
 
 def scan(
@@ -37,9 +40,10 @@ def scan(
     ] = None,
     grid: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUES", help="The same, as an option.")] = None,
     scenarios: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A CSV file with a column for each parameter, instead.")
+        Path | None, typer.Option(metavar="FILE", help="A table with a column for each parameter, instead.")
     ] = None,
     decimal: Decimal = None,
+    sheet: Sheet = None,
     sets: Sets = None,
     method: Annotated[str, typer.Option(help="collocation or sweep.")] = "collocation",
     tol: Tol = None,
@@ -59,16 +63,24 @@ def scan(
 
     For example: ocp scan schaefer delta=0.05:0.5:10 x0=2e5,5e5,8e5 --out scan.csv
     """
+    from ocp.scanning.scenarios import describe
+
     with replying(as_json, total_time_limit) as reply, ExitStack() as stack:
         check_formats(None, (), plot)
-        problem = problem_from(source, sets)
-        chosen: Any = {
-            name: value_list(text, name) for name, text in pairs([*(axes or ()), *(grid or ())], "A scan").items()
-        }
+        problem = problem_from(source, sets, [out, plot], [scenarios])
+        chosen: Any = _axes([*(axes or ()), *(grid or ())])
         if bool(chosen) == (scenarios is not None):
             raise ocp.ModelError("Give either NAME=VALUES for one or more parameters, or --scenarios FILE.")
-        if scenarios is not None:
-            chosen = ocp.read_table(scenarios, decimal=decimal, expected=list(problem._statement.parameters))
+        if scenarios is None:
+            refuse("is for the file of --scenarios.", decimal=decimal, sheet=sheet)
+            for name in chosen.keys() & pairs(sets, "--set").keys():
+                raise ocp.ModelError(f"{name} is scanned, so --set {name} would have no effect.")
+        else:
+            known = list(problem._statement.parameters)
+            chosen = ocp.read_table(scenarios, decimal=decimal, expected=known, sheet=sheet)
+            reply.tell(describe(chosen, known))
+        if dask is not None:
+            refuse("counts local processes, and --dask uses the cluster's.", jobs=None if jobs == 1 else jobs)
         client = None
         if dask is not None:
             try:
@@ -78,10 +90,21 @@ def scan(
             client = stack.enter_context(Client(dask))
         options: dict[str, Any] = {"method": method, "tol": tol}
         result = ocp.scan(problem, chosen, out=out, jobs=jobs, client=client, time_limit=time_limit, **options)
-        reply.text, reply.data = (
-            str(result),
-            {"title": result.title, "objective": result.objectives, "rows": result.rows, "resumed": result.resumed},
-        )
+        reply.text = str(result)
+        reply.data |= {
+            "title": result.title,
+            "objective": result.objectives,
+            "rows": result.rows,
+            "resumed": result.resumed,
+        }
         reply.code = NO_SOLUTION if all(row.status == "failed" for row in result) else 0
         if plot:
             result.plot(plot)
+
+
+def _axes(texts: list[str]) -> dict[str, list[float]]:
+    """A name that comes twice takes the values of both."""
+    axes: dict[str, list[float]] = {}
+    for name, text in split_pairs(texts, "A scan"):
+        axes[name] = list(dict.fromkeys([*axes.get(name, ()), *value_list(text, name)]))
+    return axes

@@ -12,7 +12,9 @@ from ocp.cli.common import (
     Decimal,
     Json,
     Plot,
+    Reply,
     Sets,
+    Sheet,
     Source,
     TimeLimit,
     check_formats,
@@ -22,6 +24,7 @@ from ocp.cli.common import (
     problem_from,
     replying,
 )
+from ocp.cli.guards import refuse
 
 
 def simulate(
@@ -29,7 +32,7 @@ def simulate(
     policy: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[POLICY]...", help="A .json or .csv file, or NAME=VALUE for each control and variable."
+            metavar="[POLICY]...", help="A .json, .csv or .xlsx file, or NAME=VALUE for each control and variable."
         ),
     ] = None,
     named_policy: Annotated[
@@ -39,9 +42,10 @@ def simulate(
     initial: Annotated[list[str] | None, typer.Option(metavar="STATE=VALUE", help="Start a state elsewhere.")] = None,
     scale: Annotated[float, typer.Option(help="Multiply the controls by this.")] = 1.0,
     steps: Annotated[
-        bool, typer.Option("--steps", help="Hold each row of a CSV until the next; do not interpolate.")
+        bool, typer.Option("--steps", help="Hold each row of a table until the next; do not interpolate.")
     ] = False,
     decimal: Decimal = None,
+    sheet: Sheet = None,
     loss: Annotated[bool, typer.Option("--loss", help="Also report the loss against the optimum.")] = False,
     threshold: Annotated[
         str | None,
@@ -60,35 +64,27 @@ def simulate(
     with replying(as_json, time_limit) as reply:
         check_formats(out, (".csv",), plot)
         files, values = _file_and_values([*(policy or ()), *(named_policy or ())])
-        problem = problem_from(source, sets)
+        problem = problem_from(source, sets, [*(out or ()), plot], files)
+        options: dict[str, Any] = {"initial": numbers(initial, "--initial"), "scale": scale}
         chosen: Any = files[0] if files else values
-        if files and decimal:
-            chosen = ocp.read_table(files[0], decimal=decimal)
-        if threshold is not None:
-            ((state, level),) = pairs([threshold], "--threshold").items()
-            rule: dict[str, Any] = {"hysteresis": hysteresis, "on": values or None}
-            found = (
-                ocp.best_threshold(problem, state, **rule).threshold
-                if level == "best"
-                else number(level, "--threshold")
-            )
-            chosen, reply.text, reply.data = (
-                ocp.OnOff(state, found, **rule),
-                f"Threshold: {found:.9g}\n",
-                {"threshold": found},
-            )
-        run = ocp.simulate(
-            problem,
-            chosen,
-            variables=values if files else None,
-            initial=numbers(initial, "--initial"),
-            scale=scale,
-            steps=steps,
-            loss=loss,
-        )
+        if files and not files[0].lower().endswith(".json"):
+            chosen = _table(problem, files[0], decimal, sheet, steps, reply)
+        else:
+            refuse("is for a policy that is a table.", steps=steps, decimal=decimal, sheet=sheet)
+        if threshold is None:
+            refuse("is for --threshold.", hysteresis=hysteresis or None)
+            options["variables"] = values if files else None
+        elif files:
+            raise ocp.ModelError(f"--threshold is a policy of its own, so {files[0]} would not be run.")
+        else:
+            options["variables"] = {name: values.pop(name) for name in problem._statement.variables if name in values}
+            chosen = _on_off(problem, threshold, {"hysteresis": hysteresis, "on": values or None}, options)
+            reply.text, reply.data = f"Threshold: {chosen.threshold:.9g}\n", {"threshold": chosen.threshold}
+        run = ocp.simulate(problem, chosen, steps=steps, loss=loss, **options)
         shown = (
             "title",
             "objective",
+            "objective_error",
             "optimum",
             "loss",
             "start",
@@ -114,3 +110,22 @@ def _file_and_values(parts: list[str]) -> tuple[list[str], dict[str, float]]:
     if len(files) > 1:
         raise ocp.ModelError(f"A policy is one file, or NAME=VALUE pairs, but got {' and '.join(files)}.")
     return files, numbers([part for part in parts if part not in files], "The policy")
+
+
+def _table(problem: ocp.Problem, path: str, decimal: str | None, sheet: str | None, steps: bool, reply: Reply) -> Any:
+    from ocp.model.scenario import bind
+    from ocp.simulation.tabulated import from_table, names_in
+
+    scenario = bind(problem)
+    table = ocp.read_table(path, decimal=decimal, expected=names_in(scenario), sheet=sheet)
+    reply.tell((policy := from_table(scenario, table, steps)).reading)
+    if not policy.controls:
+        refuse(f"is for rows of controls, and {path} gives only variables.", steps=steps)
+    return policy
+
+
+def _on_off(problem: ocp.Problem, threshold: str, rule: dict[str, Any], options: dict[str, Any]) -> ocp.OnOff:
+    ((state, level),) = pairs([threshold], "--threshold").items()
+    if level == "best":
+        return ocp.best_threshold(problem, state, **rule, **options).rule
+    return ocp.OnOff(state, number(level, "--threshold"), **rule)

@@ -1,4 +1,4 @@
-"""`ocp list`, `ocp solve` and `ocp compare`."""
+"""`ocp solve`."""
 
 from __future__ import annotations
 
@@ -9,56 +9,23 @@ import typer
 
 import ocp
 from ocp.cli.common import (
-    NO_SOLUTION,
     Json,
     Plot,
+    Reply,
     Sets,
     Source,
-    TimeLimit,
     Tol,
     check_formats,
+    number,
     numbers,
+    pairs,
     problem_from,
     replying,
     value_list,
 )
+from ocp.cli.guards import refuse
 
-
-def list_problems(
-    name: Annotated[
-        str | None, typer.Argument(metavar="[PROBLEM]", help="Show this problem's parameters instead.")
-    ] = None,
-    as_json: Json = False,
-) -> None:
-    """List the catalogue, or one problem's names and parameters."""
-    from ocp.model.compiler import compile_problem
-    from ocp.solution.summary import abridged, columns, figure
-
-    with replying(as_json) as reply:
-        if name is None:
-            groups = ocp.catalogue.groups()
-            reply.data = {
-                "problems": [{"name": n, "group": g, "description": d} for g in groups for n, d in groups[g].items()]
-            }
-            reply.text = "\n\n".join("\n".join([group, *columns(entries.items())]) for group, entries in groups.items())
-            from ocp.reporting.reproduction import studies
-
-            reply.data["studies"] = list(found := studies())
-            reply.text += "\n\n" + "\n".join(
-                ["For `ocp reproduce`", *columns((s.name, s.title) for s in found.values())]
-            )
-            return
-        model = compile_problem(ocp.catalogue.load(name))
-        names = {
-            "states": model.states,
-            "controls": model.controls,
-            "variables": model.variables[: model.declared_variables],
-            "outputs": model.outputs,
-        }
-        reply.data = {"title": model.title, **names, "parameters": model.parameters}
-        listed = columns((kind, ", ".join(abridged(found))) for kind, found in names.items() if found)
-        values = columns((parameter, figure(value, 12)) for parameter, value in model.parameters.items())
-        reply.text = "\n".join([model.title, *listed, "", "Parameters", *values])
+_TABLES = (".csv", ".mat", ".npz")
 
 
 def solve(
@@ -90,6 +57,7 @@ def solve(
     feedback: Annotated[
         bool, typer.Option("--feedback", help="Find the controls as functions of the stock instead.")
     ] = False,
+    between: Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="The range of stocks for --feedback.")] = None,
     choose: Annotated[
         str | None,
         typer.Option(metavar="COUNT", help="Find the best value of a count, such as the number of pulses m."),
@@ -118,76 +86,77 @@ def solve(
         check_formats(out, FORMATS, plot)
         check_formats([schedule] if schedule else None, (".csv",))
         check_formats([report] if report else None, (".html", ".htm"))
-        start = None if not guess else guess[0] if guess[0].lower().endswith(".json") else numbers(guess, "--guess")
-        options: dict[str, Any] = {
-            "starts": starts,
-            "seed": seed,
-            "mesh": mesh,
-            "degree": degree,
-        }
-        options |= {"method": method, "step": step, "damping": damping, "max_iterations": max_iterations}
-        options |= {"tol": tol, "guess": start}
+        start, grid = _start(guess), _grid(times, out)
+        outputs, inputs = [*(out or ()), plot, report, schedule], [start if isinstance(start, str) else None]
+        problem = problem_from(source, sets, outputs, inputs)
+        # A default stands for an option that was not given.
+        how = {"method": None if method == "collocation" else method, "mesh": mesh, "degree": degree, "step": step}
+        options: dict[str, Any] = how | {"damping": damping, "max_iterations": max_iterations, "tol": tol}
+        options |= {"starts": starts, "seed": seed or None, "guess": start}
+        calendar = {"seasons": seasons, "shortest": shortest or None}
         if feedback:
-            rule = ocp.feedback(problem_from(source, sets))
+            others = {"report": report, "schedule": schedule, "times": times, "choose": choose}
+            refuse("does not apply to --feedback.", **options, **calendar, **others)
+            rule = ocp.feedback(problem, _range(between))
             reply.text, reply.data = str(rule), {"objective": None, **plain(rule)}
             _write(rule, out, plot)
             return
+        refuse("is for --feedback.", between=between)
+        if method == "classic":
+            refuse("has no effect on the classic sweep, which makes no random starts.", seed=seed or None)
+        options = {name: value for name, value in options.items() if value is not None}
         if choose is not None:
-            best = ocp.best_count(lambda count: problem_from(source, [*(sets or ()), f"{choose}={count}"]), **options)
-            solution, reply.text, reply.data = (
-                best.solution,
-                str(best),
-                {choose: best.count, "objectives": best.objectives},
-            )
-            problem = problem_from(source, [*(sets or ()), f"{choose}={best.count}"])
+            refuse("cannot be combined with --choose.", **calendar)
+            problem, solution = _best_count(source, sets, choose, options, reply)
+        elif seasons is not None or shortest:
+            refuse("does not apply to a calendar, which is found by collocation on a mesh of its own.", **how)
+            found = ocp.calendar(problem, seasons, shortest, relaxed=ocp.solve(problem, **options))
+            problem, solution = found.problem, found.solution
+            reply.text, reply.data = str(found), {"seasons": found.seasons, "loss": found.loss}
         else:
-            solution = ocp.solve(problem := problem_from(source, sets), **options)
-            reply.text = str(solution)
-            if seasons is not None or shortest:
-                found = ocp.calendar(problem, seasons, shortest, relaxed=solution)
-                problem = found.problem
-                solution, reply.text, reply.data = (
-                    found.solution,
-                    str(found),
-                    {"seasons": found.seasons, "loss": found.loss},
-                )
+            reply.text = str(solution := ocp.solve(problem, **options))
         reply.data |= overview(solution)
         if schedule:
             solution.schedule(schedule)
-        _write(solution, out, plot, value_list(times, "--times") if times else None)
+        _write(solution, out, plot, grid)
         if report:
             ocp.report(problem, report, solution)
 
 
+def _grid(times: str | None, out: list[Path] | None) -> list[float] | None:
+    if not any(path.suffix.lower() in _TABLES for path in out or ()):
+        refuse("sets the rows of a .csv, .mat or .npz file, and --out names none.", times=times)
+    return value_list(times, "--times") if times else None
+
+
+def _start(guess: list[str] | None) -> str | dict[str, float] | None:
+    if not guess or not any(text.lower().endswith(".json") for text in guess):
+        return numbers(guess, "--guess") or None
+    if len(guess) > 1:
+        raise ocp.ModelError(f"--guess takes one .json file, or NAME=VALUE pairs, but got {' and '.join(guess)}.")
+    return guess[0]
+
+
+def _range(text: str | None) -> Any:
+    return None if text is None else tuple(number(end, "Each end of --between") for end in text.split(":"))
+
+
+def _best_count(
+    source: str, sets: list[str] | None, name: str, options: dict[str, Any], reply: Reply
+) -> tuple[ocp.Problem, ocp.Solution]:
+    if name in pairs(sets, "--set"):
+        raise ocp.ModelError(f"--choose {name} finds the best {name}, so --set {name} would have no effect.")
+
+    def build(count: int) -> ocp.Problem:
+        return problem_from(source, [*(sets or ()), f"{name}={count}"])
+
+    best = ocp.best_count(build, **options)
+    reply.text, reply.data = str(best), {name: best.count, "objectives": best.objectives}
+    return build(best.count), best.solution
+
+
 def _write(result: Any, out: list[Path] | None, plot: Path | None, grid: list[float] | None = None) -> None:
     for path in out or ():
-        result.save(path, *[grid] * (grid is not None and path.suffix.lower() in (".csv", ".mat", ".npz")))
+        result.save(path, *[grid] * (grid is not None and path.suffix.lower() in _TABLES))
     if plot:
         result.plot(plot)
-
-
-def compare(
-    source: Source,
-    sets: Sets = None,
-    tol: Tol = None,
-    out: Annotated[
-        list[Path] | None, typer.Option(metavar="FILE", help="Save the collocation solution, as `ocp solve` does.")
-    ] = None,
-    plot: Plot = None,
-    time_limit: TimeLimit = None,
-    as_json: Json = False,
-) -> None:
-    """Solve by collocation and by the sweep, and compare."""
-    from ocp.files.json_format import overview
-    from ocp.files.saving import FORMATS
-
-    with replying(as_json, time_limit) as reply:
-        check_formats(out, FORMATS, plot)
-        check = ocp.cross_check(problem_from(source, sets), tol=tol)
-        reply.text, reply.code = str(check), 0 if check.agree else NO_SOLUTION
-        reply.data = {"objective": check.collocation.objective, **vars(check)}
-        reply.data |= {"collocation": overview(check.collocation), "sweep": check.sweep and overview(check.sweep)}
-        for path in out or ():
-            check.collocation.save(path)
-        if plot:
-            check.plot(plot)

@@ -126,7 +126,7 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
         weights,
         widths,
         t,
-        discounting=np.exp(-scenario.discount * t),
+        discounting=scenario.discounting(t),
         states=np.clip(polynomials.at_nodes(trajectory.states, s), limits.state_lower, limits.state_upper),
         controls=np.clip(polynomials.at_nodes(trajectory.controls, s), limits.control_lower, limits.control_upper),
         costates=polynomials.at_nodes(trajectory.costates, s),

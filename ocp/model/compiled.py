@@ -140,6 +140,11 @@ class Limits(NamedTuple):
     variable_lower: Any
     variable_upper: Any
     discount: Any
+    base: Any
+
+    def discounting(self, t: Any) -> Any:
+        """The discount factor, as an expression. `Scenario.discounting` gives numbers."""
+        return ca.exp(-self.discount * (t - self.base))
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +171,9 @@ class Model:
     instant: Array  # for each step, whether its two boundaries are the same by construction
     end_constraints: tuple[Constraint, ...]
     tables: Mapping[str, tuple[float, ...]]
+    table_arguments: Mapping[str, ca.Function]  # (t, p) → where a table is read, for those that depend on no more
+    based: bool  # the objective states its base year
+    unused_controls: tuple[str, ...]
     limits: ca.Function
     times: ca.Function
     ends: ca.Function

@@ -83,7 +83,7 @@ class _Compiler:
             )
         self.statement, self.kinds = statement, kinds
         self.objective = statement.objective or Objective(0, ca.SX(0), ca.SX(0), ca.SX(0))
-        self.t = statement.time
+        self.t, self.base = statement.time, ca.SX(0) if self.objective.base is None else self.objective.base
         self.x = column(q.symbol for q in statement.states.values())
         self.u = column(q.symbol for q in statement.controls.values())
         self.p = column(q.symbol for q in statement.parameters.values())
@@ -132,12 +132,33 @@ class _Compiler:
             instant=np.array([_same(a, b) for a, b in pairwise(times)]),
             end_constraints=end_constraints,
             tables={name: table.knots for name, table in s.tables.items()},
+            table_arguments=self.table_arguments(),
+            based=self.objective.base is not None,
+            unused_controls=self.unused_controls(),
             limits=self.limits(),
             times=ca.Function("times", [v, self.p], [boundaries]),
             ends=ends,
             guesses=ca.Function("guesses", [self.t, self.p], guesses[:2]),
             variable_guesses=ca.Function("variable_guesses", [self.p], guesses[2:]),
         )
+
+    def table_arguments(self) -> dict[str, ca.Function]:
+        return {
+            name: ca.Function("argument", [self.t, self.p], [table.argument])
+            for name, table in self.statement.tables.items()
+            if checks.kinds_in(table.argument, self.kinds) <= checks.CONSTANT | {"time"}
+        }
+
+    def unused_controls(self) -> tuple[str, ...]:
+        s = self.statement
+        uses = [self.objective.running, *s.rates.values(), *(q.integrand for q in s.integrals)]
+        uses += [relation.excess for relation in s.path_relations]
+        uses += [bound for q in (*s.states.values(), *s.controls.values()) for bound in (q.lower, q.upper)]
+        for phase in s.timeline:
+            if isinstance(phase, Stretch):
+                uses += [phase.running, *phase.rates.values(), *(relation.excess for relation in phase.relations)]
+        used = {symbol.element_hash() for symbol in ca.symvar(column(use for use in uses if use is not None))}
+        return tuple(name for name, q in s.controls.items() if q.symbol.element_hash() not in used)
 
     def is_constant(self, value: ca.SX | None) -> bool:
         return value is not None and (value.is_constant() or checks.kinds_in(value, self.kinds) <= checks.CONSTANT)
@@ -236,7 +257,9 @@ class _Compiler:
         last = column(q.at_end for q in s.states.values())
         terminal = self.objective.terminal
         if not terminal.is_zero():
-            terminal = ca.if_else(self.t < math.inf, ca.exp(-self.objective.discount * self.t) * terminal, 0)
+            terminal = ca.if_else(
+                self.t < math.inf, ca.exp(-self.objective.discount * (self.t - self.base)) * terminal, 0
+            )
             terminal = ca.substitute([terminal], [self.x, self.t], [last, end])[0]
         arguments = [first, last, column(q.symbol for q in s.integrals), v, self.p]
         function = ca.Function("ends", arguments, [terminal, column(r.excess for r in relations)])
@@ -259,6 +282,7 @@ class _Compiler:
             variable_lower=self.constants([q.lower for q in variables] + unbounded, -math.inf),
             variable_upper=self.constants([q.upper for q in variables] + unbounded, math.inf),
             discount=self.objective.discount,
+            base=self.base,
         )
         return ca.Function("limits", [self.p], list(limits))
 

@@ -150,13 +150,33 @@ class Problem:
         replaces them."""
         self._edit().rates.update(self._rates(rates, by_name))
 
-    def maximize(self, running: Expression = 0, terminal: Expression = 0, discount: Expression = 0) -> None:
-        """Maximise ∫ e^(−δt) running dt + e^(−δT) terminal. States in `terminal` are their final values."""
-        self._set_objective(+1, running, terminal, discount)
+    def maximize(
+        self,
+        running: Expression = 0,
+        terminal: Expression = 0,
+        discount: Expression = 0,
+        *,
+        base: Expression | None = None,
+    ) -> None:
+        """Maximise ∫ e^(−δt) running dt + e^(−δT) terminal. States in `terminal` are their final values.
 
-    def minimize(self, running: Expression = 0, terminal: Expression = 0, discount: Expression = 0) -> None:
-        """Minimise ∫ e^(−δt) running dt + e^(−δT) terminal. States in `terminal` are their final values."""
-        self._set_objective(-1, running, terminal, discount)
+        With calendar years, `base` is the year to which values are discounted, by e^(−δ(t − base)). It defaults to 0.
+        """
+        self._set_objective(+1, running, terminal, discount, base)
+
+    def minimize(
+        self,
+        running: Expression = 0,
+        terminal: Expression = 0,
+        discount: Expression = 0,
+        *,
+        base: Expression | None = None,
+    ) -> None:
+        """Minimise ∫ e^(−δt) running dt + e^(−δT) terminal. States in `terminal` are their final values.
+
+        With calendar years, `base` is the year to which values are discounted, by e^(−δ(t − base)). It defaults to 0.
+        """
+        self._set_objective(-1, running, terminal, discount, base)
 
     def subject_to(self, *relations: Relations) -> None:
         """Constraints. One holds at all times, unless it is made of end values, integrals and variables only."""
@@ -325,7 +345,9 @@ class Problem:
             checked[name] = self._expression(rate, f"The rate of {name!r}", ANYTHING)
         return checked
 
-    def _set_objective(self, sense: int, running: Expression, terminal: Expression, discount: Expression) -> None:
+    def _set_objective(
+        self, sense: int, running: Expression, terminal: Expression, discount: Expression, base: Expression | None
+    ) -> None:
         integrand = self._expression(running, "The running term", ANYTHING)
         if (kinds := checks.kinds_in(integrand, self._kinds)) <= AT_ENDS and kinds & checks.END_VALUES:
             raise ModelError(
@@ -337,6 +359,7 @@ class Problem:
             integrand,
             self._expression(terminal, "The terminal term", AT_AN_INSTANT),
             self._expression(discount, "The discount rate", CONSTANT),
+            self._optional(base, "The base year", CONSTANT),
         )
 
     def _at_an_end(self, expression: Expression, which: str, side: int) -> ca.SX:

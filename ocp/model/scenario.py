@@ -19,6 +19,8 @@ from ocp.model.problem import Problem
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call
 
+_UNDERFLOW = 600.0  # δt; the smallest number is about e^(−708), and the horizon needs some of that
+
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
@@ -29,6 +31,10 @@ class Scenario:
     @property
     def discount(self) -> float:
         return float(self.limits.discount[0])
+
+    def discounting(self, t: Any) -> Any:
+        """The discount factor, at a time or an array of them."""
+        return np.exp(-self.discount * (t - self.limits.base[0]))
 
     @property
     def some_variables(self) -> Array:
@@ -99,6 +105,8 @@ def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scena
         checks.ordered(name, lower, upper, {})
     if not math.isfinite(limits.discount[0]):
         raise ModelError(f"The discount rate is {limits.discount[0]}. It must be a finite number.")
+    if not math.isfinite(limits.base[0]):
+        raise ModelError(f"The base year is {limits.base[0]}. It must be a finite number.")
     return Scenario(model, p, limits)
 
 
@@ -110,10 +118,15 @@ def require_objective(scenario: Scenario) -> None:
 def check_timeline(scenario: Scenario) -> None:
     """Refuse a missing horizon, times that cannot be in order, and fixed controls outside their bounds."""
     model = scenario.model
-    earliest, latest = _time_ranges(scenario)
+    earliest, latest = time_ranges(scenario)
     if math.isnan(latest[-1]):
         raise ModelError("The problem has no horizon. Add p.horizon(end).")
     checks.forward(earliest[0] if math.isfinite(earliest[0]) or not model.free_times[0] else 0.0, latest[-1])
+    if math.isfinite(earliest[0]) and abs(scenario.discount * (earliest[0] - scenario.limits.base[0])) > _UNDERFLOW:
+        raise ModelError(
+            f"The horizon starts at t = {earliest[0]:g}, and discounting from there to t = {scenario.limits.base[0]:g} "
+            f"leaves numbers beyond a computer's range. Give the objective base={earliest[0]:g}."
+        )
     if scenario.endless:
         _check_endless(scenario)
     finite = np.abs(np.concatenate([earliest, latest]))
@@ -184,7 +197,7 @@ def _span(earliest: float, latest: float) -> str:
     return f"{earliest:g}" if earliest == latest else f"between {earliest:g} and {latest:g}"
 
 
-def _time_ranges(scenario: Scenario) -> tuple[Array, Array]:
+def time_ranges(scenario: Scenario) -> tuple[Array, Array]:
     """How early and how late each boundary can be, given the variables' bounds."""
     model, limits = scenario.model, scenario.limits
     inside = scenario.some_variables

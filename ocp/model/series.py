@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import casadi as ca
@@ -28,6 +29,9 @@ def checked_series(times: Any, values: Any, kind: str) -> tuple[Array, Array]:
         raise ModelError(
             f"The table has {len(times):,} rows, and the limit is {MAX_CORNERS:,}. Average the data first."
         )
+    for time, value in zip(times, values):
+        if isinstance(value, float) and math.isnan(value):
+            raise ModelError(f"The table's value at {time} is missing (NaN). Fill it in, or leave its row out.")
     t, y = (
         np.array([arguments.number(entry, f"The table's {what} number {i}") for i, entry in enumerate(column, start=1)])
         for what, column in (("time", times), ("value", values))

@@ -66,6 +66,7 @@ class Objective:
     running: ca.SX
     terminal: ca.SX
     discount: ca.SX
+    base: ca.SX | None = None  # the time to which values are discounted; 0 if none was given
 
 
 @dataclass(frozen=True, eq=False)

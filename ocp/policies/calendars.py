@@ -157,14 +157,14 @@ def _optimize(
     if shortest:
         phased.subject_to([later - earlier >= shortest for earlier, later in pairwise(dates)])
 
-    results = []
+    results, tol = [], relaxed.tol if relaxed.method == "collocation" else None
     for weight in (0.0, 0.05, 1.0):
         if current().expired:
             break
         start: dict[str, Any] = {**relaxed.variables, **relaxed.states, **relaxed.controls}
         start |= {date.name(): value for date, value in zip(dates, _rounded(t, share, count, weight))}
         with suppress(SolveError):
-            results.append((*quietly(phased, parameters=parameters, guess=start, work=_WORK), phased))
+            results.append((*quietly(phased, tol=tol, parameters=parameters, guess=start, work=_WORK), phased))
     sense = 1 if relaxed.sense == "maximize" else -1
     return max(results, key=lambda result: sense * result[0].objective, default=None)
 

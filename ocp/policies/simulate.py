@@ -8,25 +8,27 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
-from ocp.files.reading import Table, read_table
+from ocp.files.reading import Table, is_table, read_table
 from ocp.files.saving import load
 from ocp.model import checks
+from ocp.model.doubts import doubts
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline
 from ocp.model.statement import Expression
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call
-from ocp.runtime.calls import public
+from ocp.runtime.calls import current, public
 from ocp.simulation import controllers
 from ocp.simulation.automaton import OnOff, automaton
 from ocp.simulation.by_stock import ByStock
+from ocp.simulation.controllers import needed_controls
 from ocp.simulation.result import Simulation
 from ocp.simulation.running import run_checked
 from ocp.simulation.tabulated import Tabulated, from_table, names_in
@@ -35,10 +37,12 @@ from ocp.solution.result import Solution
 from ocp.solution.rule import FeedbackRule
 from ocp.solving.solve import noted
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 Rule: TypeAlias = Expression | Callable[..., ArrayLike | Mapping[str, float]]
-Policy: TypeAlias = (
-    Solution | Simulation | FeedbackRule | OnOff | Table | str | PathLike[str] | Rule | Mapping[str, Rule] | None
-)
+Found: TypeAlias = Solution | Simulation | FeedbackRule | OnOff
+Policy: TypeAlias = "Found | Table | DataFrame | str | PathLike[str] | Rule | Mapping[str, Rule] | None"
 
 _FORGOTTEN = 30.0  # δt after which the rest of an infinite horizon counts as constant
 
@@ -58,10 +62,10 @@ def simulate(
 ) -> Simulation:
     """Run a policy through a problem with an adaptive integrator.
 
-    policy:      a solution, a feedback rule or an `OnOff` rule; a saved .json; a CSV file or a table read from one; a
-                 rule for all controls; or, by name, a number or a rule for each control and a number for each
-                 variable. A rule is a CasADi expression of time and the states, or a function of (t) or of
-                 (t, states), where `states` can be indexed by name or position.
+    policy:      a solution, a feedback rule or an `OnOff` rule; a saved .json; a table, as a file, a DataFrame or what
+                 `read_table` gave; a rule for all controls; or, by name, a number or a rule for each control and a
+                 number for each variable. A rule is a CasADi expression of time and the states, or a function of (t)
+                 or of (t, states), where `states` can be indexed by name or position.
     parameters:  values that replace the problem's.
     initial:     starting values that replace the problem's, by state name.
     variables:   values of the variables that replace the policy's.
@@ -97,6 +101,8 @@ def prepared(
     """What a run needs: the scenario, the controller, the variables, the steps' times and the first states."""
     scenario = bind(problem, parameters)
     check_timeline(scenario)
+    for doubt in doubts(scenario, solving=False):
+        current().note(doubt)
     plan = _plan(problem, scenario, policy, _factors(scenario, scale), steps)
     v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
     start = _initial(scenario, plan.initial, _numbers(initial, scenario.model.states, "state"))
@@ -129,23 +135,7 @@ def _factors(scenario: Scenario, scale: float | Mapping[str, float]) -> Array:
 
 
 def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, steps: bool) -> _Plan:
-    model = scenario.model
-    if isinstance(policy, str | PathLike):
-        policy = (
-            load(policy) if Path(policy).suffix.lower() == ".json" else read_table(policy, expected=names_in(scenario))
-        )
-    if isinstance(policy, Table):
-        policy = from_table(scenario, policy, steps)
-    elif isinstance(policy, FeedbackRule):
-        policy = Tabulated(policy.controls, policy.state)
-    elif isinstance(policy, Solution | Simulation):
-        variables = dict(policy.variables)
-        if isinstance(policy, Solution) and len(policy._trajectory.variables) == len(model.variables):
-            variables = dict(zip(model.variables, policy._trajectory.variables.tolist())) | variables
-        policy = Tabulated(
-            policy.controls, None, variables, {name: x(policy.start, "left") for name, x in policy.states.items()}
-        )
-
+    model, policy = scenario.model, _tabulated(scenario, policy, steps)
     if isinstance(policy, Tabulated):
         return _tabulated_plan(problem, scenario, policy, factors)
     if isinstance(policy, OnOff):
@@ -163,11 +153,40 @@ def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, ste
     return _Plan(lambda v: controllers.from_mapping(problem, scenario, named, factors), chosen)
 
 
+def _tabulated(scenario: Scenario, policy: Any, steps: bool) -> Any:
+    """Files, tables and earlier results as `Tabulated`; any other policy as it is."""
+    model = scenario.model
+    if isinstance(policy, str | PathLike) and Path(policy).suffix.lower() == ".json":
+        policy = load(policy)
+    if isinstance(policy, Solution) and not policy.converged:
+        current().note("The policy is the last iterate of a solve that failed, not a solution.")
+    if isinstance(policy, str | PathLike) or is_table(policy):
+        policy = read_table(policy, expected=names_in(scenario))
+        policy = from_table(scenario, policy, steps)
+    elif isinstance(policy, FeedbackRule):
+        policy = Tabulated(policy.controls, policy.state)
+    elif isinstance(policy, Solution | Simulation):
+        variables = dict(policy.variables)
+        if isinstance(policy, Solution) and len(policy._trajectory.variables) == len(model.variables):
+            variables = dict(zip(model.variables, policy._trajectory.variables.tolist())) | variables
+        policy = Tabulated(
+            policy.controls, None, variables, {name: x(policy.start, "left") for name, x in policy.states.items()}
+        )
+    return policy
+
+
 def _tabulated_plan(problem: Problem, scenario: Scenario, policy: Tabulated, factors: Array) -> _Plan:
     model, controller = scenario.model, controllers.from_mapping(problem, scenario, policy.controls, factors)
     if policy.stock is None:
-        ends = [policy.controls[name].breaks[[0, -1]] for name in controllers.needed_controls(scenario)]
+        ends = [policy.controls[name].breaks[[0, -1]] for name in needed_controls(scenario)]
         span = (ends[0][0], ends[0][1]) if ends else (-math.inf, math.inf)
+        rows = policy.controls[needed_controls(scenario)[0]].breaks if ends else np.zeros(0)
+        start = scenario.times(scenario.some_variables)[0]
+        if len(rows := rows[np.isfinite(rows)]) > 1 and rows[-1] <= start:
+            current().note(
+                f"The policy's times run from {rows[0]:g} to {rows[-1]:g}, but the horizon starts at {start:g}, so "
+                "only its last row counts. Count both from the same year."
+            )
         return _Plan(lambda v: controller, policy.variables, policy.initial, span)
     if policy.stock not in model.states:
         raise ModelError(unknown_name("state", policy.stock, model.states))

@@ -25,8 +25,8 @@ from ocp.solution import polynomials
 
 _ROUGH_TOLERANCE = 1e-9
 _MOST_EVENTS = 20_000
-# If so many steps cover less than a share of the horizon, DOP853 gives way to LSODA. That is stuck once they have covered
-# a far smaller share several times in a row, which no quick transient explains.
+# If so many steps cover less than a share of the horizon, DOP853 gives way to LSODA. That is stuck once they have
+# covered a far smaller share several times in a row, which no quick transient explains.
 _PATIENCE, _HEADWAY, _CRAWL, _MOST_CRAWLS = 400, 0.02, 1e-4, 8
 _MISFIT, _WORTH = 1e-6, 1e-10  # what a step's polynomial may miss: of a quantity's size, and of that times the horizon
 _EASING = 1.5  # of a limit on the steps that the sampling has set
@@ -84,7 +84,7 @@ class Engine:
         field.held -= set(np.flatnonzero(after > 0).tolist())
         for i in np.flatnonzero(field.stocks & (after <= 0) & (y[:nx] > 0)):
             self.extinctions.setdefault(scenario.model.states[i], t)
-        after, earned = field.clipped(after), math.exp(-scenario.discount * t) * payoff[0]
+        after, earned = field.clipped(after), scenario.discounting(t) * payoff[0]
         self.pieces.append(pieces.impulse(step, t, y[:nx], after, float(payoff[0])))
         self._earnings.append((t, y[nx] + earned))
         return np.concatenate([after, [y[nx] + earned], y[nx + 1 :]])

@@ -36,7 +36,6 @@ class Field:
         self.scenario, self.variables, self.sizes = scenario, variables, sizes
         self.stocks = scenario.limits.state_lower == 0
         self.held: set[int] = set()  # stocks that are at zero
-        self._discount = scenario.discount
 
     def clipped(self, x: Array) -> Array:
         return np.where(self.stocks, np.maximum(x, 0), x)
@@ -79,7 +78,7 @@ class Field:
         return Point(t=t, x=x, u=u, v=self.variables[step.variables], p=self.scenario.p)
 
     def _slopes(self, point: Point, equations: Equations) -> Array:
-        earned = (np.exp(-self._discount * point.t) * equations.running.T).T
+        earned = (self.scenario.discounting(point.t) * equations.running.T).T
         return np.concatenate([equations.rates, earned, equations.integrands], axis=-1)
 
     def _equations(self, step: Step, t: float | Array, x: Array, u: Array) -> tuple[Point, Equations]:

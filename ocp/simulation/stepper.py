@@ -33,7 +33,7 @@ class Stepper:
         limits = scenario.limits
         self._variables, self._units = variables, accuracy / _ABSOLUTE
         self._shared = np.concatenate(
-            [scenario.p, limits.discount, limits.control_lower, limits.control_upper, lower, upper]
+            [scenario.p, limits.discount, limits.base, limits.control_lower, limits.control_upper, lower, upper]
         )
         self._controls = np.zeros((len(limits.control_lower), CONTROL_SIZE))
 
@@ -84,9 +84,9 @@ def _legendre() -> ca.Function:
 def _integrator(flow: Flow, stiff: bool) -> tuple[ca.Function, ca.FunctionBuffer, ca.Function]:
     nx, nu, nv, parameters = map(flow.function.numel_in, "xuvp")
     total = nx + 1 + flow.function.numel_out("integrands")
-    sizes = [1, 1, nu * CONTROL_SIZE, nv, parameters, 1, nu, nu, nx, nx, total]
+    sizes = [1, 1, nu * CONTROL_SIZE, nv, parameters, 1, 1, nu, nu, nx, nx, total]
     inputs, scaled, fraction = ca.SX.sym("inputs", sum(sizes)), ca.SX.sym("y", total), ca.SX.sym("s")
-    start, width, coefficients, v, p, discount, low, high, floor, ceiling, units = ca.vertsplit(
+    start, width, coefficients, v, p, discount, base, low, high, floor, ceiling, units = ca.vertsplit(
         inputs, np.cumsum([0, *sizes]).tolist()
     )
     # The equations may change form at either end of the interval, so time stays just inside it.
@@ -95,7 +95,7 @@ def _integrator(flow: Flow, stiff: bool) -> tuple[ca.Function, ca.FunctionBuffer
     controls = ca.mtimes(ca.reshape(coefficients, CONTROL_SIZE, nu).T, _legendre()(2 * fraction - 1))
     states = ca.fmin(ca.fmax(scaled[:nx] * units[:nx], floor), ceiling)
     equations = flow.apply(Point(t=t, x=states, u=ca.fmin(ca.fmax(controls, low), high), v=v, p=p))
-    ode = width * accumulating(equations, ca.exp(-discount * t)) / units
+    ode = width * accumulating(equations, ca.exp(-discount * (t - base))) / units
     options = {
         "reltol": 1e-13,
         "abstol": _ABSOLUTE,

@@ -112,17 +112,20 @@ def against_sweep(problem: Problem, first: Solution, seconds: float) -> CrossChe
     if current().expired:
         return unchecked(late)
     try:
-        discount = bind(problem, parameters).discount
+        scenario = bind(problem, parameters)
         # The sweep's own shortfall is left out, as the verdict takes its error into account.
         second, shortfall = quietly(problem, "sweep", max(first.tol, 1e-6), parameters)
     except SolveError as error:
         return unchecked(str(error))
     if shortfall and current().expired:
         return unchecked(late)
-    return compare(first, second, discount, {"collocation": seconds, "sweep": time.perf_counter() - began})
+    times = {"collocation": seconds, "sweep": time.perf_counter() - began}
+    return compare(first, second, scenario.discount, times, float(scenario.limits.base[0]))
 
 
-def compare(first: Solution, second: Solution, discount: float, seconds: Mapping[str, float]) -> CrossCheck:
+def compare(
+    first: Solution, second: Solution, discount: float, seconds: Mapping[str, float], base: float = 0.0
+) -> CrossCheck:
     scales = first._trajectory.scales
     span = min(first._trajectory.span, second._trajectory.span)
     t = max(first.start, second.start) + (np.arange(4000) + 0.5) / 4000 * span * (1 - 1e-9)
@@ -145,7 +148,7 @@ def compare(first: Solution, second: Solution, discount: float, seconds: Mapping
     states = differences("state", first.states, second.states, 1e-6 * scales.states)
     controls = differences("control", first.controls, second.controls, 1e-2 * scales.controls)
     costates = differences(
-        "state", first.costates, second.costates, 1e-3 * size * np.exp(discount * first.start) / scales.states
+        "state", first.costates, second.costates, 1e-3 * size * np.exp(discount * (first.start - base)) / scales.states
     )
     worst = max([*states.values(), *controls.values(), *costates.values()])
     allowed = min(

@@ -11,10 +11,11 @@ from typing import Any, Literal, TypedDict
 from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
+from ocp.model.doubts import doubts
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline, require_objective
 from ocp.runtime import arguments
-from ocp.runtime.calls import calling, checked_limit, current, finishing, public
+from ocp.runtime.calls import ONE_AT_A_TIME, calling, checked_limit, current, finishing, public
 from ocp.runtime.settings import Settings
 from ocp.solution.guess import Guess
 from ocp.solution.result import Solution
@@ -138,7 +139,9 @@ def quietly(
                 raise OutOfTime(str(call.out_of_time()), "unconverged", last) from None
             raise SolveError(str(failure), failure.reason, last) from None
         with finishing():
-            solution = assemble(finding, method, settings.tol)
+            solution, doubtful = assemble(finding, method, settings.tol), doubts(scenario)
+    for doubt in doubtful:  # they concern the statement, so they go to the caller once, whatever becomes of this solve
+        current().note(doubt)
     return solution, " ".join(filter(None, [_shortcoming(finding, settings.tol), *call.notes]))
 
 
@@ -159,7 +162,13 @@ def checked_settings(
             )
         raise ModelError(f"The option {name!r} belongs to the method {owners}, not to {method!r}.")
     checked_limit(time_limit)
-    return Settings(_DEFAULT_TOL[method] if tol is None else tol, seed=seed, **given)
+    settings = Settings(_DEFAULT_TOL[method] if tol is None else tol, seed=seed, **given)
+    if settings.ipopt:
+        from ocp.collocation.nlp.ipopt import check_options
+
+        with ONE_AT_A_TIME:
+            check_options(settings.ipopt)
+    return settings
 
 
 def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenario:

@@ -54,8 +54,8 @@ def solve_by_classic_sweep(scenario: Scenario, settings: Settings, guess: Guess 
         old = (u, x, costates)
         forward = shooting.forward(Policy(_pairs(u), limits.initial, nothing, nothing))
         x = forward.states
-        last = call(ends_adjoint(model), x[0], x[-1], nothing, nothing, scenario.p, nothing)[3] * np.exp(
-            scenario.discount * t[-1]
+        last = call(ends_adjoint(model), x[0], x[-1], nothing, nothing, scenario.p, nothing)[3] / scenario.discounting(
+            t[-1]
         )
         nodes = np.column_stack([t, x, u])
         costates = np.append(last, accumulate(retreat, len(grid), last, nodes[:0:-1], nodes[-2::-1])[0]).reshape(

@@ -40,7 +40,7 @@ def interpolate(
     for group in group_intervals(model, step):
         if isinstance(flow := group.law, Flow):
             k, count = group.intervals, 2 * len(group.intervals)
-            worth = integral_prices * np.exp(scenario.discount * t[k].reshape(-1, 1))
+            worth = integral_prices / scenario.discounting(t[k].reshape(-1, 1))
             weights = np.hstack([rows(prices[k]), np.ones((count, 1)), worth, np.zeros((count, len(flow.constraints)))])
             v = np.repeat(variables[group.variables], 2, axis=0)
             points = Point(t=t[k].ravel(), x=rows(x[k]), u=rows(controls[k]), v=v, p=scenario.p)

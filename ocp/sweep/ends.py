@@ -46,7 +46,7 @@ def make_ends(scenario: Scenario) -> Ends:
         step = model.steps[-1]
         local = ca.vertcat(*(v[int(i)] for i in step.variables))
         tail = step.flow.apply(Point(t=cut, x=tail_x, u=tail_u, v=local, p=p))
-        terminal += ca.exp(-limits.discount * cut) * tail.running / limits.discount
+        terminal += limits.discounting(cut) * tail.running / limits.discount
         balance = tail_x - last - tail.rates / limits.discount
         rows += [(balance[i], True, f"the long-run balance of {name!r}") for i, name in enumerate(model.states)]
     z, constraints = ca.vertcat(first, last, integrals, v, tail_x, tail_u), ca.SX(ca.vertcat(*(row[0] for row in rows)))

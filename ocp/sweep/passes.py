@@ -23,14 +23,14 @@ def _advance(model: Model, law: Flow | Jump) -> ca.Function:
     x, data, p = ca.SX.sym("x", nx), ca.SX.sym("data", 2 + 2 * nu + slots), ca.SX.sym("p", len(model.parameters))
     used = law.function.numel_in("v")
     start, end, first, last, v, _ = ca.vertsplit(data, [0, 1, 2, 2 + nu, 2 + 2 * nu, 2 + 2 * nu + used, data.numel()])
-    discount = Limits(*model.limits.call([p])).discount
+    discounting = Limits(*model.limits.call([p])).discounting
     if isinstance(law, Jump):
         after, payoff = law.function(start, x, v, p)
-        earned = ca.vertcat(ca.exp(-discount * start) * payoff, ca.SX.zeros(len(model.integrals)))
+        earned = ca.vertcat(discounting(start) * payoff, ca.SX.zeros(len(model.integrals)))
         return ca.Function("advance", [x, data, p], [after, earned])
 
     def slope(t: ca.SX, state: ca.SX, u: ca.SX) -> ca.SX:
-        return accumulating(law.apply(Point(t=t, x=state, u=u, v=v, p=p)), ca.exp(-discount * t))
+        return accumulating(law.apply(Point(t=t, x=state, u=u, v=v, p=p)), discounting(t))
 
     h, middle, mean = end - start, (start + end) / 2, (first + last) / 2
     margin = INSIDE * (ca.fabs(start) + h)  # so that a corner at either end is seen from within

@@ -105,7 +105,7 @@ class Shooting:
         variables = scenario.snapped(policy.variables, 1e-6)
         edges = self.grid.edges(variables)
         breaks = np.minimum(np.maximum.accumulate(np.append(edges[:, 0], edges[-1, 1])), edges[-1, 1])
-        costates = backward.costates * np.exp(scenario.discount * breaks)[:, None]
+        costates = backward.costates / scenario.discounting(breaks)[:, None]
         if scenario.endless:
             breaks, step = np.append(breaks, np.inf), np.append(step, step[-1])
             states, costates = np.vstack([states, policy.tail[:nx]]), np.vstack([costates, costates[-1]])
@@ -135,7 +135,7 @@ class Shooting:
             tail = on_bounds(policy.tail[nx:], gradient.tail[nx:], limits.control_lower, limits.control_upper)
             controls = [a + b for a, b in zip(controls, tail)]
         variables = on_bounds(policy.variables, gradient.variables, limits.variable_lower, limits.variable_upper)
-        weights = Limits._make([*states, gradient.initial * given, np.zeros(nx), *controls, *variables, 0.0])
+        weights = Limits._make([*states, gradient.initial * given, np.zeros(nx), *controls, *variables, 0.0, 0.0])
         corners = find_corners(scenario, forward.data[0, 0], forward.data[-1, 1])
         after = np.round(np.interp(corners.times, forward.data[:, 0], np.arange(len(self.grid)))).astype(int)
         moved = (backward.in_edges[after, 0] + backward.in_edges[after - 1, 1]) @ corners.gradients

@@ -47,7 +47,7 @@ def run(scenario: Scenario, transcription: Transcription, solver: Solver, guess:
 def _discounting(scenario: Scenario, transcription: Transcription, breaks: Array) -> Array:
     """e^(−δt) at the points."""
     k, s = transcription.unknowns.interval, transcription.unknowns.s
-    return np.exp(-scenario.discount * inner_times(breaks[k], breaks[k + 1], (s + 1) / 2))[:, None]
+    return scenario.discounting(inner_times(breaks[k], breaks[k + 1], (s + 1) / 2))[:, None]
 
 
 def _multipliers(scenario: Scenario, transcription: Transcription, guess: Trajectory, w: Array) -> Array:
@@ -114,7 +114,7 @@ class Iterate:
         masses = -sense * multipliers[transcription.path] + self._bound_masses()
         path_multipliers = unknowns.fit(masses / (discounting * unknowns.weights[:, None]))
         # A multiplier at an interval's very start becomes the polynomial that picks out the value there.
-        at_start = -sense * multipliers[transcription.entry] * np.exp(scenario.discount * mesh.breaks[:-1, None])
+        at_start = -sense * multipliers[transcription.entry] / scenario.discounting(mesh.breaks[:-1, None])
         degrees = np.arange(states.shape[1])
         path_multipliers += at_start[:, None, :] * ((2 * degrees + 1) * (-1) ** degrees)[:, None]
         trajectory = Trajectory(
@@ -212,6 +212,6 @@ class Iterate:
             direct = direct + (on_knots * (kind == Knot.CORNER))[nearest] @ corners.gradients
         by_control = [np.bincount(j, side, len(scales.controls)) for side in controls]
         weights = Limits._make(
-            [*(side.sum(axis=0) for side in states), initial, final, *by_control, *variables, on_discount]
+            [*(side.sum(axis=0) for side in states), initial, final, *by_control, *variables, on_discount, 0.0]
         )
         return direct + scenario.parameter_gradient(weights, on_times, w[unknowns.variables])

@@ -62,7 +62,7 @@ def _z(point: Point, width: ca.SX) -> ca.SX:
 
 
 def _discounting(model: Model, t: ca.SX, p: ca.SX) -> ca.SX:
-    return ca.exp(-Limits(*model.limits.call([p])).discount * t)
+    return Limits(*model.limits.call([p])).discounting(t)
 
 
 @cached

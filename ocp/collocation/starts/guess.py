@@ -91,7 +91,7 @@ def simulate(
             path = state[None]
             if isinstance(step.law, Jump) and integrate:
                 after, payoff = call(step.law.function, start, state, variables[step.variables], scenario.p)
-                path, objective = after[None], objective + np.exp(-scenario.discount * start) * payoff[0]
+                path, objective = after[None], objective + scenario.discounting(start) * payoff[0]
             elif count and integrate:
                 stretch = stepper.advance(step, a, b, state, level)
                 if stretch is None:
