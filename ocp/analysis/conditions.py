@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ocp.analysis.latex import in_ascii
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
 from ocp.model.scenario import bind, require_objective
@@ -48,7 +49,7 @@ class Conditions:
         )
 
     def latex(self) -> str:
-        """An `align*` environment, for which a paper needs the package amsmath."""
+        """An `align*` environment in ASCII, for which a paper needs the package amsmath."""
         from ocp.analysis.symbolic import latex_text
 
         rows = [
@@ -56,7 +57,7 @@ class Conditions:
             for line in self.lines
             for row in (line.words and f"&{latex_text(line.words)}", line.latex and rf"&\quad {line.latex}")
         ]
-        return "\\begin{align*}\n" + " \\\\\n".join(filter(None, rows)) + "\n\\end{align*}\n"
+        return "\\begin{align*}\n" + in_ascii(" \\\\\n".join(filter(None, rows))) + "\n\\end{align*}\n"
 
     def evaluate(self, expression: Expr, solution: Solution, t: float | Array) -> float | Array:
         """One of the expressions along a solution, at a time or an array of times."""

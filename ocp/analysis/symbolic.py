@@ -11,6 +11,7 @@ import casadi as ca
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
+from ocp.analysis.latex import GREEK
 from ocp.errors import ModelError
 from ocp.runtime.calls import checkpoint
 
@@ -102,9 +103,9 @@ def as_text(expression: Any) -> str:
     return sp.sstr(expression, full_prec=False).replace("**", "^")
 
 
-_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"} | {
-    c: "\\" + c for c in "{}$&#%_"
-}
+_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+_SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {c: "\\" + c for c in "{}$&#%_"}
+_LETTER = f"[a-zA-Z0-9{''.join(GREEK)}]"
 
 
 def latex_text(text: str) -> str:
@@ -119,11 +120,12 @@ class _Printer(LatexPrinter):
                 return rf"\{prefix}{{{self._print_Symbol(symbol(name.removeprefix(prefix)))}}}"
         if end := re.fullmatch(r"(initial|final)\((.+)\)", name):
             return self._print_Symbol(symbol(end[2])) + ("(t_0)" if end[1] == "initial" else "(T)")
-        if not re.fullmatch(r"[^\W_]+(_[^\W_]+)*", name):
+        if not re.fullmatch(f"{_LETTER}+(_{_LETTER}+)*", name):
             return latex_text(name)  # a user's odd name stays text
-        return re.sub(
+        latex = re.sub(
             r"(?<![\\a-zA-Z])[a-zA-Z]{2,}", lambda word: rf"\mathrm{{{word[0]}}}", super()._print_Symbol(expr, style)
         )
+        return "".join(GREEK[c] + " " if c in GREEK else c for c in latex).rstrip()
 
 
 def as_latex(expression: Any) -> str:

@@ -1,3 +1,7 @@
+import re
+import shutil
+import subprocess
+
 import numpy as np
 import pytest
 
@@ -53,6 +57,35 @@ def test_odd_names_stay_text_in_latex():
     assert r"\input" not in latex
     assert r"50\%" in latex
     assert "table" in latex
+
+
+@pytest.fixture(scope="module")
+def foreign_latex():
+    p = ocp.Problem("Pêche")
+    x, u = p.state("β_1", initial=1), p.control("pêche <ψ> ǻ Øł ą €£…“–” m² x₀ ° × 魚 й x\u0304", lower=0, upper=1)
+    delta, *others = (p.parameter(name, 0.1) for name in ("δ", "δx", "Αο", "µ", "é", "lambda_ç"))
+    p.horizon(1)
+    p.dynamics({"β_1": -u * sum(other**2 for other in others)})
+    p.maximize(x * u - u**2, discount=delta)
+    return conditions(p).latex()
+
+
+def test_latex_is_ascii(foreign_latex):
+    assert foreign_latex.isascii()
+    for part in (r"\delta x", r"\lambda_{\beta", r"p\^{e}che \textless{}\ensuremath{\psi}", "[U+9B5A]", r"\={x}"):
+        assert part in foreign_latex
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles(foreign_latex, tmp_path):
+    (tmp_path / "a.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{amsmath}}\begin{{document}}{foreign_latex}\end{{document}}"
+    )
+    run = subprocess.run(
+        ["pdflatex", "-draftmode", "-halt-on-error", "a.tex"], cwd=tmp_path, capture_output=True, input=b""
+    )
+    assert run.returncode == 0, run.stdout.decode(errors="replace")
+    assert not re.search(b"Missing character|invalid in math", (tmp_path / "a.log").read_bytes())
 
 
 def test_multipliers_avoid_the_names_of_parameters():
