@@ -45,6 +45,11 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
         if (size := Path(path).stat().st_size) > limit:
             raise ModelError(f"{path} has {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:,.0f} MB.")
         with Path(path).open("rb") as file:
-            return file.read(limit)
+            content = file.read(size + 1)  # `read` sets aside as much as it is asked for
+            if len(content) > size:  # a pipe, which has no size
+                content += file.read(limit + 1 - len(content))
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror}.") from None
+    if len(content) > limit:
+        raise ModelError(f"{path} has more than the limit of {limit / 1e6:,.0f} MB.")
+    return content

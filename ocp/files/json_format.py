@@ -5,22 +5,30 @@ from __future__ import annotations
 import json
 import math
 import platform
+import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from ocp._version import __version__
 from ocp.errors import ModelError
+from ocp.files import validation
+from ocp.files.validation import array, count, flag, listed, named, number, one_of, require, text, texts
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import ByName, Curve
-from ocp.solution.result import Arc, Check, Evidence, Impulse, Iteration, Optimum, PhaseSpan, Solution
+from ocp.solution.result import Arc, ArcKind, Check, Evidence, Impulse, Iteration, Optimum, PhaseSpan, Solution
 from ocp.solution.rule import FeedbackRule
 from ocp.solution.trajectory import Scales, Trajectory
 
 FORMAT, RULE_FORMAT, VERSION = "ocp-solution", "ocp-feedback", 1
+RESULTS = {FORMAT: VERSION, RULE_FORMAT: VERSION}
+MAX_BYTES = 500_000_000
+MAX_MEMORY = 2_500_000_000  # bytes, for reading one file; it leaves room for the libraries and the work within 4 GB
+# The most memory that goes with each mark: a number, a list, an object, an entry, and half a text.
+_MEMORY = {b",": 50, b"[": 130, b"{": 250, b":": 150, b'"': 40}
 _SOLVER_ARRAYS = ("path_multipliers", "variables", "integrals", "integral_prices", "end_multipliers")
 
 
@@ -100,21 +108,37 @@ def dumps(s: Solution) -> str:
     )
 
 
-def document(content: bytes, name: str) -> dict[str, Any]:
-    """Parse a file of ours, whatever it holds."""
+def memory_needed(content: bytes) -> int:
+    """An upper bound for reading it. Size alone says little: "[]," takes 25 times its length, and a number twice."""
+    # The text is held as bytes, decoded, and as strings. Python widens a whole string to suit its widest character.
+    wide = not content.isascii() or b"\0" in content or b"\\ud" in content or b"\\uD" in content
+    copies = 12 if wide else 6 if b"\\u" in content else 4
+    return copies * len(content) + sum(size * content.count(mark) for mark, size in _MEMORY.items())
+
+
+def document(content: bytes, name: str, newest: Mapping[str, int]) -> dict[str, Any]:
+    """Parse a file of ours. `newest` holds the formats that will do, each with the latest version that we read."""
+    if (needed := memory_needed(content)) > MAX_MEMORY:
+        raise ModelError(
+            f"{name} holds too much to open: it could take {needed / 1e9:.1f} GB of memory, and the limit is "
+            f"{MAX_MEMORY / 1e9:.1f} GB."
+        )
     try:
         data = json.loads(content)
     except (ValueError, RecursionError) as error:
         raise ModelError(f"{name} is not complete JSON; it may be truncated or damaged ({error}).") from None
-    if not isinstance(data, dict) or not str(data.get("format")).startswith("ocp-"):
-        raise ModelError(f'{name} was not saved by ocp: it has no "format": "{FORMAT}".')
+    kind = data.get("format") if isinstance(data, dict) else None
+    if not (isinstance(kind, str) and kind.startswith("ocp-")):
+        raise ModelError(f'{name} was not saved by ocp: it has no "format": "{next(iter(newest))}".')
+    if kind not in newest:
+        raise ModelError(f"{name} has the format {reprlib.repr(kind)}, not {' or '.join(map(repr, newest))}.")
     version = data.get("version")
     if isinstance(version, bool) or not isinstance(version, int) or version < 1:
-        raise ModelError(f"{name} is damaged: its format version is {version!r}.")
-    if version > VERSION:
+        raise ModelError(f"{name} is damaged: its format version is {reprlib.repr(version)}.")
+    if version > newest[kind]:
         raise ModelError(
             f"{name} has format version {version}, which is newer than this ocp ({__version__}) reads "
-            f"({VERSION}). Upgrade ocp."
+            f"({newest[kind]}). Upgrade ocp."
         )
     return data
 
@@ -126,124 +150,146 @@ def intact(name: str) -> Iterator[None]:
         yield
     except KeyError as error:
         raise ModelError(f"{name} is damaged: it lacks the field {error}.") from None
-    except (TypeError, ValueError, AttributeError, IndexError, StopIteration) as error:
+    except (TypeError, ValueError, AttributeError, IndexError, OverflowError, RecursionError) as error:
         raise ModelError(f"{name} is damaged: {error}") from None
 
 
-def _array(values: Any) -> Array:
-    array = np.array(values, dtype=float)
-    if np.isnan(array).any() and "None" in str(values):
-        raise ValueError("a number is missing.")
-    array.flags.writeable = False
-    return array
+def _numbers(what: str, values: Any, field: str) -> ByName[float]:
+    return ByName(what, {name: number(value, f"an entry of {field}") for name, value in named(values, field).items()})
 
 
-def _numbers(what: str, values: Mapping[str, Any]) -> ByName[float]:
-    return ByName(what, {name: float(value) for name, value in values.items()})
+def _floats(record: Any, *names: str) -> list[float]:
+    return [number(record[name], name) for name in names]
 
 
-def curve_from(data: Mapping[str, Any], breaks: Array | None = None) -> Curve:
-    breaks, coefficients = _array(data["breaks"]) if breaks is None else breaks, _array(data["coefficients"])
-    if coefficients.ndim != 2 or len(coefficients) != len(breaks) - 1 or not (breaks[1:] >= breaks[:-1]).all():
-        raise ValueError("a curve's coefficients do not match its breaks, or those are out of order.")
-    return Curve(breaks, coefficients, float(data.get("lower", -math.inf)), float(data.get("upper", math.inf)))
+def _records(data: Mapping[str, Any], field: str) -> list[dict[str, Any]]:
+    return [named(record, f"an entry of {field}") for record in listed(data[field], field)]
+
+
+def _breaks(data: Mapping[str, Any], what: str) -> Array:
+    validation.check_breaks(breaks := array(data["breaks"], what), what)
+    return breaks
+
+
+def _curves(what: str, data: Mapping[str, Any], field: str, breaks: Array | None = None) -> ByName[Curve]:
+    """On the given breaks and with bounds, or else each on its own."""
+    curves = {}
+    for name, curve in named(data[field], field).items():
+        coefficients = array(named(curve, repr(name))["coefficients"], f"the coefficients of {name!r}", 2)
+        if breaks is None:
+            curves[name] = Curve(_breaks(curve, f"the breaks of {name!r}"), coefficients)
+        else:
+            curves[name] = Curve(breaks, coefficients, number(curve["lower"], "lower"), number(curve["upper"], "upper"))
+        validation.check_curve(curves[name], name)
+    return ByName(what, curves)
+
+
+def _arcs(what: str, data: Mapping[str, Any], field: str) -> ByName[list[Arc]]:
+    def arc(record: Mapping[str, Any]) -> Arc:
+        return Arc(one_of(record["kind"], "an arc's kind", get_args(ArcKind)), *_floats(record, "start", "end"))
+
+    groups = named(data[field], field)
+    return ByName(what, {name: list(map(arc, _records(groups, name))) for name in groups})
+
+
+def _impulse(record: Mapping[str, Any]) -> Impulse:
+    time, payoff = _floats(record, "time", "payoff")
+    sides = ("before", "after", "costates_before", "costates_after")
+    return Impulse(time, payoff, *(_numbers("state", record[side], side) for side in sides))
+
+
+def _phase(record: Mapping[str, Any]) -> PhaseSpan:
+    start, end = _floats(record, "start", "end")
+    return PhaseSpan(text(record["name"], "a phase's name"), start, end, flag(record["closed"], "closed"))
+
+
+def _iteration(record: Mapping[str, Any]) -> Iteration:
+    objective, residual = _floats(record, "objective", "residual")
+    return Iteration(objective, residual, *(count(record[name], name) for name in ("intervals", "iterations")))
+
+
+def _evidence(data: Any) -> Evidence:
+    checks = {
+        name: Check(number(c["value"], "value"), number(c["limit"], "limit"), text(c["detail"], "detail"))
+        for name, c in named(named(data, "evidence")["checks"], "checks").items()
+    }
+    return Evidence(checks, *_floats(data, "simulated_objective"))
+
+
+def _trajectory(solver: Mapping[str, Any], breaks: Array, *groups: Mapping[str, Curve]) -> Trajectory:
+    """`groups` are the states, the controls and the costates."""
+    shapes = {curve.coefficients.shape for group in groups for curve in group.values()}
+    require(groups[0], "it has no states.")
+    require(len(shapes) == 1, "its states, controls and costates differ in their number of coefficients.")
+    states, controls, costates = (
+        np.stack([curve.coefficients for curve in group.values()], axis=2) if group else np.zeros((*min(shapes), 0))
+        for group in groups
+    )
+    sizes = named(solver["scales"], "scales")
+    scales = {name: array(sizes[name], f"the scales of the {name}") for name in ("states", "controls", "variables")}
+    return Trajectory(
+        breaks,
+        validation.whole_numbers(solver["step"], "the solver's steps", 0, len(breaks)),
+        states,
+        controls,
+        costates,
+        scales=Scales(**scales, objective=number(sizes["objective"], "the scale of the objective")),
+        **{name: array(solver[name], name, 3 if name == "path_multipliers" else 1) for name in _SOLVER_ARRAYS},
+    )
 
 
 def solution_from(data: dict[str, Any]) -> Solution:
-    breaks, solver, evidence = _array(data["breaks"]), data["solver"], data["evidence"]
-
-    def curves(what: str, group: str) -> ByName[Curve]:
-        return ByName(what, {name: curve_from(curve, breaks) for name, curve in data[group].items()})
-
-    states, controls, costates = curves("state", "states"), curves("control", "controls"), curves("state", "costates")
-    shape = next(iter(states.values())).coefficients.shape
-
-    def stacked(curves: Mapping[str, Curve]) -> Array:
-        return np.stack([curve.coefficients for curve in curves.values()], axis=2) if curves else np.zeros((*shape, 0))
-
-    def arcs(what: str, groups: Mapping[str, Any]) -> ByName[list[Arc]]:
-        return ByName(
-            what,
-            {
-                name: [Arc(a["kind"], float(a["start"]), float(a["end"])) for a in group]
-                for name, group in groups.items()
-            },
-        )
-
-    sizes = solver["scales"]
-    scales = Scales(
-        _array(sizes["states"]), _array(sizes["controls"]), _array(sizes["variables"]), float(sizes["objective"])
+    breaks, solver = _breaks(data, "the breaks"), named(data["solver"], "solver")
+    states, controls, costates = (
+        _curves(what, data, field, breaks)
+        for what, field in (("state", "states"), ("control", "controls"), ("state", "costates"))
     )
-    arrays = {name: _array(solver[name]) for name in _SOLVER_ARRAYS}
-    sides = ("before", "after", "costates_before", "costates_after")
-    return Solution(
-        title=str(data["title"]),
-        method=str(data["method"]),
-        sense=data["sense"],
-        converged=bool(data["converged"]),
-        objective=float(data["objective"]),
-        objective_error=float(data["objective_error"]),
-        tol=float(data["tol"]),
+    require(_floats(data, "start", "end") == [breaks[0], breaks[-1]], "its start and end do not match its breaks.")
+    solution = Solution(
+        title=text(data["title"], "title"),
+        method=text(data["method"], "method"),
+        sense=one_of(data["sense"], "sense", ("maximize", "minimize")),
+        converged=flag(data["converged"], "converged"),
+        objective=number(data["objective"], "objective"),
+        objective_error=number(data["objective_error"], "objective_error"),
+        tol=number(data["tol"], "tol"),
         states=states,
         controls=controls,
         costates=costates,
-        outputs=ByName("output", {name: curve_from(curve) for name, curve in data["outputs"].items()}),
-        variables=_numbers("variable", data["variables"]),
-        parameters=_numbers("parameter", data["parameters"]),
-        sensitivities=_numbers("parameter", data["sensitivities"]),
-        units=ByName("name", {name: str(unit) for name, unit in data["units"].items()}),
-        arcs=arcs("control", data["arcs"]),
-        constraint_arcs=arcs("active constraint", data["constraint_arcs"]),
-        phases=tuple(
-            PhaseSpan(p["name"], float(p["start"]), float(p["end"]), bool(p["closed"])) for p in data["phases"]
-        ),
-        impulses=tuple(
-            Impulse(float(i["time"]), float(i["payoff"]), *(_numbers("state", i[side]) for side in sides))
-            for i in data["impulses"]
-        ),
-        evidence=evidence
-        and Evidence(
-            {name: Check(float(c["value"]), float(c["limit"]), c["detail"]) for name, c in evidence["checks"].items()},
-            float(evidence["simulated_objective"]),
-        ),
-        history=tuple(
-            Iteration(float(i["objective"]), float(i["residual"]), i["intervals"], i["iterations"])
-            for i in data["history"]
-        ),
+        outputs=_curves("output", data, "outputs"),
+        variables=_numbers("variable", data["variables"], "variables"),
+        parameters=_numbers("parameter", data["parameters"], "parameters"),
+        sensitivities=_numbers("parameter", data["sensitivities"], "sensitivities"),
+        units=ByName("name", texts(data["units"], "units")),
+        arcs=_arcs("control", data, "arcs"),
+        constraint_arcs=_arcs("active constraint", data, "constraint_arcs"),
+        phases=tuple(map(_phase, _records(data, "phases"))),
+        impulses=tuple(map(_impulse, _records(data, "impulses"))),
+        evidence=None if data["evidence"] is None else _evidence(data["evidence"]),
+        history=tuple(map(_iteration, _records(data, "history"))),
         other_optima=tuple(
-            Optimum(float(o["objective"]), _numbers("variable", o["variables"])) for o in data["other_optima"]
+            Optimum(number(o["objective"], "objective"), _numbers("variable", o["variables"], "variables"))
+            for o in _records(data, "other_optima")
         ),
-        libraries=dict(data["libraries"]),
-        _trajectory=Trajectory(
-            breaks,
-            np.array(solver["step"], dtype=int),
-            stacked(states),
-            stacked(controls),
-            stacked(costates),
-            scales=scales,
-            **arrays,
-        ),
-        _restart=solver["restart"],
+        libraries=texts(data["libraries"], "libraries"),
+        _trajectory=_trajectory(solver, breaks, states, controls, costates),
+        _restart=named(solver["restart"], "restart"),
     )
+    validation.check_solution(solution)
+    return solution
 
 
 def rule_from(data: Mapping[str, Any]) -> FeedbackRule:
-    stocks, values, prices = (np.array(data[name], dtype=float) for name in ("stocks", "values", "shadow_prices"))
-    controls = {name: np.array(u, dtype=float) for name, u in data["control_values"].items()}
-    if (
-        any(column.shape != (len(stocks),) for column in (values, prices, *controls.values()))
-        or not (np.diff(stocks) >= 0).all()
-    ):
-        raise ValueError("its columns differ in length, or the stocks are out of order.")
-    parameters = {name: float(value) for name, value in data["parameters"].items()}
-    return FeedbackRule(
-        data["title"],
-        data["state"],
-        stocks,
-        controls,
-        values,
-        prices,
-        tuple(data["targets"]),
-        data["units"],
-        parameters,
+    rule = FeedbackRule(
+        title=text(data["title"], "title"),
+        state=text(data["state"], "state"),
+        stocks=array(data["stocks"], "stocks"),
+        control_values={name: array(u, repr(name)) for name, u in named(data["control_values"], "controls").items()},
+        values=array(data["values"], "values"),
+        shadow_prices=array(data["shadow_prices"], "shadow_prices"),
+        targets=tuple(array(data["targets"], "targets").tolist()),
+        units=texts(data["units"], "units"),
+        parameters=dict(_numbers("parameter", data["parameters"], "parameters")),
     )
+    validation.check_rule(rule)
+    return rule

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import keyword
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ocp._version import __version__
+from ocp.errors import ModelError
 from ocp.solution.curve import Curve, pieces
-from ocp.solution.identifiers import identifiers
+from ocp.solution.identifiers import LONGEST, MATLAB_WORDS, identifiers
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +67,7 @@ def _evaluate(at, lower, upper, breaks, rows):
 """
 
 
-def python(program: Export) -> str:
+def python(program: Export, module: str) -> str:
     def literal(value: Any) -> str:
         if isinstance(value, str):
             return ascii(value)
@@ -74,7 +78,9 @@ def python(program: Export) -> str:
         words = _numbers(value, "_math.inf", "_math.nan")
         return "[" + _wrapped(words, ",\n    ") + "]" if np.ndim(value) else words[0]
 
-    parts = [_header(program, "#", "Import it, and call a function by its name.") + _PYTHON]
+    importable = module.isidentifier() and not keyword.iskeyword(module)
+    opening = "Import it" if importable else "Read it with runpy.run_path, since `import` cannot spell its name"
+    parts = [_header(program, "#", f"{opening}, and call a function by its name.") + _PYTHON]
     parts.append("".join(f"{name.upper()} = {literal(value)}\n" for name, value in program.data.items()))
     for i, (name, word) in enumerate(identifiers(program.functions, map(str.upper, program.data), python=True).items()):
         curve = program.functions[name]
@@ -107,7 +113,28 @@ end
 """
 
 
-def matlab(program: Export, name: str) -> str:
+# A file of one of these names would be called in the place of what the policy itself needs.
+_MATLAB_NEEDS = ("zeros", "size", "numel", "min", "max", "find", "isfinite", "struct", "native2unicode", "uint8")
+
+
+def check_matlab_name(path: Path) -> None:
+    """MATLAB finds a function by the name of its file."""
+    name = path.stem
+    if not re.fullmatch(rf"[a-zA-Z]\w{{0,{LONGEST - 1}}}", name, re.ASCII):
+        fault = f"that must be a letter and then up to {LONGEST - 1} plain letters, digits or underscores"
+    elif name in (*MATLAB_WORDS, *_MATLAB_NEEDS, "Inf", "NaN"):
+        fault = f"{name!r} has a meaning there already"
+    elif path.suffix != ".m":
+        fault = "that must end in a small .m"
+    else:
+        return
+    mend = path.with_name(identifiers([name], _MATLAB_NEEDS)[name] + ".m")
+    raise ModelError(
+        f"MATLAB could not call {str(path)!r}: a function goes by its file's name, and {fault}. Use {str(mend)!r}."
+    )
+
+
+def matlab(program: Export, function: str) -> str:
     def literal(value: Any) -> str:
         if isinstance(value, str):
             if value.isascii() and value.isprintable():
@@ -124,7 +151,7 @@ def matlab(program: Export, name: str) -> str:
         words = _numbers(value, "Inf", "NaN")
         return "[" + _wrapped(words, ", ...\n    ") + "]" if np.ndim(value) else words[0]
 
-    (function,) = identifiers([name], ["evaluate"]).values()
+    helper = "evaluate" + "_" * (function == "evaluate")
     lines = [
         f"function policy = {function}()\n"
         + _header(program, "%", f"Call p = {function}(); its fields are the functions and the data.")
@@ -135,9 +162,9 @@ def matlab(program: Export, name: str) -> str:
         breaks, rows = map(literal, pieces(curve))
         lines += [f"  breaks = {breaks};", f"  rows = {rows};"]
         lines.append(
-            f"  policy.{word} = @(at) evaluate(at, {literal(curve.lower)}, {literal(curve.upper)}, breaks, rows);"
+            f"  policy.{word} = @(at) {helper}(at, {literal(curve.lower)}, {literal(curve.upper)}, breaks, rows);"
         )
-    return "\n".join([*lines, _MATLAB])
+    return "\n".join([*lines, _MATLAB.replace("evaluate", helper)])
 
 
 _R = """policy <- local(envir = new.env(parent = baseenv()), {

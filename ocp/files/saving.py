@@ -16,16 +16,16 @@ from ocp.errors import ModelError
 from ocp.files import json_format, programs
 from ocp.files.atomic import read_bytes, replacing, write_text
 from ocp.files.csv_format import columns_as_csv, csv_text
+from ocp.files.mat_format import write_mat
 from ocp.files.programs import Export
 from ocp.runtime.arrays import Array
 from ocp.solution import sampling
-from ocp.solution.identifiers import identifiers
 from ocp.solution.result import Solution
 from ocp.solution.rule import FeedbackRule
 
 FORMATS = (".json", ".csv", ".mat", ".npz", ".py", ".m", ".R")
 PICTURES = (".png", ".pdf", ".svg")
-MAX_JSON_BYTES = 1_000_000_000
+_CELLS_AT_ONCE = 500_000  # as text, a number takes over ten times its room in an array
 
 
 def suffix_of(path: str | PathLike[str], known: tuple[str, ...]) -> str:
@@ -36,8 +36,15 @@ def suffix_of(path: str | PathLike[str], known: tuple[str, ...]) -> str:
     raise ModelError(f"Cannot tell the format of {str(path)!r}. Its name must end in one of: {', '.join(known)}.")
 
 
+def check_target(path: str | PathLike[str]) -> str:
+    """Refuse a path that `save` would refuse by its name alone. Returns its format."""
+    if (suffix := suffix_of(path, FORMATS)) == ".m":
+        programs.check_matlab_name(Path(path))
+    return suffix
+
+
 def save(solution: Solution, path: str | PathLike[str], grid: ArrayLike | None = None) -> None:
-    suffix = suffix_of(path, FORMATS)
+    suffix = check_target(path)
     if grid is not None and suffix not in (".csv", ".mat", ".npz"):
         raise ModelError(f"A grid is for .csv, .mat and .npz. A {suffix} file holds the polynomials themselves.")
     if suffix == ".json":
@@ -65,7 +72,7 @@ def save(solution: Solution, path: str | PathLike[str], grid: ArrayLike | None =
 
 
 def save_rule(rule: FeedbackRule, path: str | PathLike[str]) -> None:
-    if suffix_of(path, FORMATS) == ".json":
+    if check_target(path) == ".json":
         write_text(
             path,
             json.dumps({"format": json_format.RULE_FORMAT, "version": json_format.VERSION} | json_format.plain(rule)),
@@ -88,36 +95,31 @@ def save_table(path: str | PathLike[str], header: Sequence[str], rows: Iterable[
     write_text(path, csv_text(header, rows))
 
 
+def write_columns(path: str | PathLike[str], columns: Mapping[str, Array]) -> None:
+    """As CSV, some rows at a time."""
+    header, step = csv_text(list(columns), ()), max(_CELLS_AT_ONCE // len(columns), 1)
+    with replacing(path) as file:
+        file.write(header.encode())
+        for start in range(0, len(next(iter(columns.values()))), step):
+            part = {name: column[start : start + step] for name, column in columns.items()}
+            file.write(columns_as_csv(part).removeprefix(header).encode())
+
+
 def export(path: str | PathLike[str], program: Export, columns: Callable[[], Mapping[str, Array]]) -> None:
     """Write any format but JSON."""
     suffix = suffix_of(path, FORMATS)
     if suffix == ".csv":
-        write_text(path, columns_as_csv(columns()))
-    elif suffix in (".mat", ".npz"):
-        (_write_mat if suffix == ".mat" else _write_npz)(path, columns(), program.data)
+        write_columns(path, columns())
+    elif suffix == ".npz":
+        _write_npz(path, columns(), program.data)
+    elif suffix == ".mat":
+        table = columns()
+        with replacing(path) as file:
+            write_mat(file, table, program.data)
+    elif suffix == ".R":
+        write_text(path, programs.r(program))
     else:
-        write_text(
-            path,
-            programs.matlab(program, Path(path).stem)
-            if suffix == ".m"
-            else programs.r(program)
-            if suffix == ".R"
-            else programs.python(program),
-        )
-
-
-def _write_mat(path: str | PathLike[str], columns: Mapping[str, Array], data: Mapping[str, Any]) -> None:
-    from scipy.io import savemat
-
-    def structured(value: Any) -> Any:
-        if isinstance(value, Mapping):
-            return {word: structured(value[name]) for name, word in identifiers(value).items()}
-        return value if isinstance(value, str) else np.asarray(value, dtype=float)
-
-    arrays = structured(columns)
-    arrays |= {word: structured(data[name]) for name, word in identifiers(data, arrays).items()}
-    with replacing(path) as file:
-        savemat(file, arrays, oned_as="column", long_field_names=True)
+        write_text(path, (programs.matlab if suffix == ".m" else programs.python)(program, Path(path).stem))
 
 
 def _write_npz(path: str | PathLike[str], columns: Mapping[str, Array], data: Mapping[str, Any]) -> None:
@@ -138,7 +140,7 @@ def load(path: str | PathLike[str]) -> Solution | FeedbackRule:
     """The solution, or the feedback rule, in a JSON file that `save` wrote. Loading never runs code."""
     if Path(path).suffix.lower() in map(str.lower, FORMATS[1:]):
         raise ModelError(f"Only a .json file holds a whole solution, and {str(path)!r} is not one.")
-    data = json_format.document(read_bytes(path, MAX_JSON_BYTES), str(path))
+    data = json_format.document(read_bytes(path, json_format.MAX_BYTES), str(path), json_format.RESULTS)
     with json_format.intact(str(path)):
         return (
             json_format.rule_from(data)

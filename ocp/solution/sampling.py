@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MOST_VARIABLE_COLUMNS = 200
+MAX_CELLS = 50_000_000  # rows times columns; a DataFrame of so many takes about 1 GB to build
+_AT_ONCE = 100_000  # times; evaluating a curve takes room for all its coefficients at each
 _INTERPOLATION = 2e-7  # relative to a column's largest value; a policy's worth then comes back to better than 1e-6
 
 
@@ -32,32 +35,58 @@ def named_curves(result: Any) -> dict[str, Curve]:
     return curves
 
 
-def sampled(curves: Mapping[str, Curve], grid: ArrayLike | None = None) -> dict[str, Array]:
+def sampled(
+    curves: Mapping[str, Curve], grid: ArrayLike | None = None, constants: Mapping[str, float] | None = None
+) -> dict[str, Array]:
     """Columns, `t` first: on a grid, or else densely enough for linear interpolation, with two rows at each jump."""
+    constants = constants or {}
+    width = 1 + len(curves) + len(constants)
     if grid is None:
-        t, left = _dense_grid(list(curves.values()))
+        t, left = _dense_grid(list(curves.values()), width)
     else:
-        t, (start, *_, end) = np.asarray(grid, dtype=float), next(iter(curves.values())).breaks
-        slack = 1e-9 * np.abs(t[np.isfinite(t)]).max(initial=0.0)
-        if t.ndim != 1 or not ((t >= start - slack) & (t <= end + slack)).all():
-            raise ModelError(f"The grid must be a list of times from {start:g} to {end:g}.")
+        t = _checked_grid(grid, next(iter(curves.values())).breaks, width)
         left = np.zeros(len(t), dtype=bool)
     columns = {"t": t}
     for name, curve in curves.items():
-        columns[name] = curve(t)
+        columns[name] = np.concatenate([curve(part) for part in np.array_split(t, 1 + len(t) // _AT_ONCE)])
         columns[name][left] = curve(t[left], "left")
-    return columns
+    return columns | {name + "_" * (name in columns): np.full(len(t), value) for name, value in constants.items()}
+
+
+def _check_size(rows: int, width: int) -> None:
+    if rows * width > MAX_CELLS:
+        raise ModelError(
+            f"The table would have {rows:,} rows, and with {width:,} columns the limit is {MAX_CELLS // width:,}. "
+            "Give a grid with fewer times."
+        )
+
+
+def _checked_grid(grid: Any, breaks: Array, width: int) -> Array:
+    """It is counted before it is built, since a range of any length costs its caller nothing."""
+    wrong = ModelError(f"The grid must be a list of times from {breaks[0]:g} to {breaks[-1]:g}.")
+    try:
+        if isinstance(grid, range):  # `len` overflows
+            rows = max(-((grid.start - grid.stop) // grid.step), 0)
+        else:
+            rows = math.prod(grid.shape) if hasattr(grid, "shape") else len(grid)
+    except TypeError:
+        raise wrong from None
+    _check_size(rows, width)
+    try:
+        flat = isinstance(grid, Sequence) and not isinstance(grid, str)  # `fromiter` does not expand nested ranges
+        t = np.fromiter(grid, float, rows) if flat else np.asarray(grid, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise wrong from None
+    slack = 1e-9 * np.abs(t[np.isfinite(t)]).max(initial=0.0)
+    if t.ndim != 1 or not ((t >= breaks[0] - slack) & (t <= breaks[-1] + slack)).all():
+        raise wrong
+    return t
 
 
 def solution_columns(solution: Solution, grid: Any, with_variables: bool = True) -> dict[str, Array]:
     """A solution's table. Its variables are constant columns, unless there are so many that they would swamp it."""
-    columns = sampled(named_curves(solution), grid)
-    if with_variables and len(solution.variables) <= MOST_VARIABLE_COLUMNS:
-        columns |= {
-            name + "_" * (name in columns): np.full(len(columns["t"]), value)
-            for name, value in solution.variables.items()
-        }
-    return columns
+    shown = with_variables and len(solution.variables) <= MOST_VARIABLE_COLUMNS
+    return sampled(named_curves(solution), grid, solution.variables if shown else None)
 
 
 def switches(solution: Solution) -> list[float]:
@@ -111,7 +140,7 @@ def data_frame(columns: Mapping[str, Any]) -> DataFrame:
     return pandas.DataFrame(columns)
 
 
-def _dense_grid(curves: list[Curve]) -> tuple[Array, Array]:
+def _dense_grid(curves: list[Curve], width: int) -> tuple[Array, Array]:
     """Times, and which of them stand for the instant before a jump."""
     breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))
     breaks = breaks[np.isfinite(breaks)]
@@ -129,6 +158,7 @@ def _dense_grid(curves: list[Curve]) -> tuple[Array, Array]:
             needed = np.fmax(needed, np.diff(breaks) * np.sqrt(bend / (8 * _INTERPOLATION * size)))
         jumps |= np.abs(curve(breaks) - curve(breaks, "left")) > 2 * _INTERPOLATION * size
     counts = np.ceil(np.minimum(needed, 5000)).astype(int)
+    _check_size(int(counts.sum() + jumps.sum()) + 1, width)
     piece, position = ragged(counts)
     t = np.append(breaks[piece] + np.diff(breaks)[piece] * position / counts[piece], breaks[-1])
     doubled = np.append(jumps[piece] & (position == 0), jumps[-1])

@@ -9,7 +9,7 @@ import pytest
 import ocp
 
 # Files as each released format version wrote them. They must open in every later release, so never regenerate one.
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent.parent / "solution" / "data"
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import json
 import runpy
 import shutil
 import subprocess
+from dataclasses import replace
 from functools import cache
 from itertools import pairwise
 
@@ -14,6 +15,9 @@ from scipy.integrate import solve_ivp
 from scipy.io import loadmat
 
 import ocp
+from ocp.files import saving
+from ocp.solution import sampling
+from ocp.solution.identifiers import identifiers
 from tests.examples import integrator
 
 NAMES = pytest.mark.parametrize("name", ["schaefer", "closed-seasons", "pulse-harvest"])
@@ -202,6 +206,73 @@ def test_text_stays_text_in_r(awkward, tmp_path):
         "Rscript", "-e", 'source("policy.R"); cat(utf8ToInt(policy$title), policy$min(0))', cwd=tmp_path
     ).split()
     assert ("".join(chr(int(code)) for code in codes[:-1]), codes[-1]) == (AWKWARD, "2")
+
+
+@pytest.mark.parametrize("title", ["Pêche côtière", "é", "魚 🐟 fish", ""])
+def test_a_title_is_whole_in_a_mat_file(sardinella, title, tmp_path):
+    replace(sardinella, title=title, units={**sardinella.units, "x": title}).save(tmp_path / "s.mat")
+    assert "".join(loadmat(tmp_path / "s.mat")["title"]) == title
+    if shutil.which("octave-cli"):
+        script = "p = load('s.mat'); printf('%s', [p.title '|' p.units.x])"
+        assert output_of("octave-cli", "-q", "--eval", script, cwd=tmp_path) == f"{title}|{title}"
+
+
+def test_names_lose_their_accents_and_stay_distinct():
+    words = identifiers(["pêche", "Été", "Größe", "sjø", "δ", "côte", "cote"])
+    assert list(words.values()) == ["peche", "Ete", "Grosse", "sjo", "delta", "cote_", "cote"]
+    long = set(identifiers(f"{'a' * 60}{i}" for i in range(30)).values())
+    assert (len(long), max(map(len, long))) == (30, 63)
+
+
+@pytest.mark.parametrize(
+    ("name", "mend"),
+    [
+        ("my-policy.m", "my_policy.m"),
+        ("2020.m", "x2020.m"),
+        ("pêche.m", "peche.m"),
+        ("min.m", "min_.m"),
+        ("a.M", "a.m"),
+    ],
+)
+def test_a_name_that_matlab_cannot_call_is_refused(sardinella, name, mend, tmp_path):
+    for attempt in (saving.check_target, sardinella.save):
+        with pytest.raises(ocp.ModelError, match=f"Use '.*{mend}'"):
+            attempt(tmp_path / name)
+    sardinella.save(tmp_path / mend)
+    assert [path.name for path in tmp_path.iterdir()] == [mend]
+
+
+@needs_octave
+@pytest.mark.parametrize("name", ["evaluate", "next"])
+def test_the_call_that_a_matlab_file_advises_works(sardinella, name, tmp_path):
+    sardinella.save(tmp_path / f"{name}.m")
+    advice = (tmp_path / f"{name}.m").read_text().partition("Call ")[2].partition(";")[0]
+    assert output_of("octave-cli", "-q", "--eval", f"{advice}; printf('%.0f', p.E(7.3))", cwd=tmp_path) == "351328"
+
+
+@pytest.mark.parametrize(
+    ("grid", "message"),
+    [
+        (range(10**9), "1,000,000,000 rows"),
+        (range(10**30), "the limit is"),
+        (np.broadcast_to(0, 10**10), "the limit is"),
+        ([range(10**9)], "list of times"),
+        (["a"], "list of times"),
+        (5, "list of times"),
+    ],
+)
+def test_an_impossible_grid_is_refused(sardinella, grid, message, tmp_path):
+    for attempt in (sardinella.to_pandas, lambda grid: sardinella.save(tmp_path / "s.csv", grid)):
+        with pytest.raises(ocp.ModelError, match=message):
+            attempt(grid)
+
+
+def test_a_table_written_in_parts_is_the_same(sardinella, tmp_path, monkeypatch):
+    sardinella.save(tmp_path / "a.csv", range(21))
+    monkeypatch.setattr(saving, "_CELLS_AT_ONCE", 25)
+    monkeypatch.setattr(sampling, "_AT_ONCE", 8)
+    sardinella.save(tmp_path / "b.csv", range(21))
+    assert (tmp_path / "a.csv").read_text() == (tmp_path / "b.csv").read_text()
 
 
 def test_a_grid_a_frame_and_a_schedule(sardinella):
