@@ -7,12 +7,11 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 from pathlib import Path
 
-from joblib import Parallel, delayed
-
 from ocp.errors import ModelError, unknown_name
 from ocp.reporting.blocks import CLOSE, Block, Page, Study
 from ocp.reporting.rendering import Section, write_page
 from ocp.runtime.calls import Limit, calling, counting, within
+from ocp.scanning.processes import in_processes
 
 
 def studies() -> dict[str, Study]:
@@ -30,8 +29,7 @@ def reproduce(name: str | None, folder: Path, jobs: int) -> dict[str, Counter[st
     done: dict[int, list[Block]] = {}
     with calling(computes=False) as call, counting("Reproducing", len(parts)) as advance:
         limit = call.handed_on()
-        tasks = (delayed(_run)(index, part, limit) for index, part in enumerate(parts))
-        for index, blocks in Parallel(jobs, return_as="generator_unordered", batch_size=1)(tasks):
+        for index, blocks in in_processes(_run, [(part, limit) for part in parts], jobs):
             done[index] = blocks
             advance()
     in_order = (done[index] for index in sorted(done))
@@ -44,12 +42,12 @@ def reproduce(name: str | None, folder: Path, jobs: int) -> dict[str, Counter[st
     return verdicts
 
 
-def _run(index: int, part: Callable[[Page], None], limit: Limit) -> tuple[int, list[Block]]:
+def _run(part: Callable[[Page], None], limit: Limit) -> list[Block]:
     with within(limit) as call:
         part(page := Page())
         if call.expired:  # a part may have taken a solve that time ended for one that fails
             raise call.out_of_time()
-    return index, page.blocks
+    return page.blocks
 
 
 def _verdicts(section: Section) -> Counter[str]:

@@ -2,83 +2,82 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import casadi as ca
 
 from ocp.errors import ModelError
-from ocp.files import json_format
+from ocp.files import json_format, validation
 from ocp.files.atomic import write_text
-from ocp.model.compiled import Model, steps_by_law
-from ocp.runtime.arrays import call
-from ocp.runtime.settings import Settings
 from ocp.scanning.result import Row
 
-FORMAT = "ocp-scan"
-_SETTINGS = ("tol", "time_limit", "seed", "mesh", "degree", "ipopt", "starts", "step", "damping", "max_iterations")
+FORMAT, VERSION = "ocp-scan", 2
 
 Key = tuple[tuple[str, float], ...]
 
 
-def fingerprint(model: Model, settings: Settings, options: Mapping[str, Any]) -> str:
-    """Changes with the equations, the parameters' own values and the options, but not with CasADi's version."""
-    functions = [*(law.function for law in steps_by_law(model)), model.limits, model.times, model.ends]
-    parts: list[object] = [
-        dict(model.parameters),
-        model.sense,
-        model.states,
-        model.controls,
-        dict(model.tables),
-        {name: getattr(settings, name, 1.0) for name in _SETTINGS}
-        | {"method": options.get("method", "collocation"), "parameters": dict(options.get("parameters") or {})},
-    ]
-    # What the functions give at a fixed, arbitrary point tells equations apart well enough.
-    random = np.random.default_rng(0)
-    for function in functions:
-        for _ in range(8):
-            arguments = [
-                random.uniform(0.5, 1.5, function.nnz_in(i)) * 10 ** random.uniform(-1, 2)
-                for i in range(function.n_in())
-            ]
-            parts.append([f"{value:.9g}" for result in call(function, *arguments) for value in result])
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+@dataclass(frozen=True)
+class Entry:
+    row: Row
+    time_limit: float  # under which it was solved; 0 if that is not known
+    identified: bool = True  # false for a row that began in a journal of version 1
+
+    def stands(self, time_limit: float) -> bool:
+        """Whether there is nothing to gain by solving it again under this limit."""
+        return self.row.status == "ok" or time_limit <= self.time_limit
 
 
 def key(parameters: Mapping[str, float]) -> Key:
     return tuple(sorted(parameters.items()))
 
 
-def reopen(path: Path, identity: str) -> list[Row]:
-    """The rows so far. It leaves the file ready to be added to, without a line that a kill cut short."""
-    header, *lines = path.read_bytes().split(b"\n") if path.exists() else [b""]
-    if header and json_format.document(header, str(path)).get("problem") != identity:
-        raise ModelError(
-            f"{path} records a scan of other equations, values or options. Delete it, or write this scan elsewhere."
-        )
-    with json_format.intact(str(path)):
-        rows = [_row(json.loads(line)) for line in lines[:-1]]
-    write_text(
-        path,
-        json.dumps({"format": FORMAT, "version": json_format.VERSION, "problem": identity})
-        + "\n"
-        + "".join(map(line_of, rows)),
-    )
-    return rows
+def reopen(path: Path, digest: str, fingerprint: Callable[[], str]) -> dict[Key, Entry]:
+    """The latest entry for each scenario. It leaves the file ready to be added to, without a line that a kill cut
+    short. `fingerprint` gives what a journal of version 1 would hold in the place of `digest`."""
+    first, *lines = path.read_bytes().split(b"\n") if path.exists() else [b""]
+    entries = {}
+    if first:
+        header = json_format.document(first, str(path), {FORMAT: VERSION})
+        if header.get("problem") != (fingerprint() if header["version"] == 1 else digest):
+            moved = header.get("casadi", ca.__version__) != ca.__version__
+            raise ModelError(
+                f"{path} records a scan of other equations, values or options"
+                + ", or else its version of CasADi wrote them in another form" * moved
+                + ". Delete it, or write this scan elsewhere."
+            )
+        with json_format.intact(str(path)):
+            found = (_entry(json.loads(line), header["version"]) for line in lines[:-1])
+            entries = {key(entry.row.parameters): entry for entry in found}
+    header = {"format": FORMAT, "version": VERSION, "problem": digest, "casadi": ca.__version__}
+    write_text(path, json.dumps(header) + "\n" + "".join(map(line_of, entries.values())))
+    return entries
 
 
-def line_of(row: Row) -> str:
-    return json.dumps(json_format.plain(row)) + "\n"
+def line_of(entry: Entry) -> str:
+    data = json_format.plain(entry)
+    return json.dumps(data.pop("row") | data) + "\n"
 
 
-def _row(data: dict[str, Any]) -> Row:
+def _entry(data: dict[str, Any], version: int) -> Entry:
     numbers = {
-        group: {name: float(value) for name, value in data[group].items()}
+        group: {name: validation.number(value, group) for name, value in data[group].items()}
         for group in ("parameters", "variables", "final", "costates")
     }
-    return Row(
-        **{**data, **numbers, "objective": float(data["objective"]), "objective_error": float(data["objective_error"])}
+    row = Row(
+        status=validation.one_of(data["status"], "a row's status", ("ok", "inaccurate", "failed")),
+        objective=validation.number(data["objective"], "objective"),
+        objective_error=validation.number(data["objective_error"], "objective_error"),
+        message=validation.text(data["message"], "message"),
+        arcs=validation.texts(data["arcs"], "arcs"),
+        label=validation.text(data["label"], "label"),
+        **numbers,
+    )
+    if version == 1:
+        return Entry(row, 0.0, identified=False)
+    return Entry(
+        row, validation.number(data["time_limit"], "time_limit"), validation.flag(data["identified"], "identified")
     )

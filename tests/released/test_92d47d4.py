@@ -62,8 +62,19 @@ def test_the_other_results():
     assert not results["error"].last_iterate.converged
 
 
-def test_a_journal_resumes(tmp_path):
+def test_a_journal_resumes_and_its_rows_stay_in_doubt(tmp_path):
     shutil.copy(SAVED / "scan.csv.journal", tmp_path)
-    result = ocp.scan(ocp.catalogue.load("schaefer"), problems.SCANNED, out=tmp_path / "scan.csv")
-    assert result.resumed == 2
-    assert result.objectives == pytest.approx([1_900_060_370.462, 982_138_998.593])
+    p, out = ocp.catalogue.load("schaefer"), tmp_path / "scan.csv"
+    for grid, resumed in [(problems.SCANNED, 2), ({"delta": [0.05, 0.15, 0.2]}, 2), ({"delta": [0.05, 0.15, 0.2]}, 3)]:
+        with pytest.warns(ocp.AccuracyWarning, match="2 of the rows.*cannot be ruled out"):
+            result = ocp.scan(p, grid, out=out)
+        assert result.resumed == resumed
+        assert result.objectives[:2] == pytest.approx([1_900_060_370.462, 982_138_998.593])
+    assert ocp.scan(p, {"delta": [0.2]}, out=out).resumed == 1  # a new row, so no warning
+
+
+def test_a_journal_of_another_problem_is_refused_and_left_alone(tmp_path):
+    shutil.copy(SAVED / "scan.csv.journal", tmp_path)
+    with pytest.raises(ocp.ModelError, match="other equations"):
+        ocp.scan(ocp.catalogue.load("schaefer", r=1), problems.SCANNED, out=tmp_path / "scan.csv")
+    assert (tmp_path / "scan.csv.journal").read_bytes() == (SAVED / "scan.csv.journal").read_bytes()
