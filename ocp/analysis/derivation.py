@@ -76,6 +76,7 @@ class _Derivation:
         self.ends -= self.sense * sum(
             nu * convert(r.excess) for nu, r in zip(self.end_multipliers, statement.end_relations)
         )
+        self.start = 0 if statement.horizon is None else convert(statement.horizon[0])
         self.end = symbol("T") if statement.horizon is None else convert(statement.horizon[1])
 
         self.H = self.running + sum(self.costates[x] * rate for x, rate in self.rates.items())
@@ -88,6 +89,9 @@ class _Derivation:
         self.rules: dict[str, dict[str, Any]] = {
             key: {} for key in ("optimal", "switching", "singular", "legendre_clebsch")
         }
+
+    def discounting(self, t: Any) -> Any:
+        return sp.exp(-self.discount * (t if self.objective.base is None else t - self.convert(self.objective.base)))
 
     def bounds_as_constraints(self) -> list[tuple[Any, bool]]:
         """Bounds on states, but for the zero that a stock keeps by itself, and bounds on controls that move with
@@ -157,7 +161,8 @@ class _Derivation:
                         "",
                         start,
                         "=",
-                        -sp.exp(-self.discount * self.end) * tidy(sp.diff(self.ends, symbol(f"initial({x.name})"))),
+                        -sp.exp(-self.discount * (self.end - self.start))
+                        * tidy(sp.diff(self.ends, symbol(f"initial({x.name})"))),
                     )
                 )
         if model.free_times[-1] and self.end.is_Symbol:
@@ -298,7 +303,7 @@ class _Derivation:
             (_written(convert(time)) for time in statement.horizon) if statement.horizon else (("0", "0"), ("T", "T"))
         )
         end = ("inf", r"\infty") if self.scenario.endless else end
-        integrand, word = _written(sp.exp(-self.discount * self.t) * self.running), "max" if self.sense > 0 else "min"
+        integrand, word = _written(self.discounting(self.t) * self.running), "max" if self.sense > 0 else "min"
         parts = [
             (
                 f"integral from {start[0]} to {end[0]} of {integrand[0]}",
@@ -308,7 +313,7 @@ class _Derivation:
         if not self.objective.terminal.is_zero():
             parts.append(
                 _written(
-                    sp.exp(-self.discount * self.end)
+                    self.discounting(self.end)
                     * convert(self.objective.terminal).subs({x: symbol(f"final({x.name})") for x in self.rates})
                 )
             )

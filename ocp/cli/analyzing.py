@@ -39,6 +39,8 @@ def analyze(
     with replying(as_json, time_limit) as reply:
         check_formats(None, (), plot)
         problem, controls, analysis = problem_from(source, sets, [plot]), numbers(at, "--at"), ocp.analysis
+        if latex and as_json:
+            reply.data["latex"] = analysis.conditions(problem).latex()
         if latex and not (as_json or plot):
             refuse("has no effect on the conditions, which are all that --latex prints.", at=at, vary=vary, catch=catch)
             reply.text = analysis.conditions(problem).latex()
@@ -74,7 +76,7 @@ def analyze(
             "\n".join(["Not applicable", *(f"  {part.replace('_', ' ')}: {why}" for part, why in skipped.items())])
         ] * bool(skipped)
         reply.text = found["conditions"].latex() if latex else "\n\n".join(texts)
-        reply.data = {"title": model.title, **found, "not_applicable": skipped}
+        reply.data |= {"title": model.title, **found, "not_applicable": skipped}
         if "conditions" in found:
             reply.data["conditions"] = _as_data(found["conditions"])
         if plot:

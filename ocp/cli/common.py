@@ -91,10 +91,12 @@ def problem_from(
 
 def check_formats(paths: list[Path] | None, formats: tuple[str, ...], plot: Path | None = None) -> None:
     """Before the work is done rather than after."""
-    from ocp.files.saving import PICTURES, suffix_of
+    from ocp.files.saving import FORMATS, PICTURES, check_target, suffix_of
 
     for path in paths or ():
         suffix_of(path, formats)
+        if formats == FORMATS:
+            check_target(path)
     if plot is not None:
         suffix_of(plot, PICTURES)
 

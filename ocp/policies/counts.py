@@ -9,10 +9,10 @@ from typing import Unpack
 from ocp.errors import ModelError, SolveError
 from ocp.model.problem import Problem
 from ocp.runtime import arguments
-from ocp.runtime.calls import current, public
+from ocp.runtime.calls import current, finishing, public
 from ocp.solution.result import Solution
 from ocp.solution.summary import columns, figure
-from ocp.solving.solve import Options, quietly
+from ocp.solving.solve import Options, note_doubts, quietly
 
 _PATIENCE = 2
 
@@ -76,6 +76,8 @@ def best_count(
     if best is None:
         message = f"No count from {least} to {most} has a solution. For {most}: {failure}"
         raise call.out_of_time() if call.expired else SolveError(message, failure.reason)
+    with finishing():
+        note_doubts(build(best.count), best.solution.parameters)
     if call.expired:
         call.note_short_search()
     return best

@@ -21,7 +21,7 @@ from ocp.runtime.calls import current, public
 from ocp.solution import sampling
 from ocp.solution.result import Solution
 from ocp.solution.rule import FeedbackRule
-from ocp.solving.solve import quietly, solvable
+from ocp.solving.solve import note_doubts, quietly, solvable
 
 _START = "start of the path"  # a parameter's name
 _AT_REST = 1e-7  # relative: this near its target, the stock counts as there
@@ -64,6 +64,7 @@ def feedback(
             "A feedback rule needs one state, an infinite horizon, equations that do not depend on time, and "
             "no phases, impulses or variables."
         )
+    note_doubts(problem, parameters)
     size = float(system.sizes(system.controls(None))[0])
     floor, ceiling = limits.state_lower[0], limits.state_upper[0]
     default = (

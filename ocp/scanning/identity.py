@@ -21,7 +21,7 @@ from ocp.solution.curve import Curve
 from ocp.solution.result import Solution
 
 # Every other field of a model counts, so a new one is covered as it comes. These do not change a row.
-_PASSED_OVER = ("title", "units", "label", "cache")
+_PASSED_OVER = ("title", "units", "label", "cache", "table_arguments", "based", "unused_controls")
 _OPERATIONS = {getattr(ca, name): name.encode() for name in sorted(dir(ca)) if name.startswith("OP_")}
 _FOREIGN = ("Callback", "External", "Fmu", "Jit")  # in the names of CasADi's classes whose code lies elsewhere
 _SAMPLES = 33  # of a function that cannot be read
@@ -75,6 +75,8 @@ class _Reader:
         if is_dataclass(value):
             if id(value) not in self.known:
                 kept = {f.name: getattr(value, f.name) for f in fields(value) if f.name not in _PASSED_OVER}
+                # A field that a later release adds is None where it is not used, so released journals still match.
+                kept = {name: item for name, item in kept.items() if item is not None}
                 self.known[id(value)] = value, self.digest(kept)
             return self.known[id(value)][1]
         if hasattr(value, "__len__") and not isinstance(value, str):
@@ -166,6 +168,8 @@ def sampled_fingerprint(model: Model, settings: Settings, options: Mapping[str, 
         {name: getattr(settings, name, 1.0) for name in names}
         | {"method": options.get("method", "collocation"), "parameters": dict(options.get("parameters") or {})},
     ]
+    if model.based:  # version 1 knew no base year, so none of its journals is of this problem
+        return ""
     random = np.random.default_rng(0)
     for function in [*(law.function for law in steps_by_law(model)), model.limits, model.times, model.ends]:
         for _ in range(8):

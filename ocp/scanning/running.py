@@ -26,7 +26,7 @@ from ocp.scanning.processes import WorkersLost
 from ocp.scanning.result import Row, Scan
 from ocp.scanning.scenarios import Grid, Values, chains, scenarios_from
 from ocp.scanning.workers import solved_rows
-from ocp.solving.solve import DEFAULT_TIME_LIMIT, Options, checked_settings
+from ocp.solving.solve import DEFAULT_TIME_LIMIT, Options, checked_settings, note_doubts
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,7 +48,7 @@ def scan(
     """Solve for many values of the parameters. A scenario that fails is recorded, and the rest go on.
 
     grid:     lists of values by name, of which every combination is solved; a list of scenarios, each a mapping; or a
-              CSV file with a column for each parameter.
+              table with a column for each parameter, as a file or a DataFrame.
     out:      a .csv file that receives the results as they come. Beside it, a file ending in .journal lets the same
               call resume where it stopped. Under a longer `time_limit`, inaccurate and failed rows are solved again.
     jobs:     the number of local processes; −1 for one a core.
@@ -67,6 +67,8 @@ def scan(
         with ONE_AT_A_TIME:
             model = compile_problem(problem)
         tally = _Tally(model, *scenarios_from(grid, list(model.parameters)))
+        with suppress(ModelError):  # its row will say what is wrong
+            note_doubts(problem, {**(options.get("parameters") or {}), **tally.scenarios[0]})
         warm = bool(warm) and not (len(model.steps) > 1 and model.declared_variables)
         record: Callable[[Row], None] = tally.add
         if out is not None:

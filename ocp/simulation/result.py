@@ -10,9 +10,7 @@ from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from ocp.files.atomic import write_text
-from ocp.files.csv_format import columns_as_csv
-from ocp.files.saving import suffix_of
+from ocp.files.saving import suffix_of, write_columns
 from ocp.solution import sampling
 from ocp.solution.curve import Curve
 from ocp.solution.result import Impulse, PhaseSpan
@@ -86,7 +84,7 @@ class Simulation:
     def save(self, path: str | PathLike[str], grid: ArrayLike | None = None) -> None:
         """Write the paths as CSV, on a grid of times if one is given."""
         suffix_of(path, (".csv",))
-        write_text(path, columns_as_csv(sampling.sampled(sampling.named_curves(self), grid)))
+        write_columns(path, sampling.sampled(sampling.named_curves(self), grid))
 
     def to_pandas(self, grid: ArrayLike | None = None) -> DataFrame:
         """The same table as a DataFrame."""

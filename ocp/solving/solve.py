@@ -8,6 +8,8 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, TypedDict
 
+import numpy as np
+
 from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
@@ -109,7 +111,15 @@ def noted(problem: Problem, **options: Any) -> Solution:
     """`solve`, with its shortfall added to the notes of the call that is under way."""
     solution, shortfall = quietly(problem, **options)
     current().note(shortfall)
+    note_doubts(problem, solution.parameters)
     return solution
+
+
+def note_doubts(problem: Problem, parameters: Mapping[str, float] | None) -> None:
+    """They concern the statement, so a function that makes many solves notes them once."""
+    with ONE_AT_A_TIME, finishing(), np.errstate(all="ignore"):
+        for doubt in doubts(solvable(problem, parameters)):
+            current().note(doubt)
 
 
 def quietly(
@@ -139,9 +149,7 @@ def quietly(
                 raise OutOfTime(str(call.out_of_time()), "unconverged", last) from None
             raise SolveError(str(failure), failure.reason, last) from None
         with finishing():
-            solution, doubtful = assemble(finding, method, settings.tol), doubts(scenario)
-    for doubt in doubtful:  # they concern the statement, so they go to the caller once, whatever becomes of this solve
-        current().note(doubt)
+            solution = assemble(finding, method, settings.tol)
     return solution, " ".join(filter(None, [_shortcoming(finding, settings.tol), *call.notes]))
 
 
@@ -164,7 +172,7 @@ def checked_settings(
     checked_limit(time_limit)
     settings = Settings(_DEFAULT_TOL[method] if tol is None else tol, seed=seed, **given)
     if settings.ipopt:
-        from ocp.collocation.nlp.ipopt import check_options
+        from ocp.collocation.nlp.options import check_options
 
         with ONE_AT_A_TIME:
             check_options(settings.ipopt)

@@ -78,7 +78,7 @@ def results():
 def effects(run, monkeypatch):
     """Runs a line with the library replaced by recorders. Gives what was asked of it, or None for a refusal."""
     Path("model.py").write_text(MODEL)
-    Path("policy.csv").write_text("t;u\n0;0,5\n2;0,75\n")
+    Path("policy.csv").write_text("t,u\n0,1.125\n2,1.250\n")
     Path("cases.csv").write_text("r;c\n1,5;0,1\n")
     log = []
 

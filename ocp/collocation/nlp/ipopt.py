@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import io
-import re
 from collections.abc import Mapping
-from contextlib import redirect_stdout
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +10,6 @@ import casadi as ca
 import numpy as np
 
 from ocp.collocation.nlp.program import Program
-from ocp.errors import ModelError
 from ocp.runtime import calls
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import checkpoint
@@ -110,24 +106,6 @@ def _build(program: Program, options: dict[str, Any], overrides: Mapping[str, An
     checkpoint()
     solver = ca.nlpsol("solver", "ipopt", nlp, quiet | functions | {"ipopt": options | dict(overrides)})
     return solver, watch, *solver.buffer()
-
-
-def check_options(options: Mapping[str, Any]) -> None:
-    """Try a user's options on a trivial program, so that a bad one is not taken for a start that failed."""
-    x = ca.SX.sym("x")
-    try:
-        # IPOPT prints pages about a bad option, and the error says it in a line.
-        with redirect_stdout(io.StringIO()) as printed:
-            trial = _ALWAYS | dict(options)
-            solver = ca.nlpsol("trial", "ipopt", {"x": x, "f": x**2, "g": x}, {"print_time": False, "ipopt": trial})
-            solver(x0=1, lbg=0, ubg=0)
-        if solver.stats()["return_status"] != "Invalid_Option":
-            return
-        cause = f"the linear solver {options['linear_solver']!r} is not installed" if "linear_solver" in options else ""
-    except (RuntimeError, TypeError, NotImplementedError) as error:
-        cause = re.sub(r".*\.[ch]pp:\d+: ", "", str(error).strip().splitlines()[-1])
-    cause = cause if "Invalid options" not in cause else printed.getvalue().strip().partition("\n")[0]
-    raise ModelError(f"IPOPT refused the options {dict(options)}: {cause or 'they need a library that is missing'}")
 
 
 class _Watch(ca.Callback):
