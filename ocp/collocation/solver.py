@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,25 +14,25 @@ from ocp.collocation.loop import RESUMING, converge
 from ocp.collocation.mesh import Density, Mode, lay_out, step_times, uniform
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
+from ocp.collocation.obstacles import obstacle
 from ocp.collocation.starts import search
-from ocp.collocation.starts.guess import from_user, ranked_guesses
+from ocp.collocation.starts.first import NEAR_GUESS, first_survey
+from ocp.collocation.starts.guess import ranked_guesses
+from ocp.collocation.starts.kinds import random_starts
 from ocp.collocation.starts.resume import record, resumed
 from ocp.collocation.warm import solve_warm
 from ocp.errors import ModelError
-from ocp.evidence.finding import Failure, Finding
+from ocp.evidence.finding import Finding
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.tail import unsettled
 from ocp.model.scenario import Scenario
 from ocp.model.typical import typical
-from ocp.runtime.calls import current, finishing
+from ocp.runtime.calls import finishing
 from ocp.runtime.settings import Settings, check_size
 from ocp.solution.guess import Guess
 from ocp.solution.result import Optimum
-from ocp.solution.trajectory import Trajectory
 
-_NEAR_GUESS = 1e-4  # IPOPT's first barrier parameter; the usual one would draw a start away from the optimum near it
 _POOR = 1e-4  # a flaw that puts the start in doubt; another start must gain as much to be worth polishing
-_STRETCHES = (10.0, 0.1, 100.0)  # of a free horizon, whose length the model seldom tells
 
 
 def solve_by_collocation(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
@@ -55,17 +54,9 @@ def solve_by_collocation(scenario: Scenario, settings: Settings, guess: Guess | 
         checked.exact,
         others,
         restart=record(iterate.mesh) if checked.exact else {},
-        obstacle=_obstacle(job),
+        obstacle=obstacle(job, checked),
         caveat=unsettled(iterate.samples, iterate.residuals.tail_drift, 10 * settings.accuracy),
     )
-
-
-def _obstacle(job: Job) -> str:
-    if current().expired:
-        return f"{current().limit_text} was reached."
-    if job.settings.mesh is not None:
-        return "The mesh was used as given; leave `mesh` out to have it refined."
-    return "Refinement stopped gaining: the control may chatter, or the equations may have a kink or a singularity."
 
 
 def _resume(job: Job, guess: Guess | None) -> Checked | None:
@@ -87,11 +78,11 @@ def _optimize(job: Job, guess: Guess | None) -> tuple[Checked, tuple[Optimum, ..
         return checked, ()
     model = job.scenario.model
     if len(model.steps) > 1 and model.declared_variables and guess is None and job.settings.starts != 0:
-        surveys = search.explore(job, typical(job.scenario), lambda: _first_survey(job, None))
+        surveys = search.explore(job, typical(job.scenario), lambda: first_survey(job, None))
     else:
-        surveys = [_first_survey(job, guess)]
+        surveys = [first_survey(job, guess)]
     if job.settings.starts:
-        surveys += search.try_starts(job, search.random_starts(job, typical(job.scenario), job.settings.starts))
+        surveys += search.try_starts(job, random_starts(job, typical(job.scenario), job.settings.starts))
     if job.settings.mesh is not None:
         return _on_given_mesh(job, search.distinct(job, surveys)[0]), ()
     best, others = search.best_of(job, surveys)
@@ -99,51 +90,13 @@ def _optimize(job: Job, guess: Guess | None) -> tuple[Checked, tuple[Optimum, ..
         # The first start may have stopped at a saddle, or in a valley with no smooth optimum.
         starts = [
             *ranked_guesses(job.scenario, typical(job.scenario))[1:3],
-            *search.random_starts(job, typical(job.scenario), 2),
+            *random_starts(job, typical(job.scenario), 2),
         ]
         sense, bar = job.scenario.model.sense, surveys[0].objective
         if better := [s for s in search.try_starts(job, starts) if sense * (s.objective - bar) > _POOR * s.magnitude]:
             retried = search.best_of(job, search.distinct(job, better)[:1])
             return retried if retried[0].flaw < best.flaw else (best, others)
     return best, others
-
-
-def _starts(job: Job, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
-    """Guesses, each with a number of intervals, in the order in which they are worth trying."""
-    scenario = job.scenario
-    if guess is not None:
-        yield from [(from_user(scenario, typical(scenario, guess.variables), guess), SURVEY_INTERVALS)] * 2
-    guesses = ranked_guesses(scenario, typical(scenario))
-    yield guesses[0], SURVEY_INTERVALS
-    yield guesses[0], 4 * SURVEY_INTERVALS
-    for other in guesses[1:]:
-        yield other, SURVEY_INTERVALS
-    if scenario.model.free_times[-1]:
-        for stretch in _STRETCHES:
-            yield ranked_guesses(scenario, typical(scenario, stretch=stretch))[0], SURVEY_INTERVALS
-    for other in search.random_starts(job, typical(scenario), 3):
-        yield other, SURVEY_INTERVALS
-
-
-def _first_survey(job: Job, guess: Guess | None) -> Iterate:
-    attempts: list[Iterate] = []
-    runaway: Failure | None = None
-    for start, intervals in _starts(job, guess):
-        barrier = _NEAR_GUESS if guess is not None and not attempts else None
-        try:
-            attempt = surveying.settle(job, surveying.first_mesh(job, start, intervals), start, barrier)
-        except Failure as error:
-            # After starts that did not run away, one that does may only have lost its way. A second settles it.
-            if runaway or not attempts:
-                raise
-            runaway = error
-            continue
-        if attempt.outcome.succeeded:
-            return attempt
-        attempts.append(attempt)
-        if job.exhausted or attempt.transcription.contradicted:
-            break
-    raise runaway or failure(attempts)
 
 
 def _on_given_mesh(job: Job, survey: Iterate) -> Checked:
@@ -163,7 +116,7 @@ def _on_given_mesh(job: Job, survey: Iterate) -> Checked:
     curved = ~linear_controls(survey.samples)[np.searchsorted(survey.mesh.step, mesh.step)]
     mesh = replace(mesh, modes=np.where(curved & (mesh.modes == Mode.CONSTANT), Mode.FREE, mesh.modes))
     guess = rescaled(survey.trajectory)
-    iterate = solve_warm(job, mesh, guess, _NEAR_GUESS) or surveying.settle(job, mesh, guess)
+    iterate = solve_warm(job, mesh, guess, NEAR_GUESS) or surveying.settle(job, mesh, guess)
     if not iterate.outcome.succeeded:
         raise failure([iterate])
     return check(job, iterate, exact=False)

@@ -14,13 +14,14 @@ from ocp.collocation.job import Job
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.polish import polish
 from ocp.collocation.starts.guess import simulate
+from ocp.collocation.starts.kinds import random_starts
 from ocp.collocation.starts.timetables import sparse_schedules
 from ocp.errors import OutOfTime
 from ocp.evidence.finding import Failure
 from ocp.model.compiled import is_jump
 from ocp.model.scenario import time_slopes
 from ocp.model.trains import Train, find_train, is_timetable
-from ocp.model.typical import Typical, between, random_variables, spread_times
+from ocp.model.typical import Typical, between, spread_times
 from ocp.runtime.calls import current
 from ocp.solution.result import Optimum
 from ocp.solution.trajectory import Trajectory
@@ -28,30 +29,11 @@ from ocp.solution.trajectory import Trajectory
 _POLISHED = 6  # the most optima that are taken to full accuracy and reported
 _SAME = 1e-6  # relative difference below which two objectives count as one optimum's
 _BARRIER = 1e-3  # IPOPT's first; the usual, larger one would draw all starts to one optimum
-_RANDOM_PIECES, _RANDOM_SPREAD = 6, 0.25  # steps of a random control, and their deviation as a share of its range
 _MODERATE = 0.3  # of its range: a size or control that neither idles nor empties the stock
 _FIRST_STARTS, _MOST_STARTS, _STARTS_TIMES_STEPS = 4, 12, 600  # fewer for models of many steps, which cost more
 _FEW_STEPS, _LONG_TRAIN = 100, 24  # beyond these, starts on the whole model cost more than they find
 _IDLE = 1e-5  # relative change of the states in a pulse that is unused
 _UNSOUND = 1e-3  # a flaw beyond which an objective says nothing about its optimum
-
-
-def random_starts(job: Job, usual: Typical, count: int) -> Iterable[Trajectory]:
-    """Simulations under random steps of the controls, from random values of the variables and the free starts."""
-    random, limits = np.random.default_rng(job.settings.seed), job.scenario.limits
-    for _ in range(count):
-        level = random.uniform(size=len(limits.control_lower))
-        fractions = np.clip(level + random.normal(0, _RANDOM_SPREAD, (_RANDOM_PIECES, len(level))), 0.01, 0.99)
-        spread = between(
-            limits.state_lower, limits.state_upper, usual.state_sizes, random.uniform(size=len(usual.initial))
-        )
-        shifted = replace(usual, initial=np.where(np.isnan(limits.initial), spread, usual.initial))
-        variables = random_variables(job.scenario, usual, random)
-        trial = simulate(job.scenario, shifted, fractions, variables) or simulate(
-            job.scenario, shifted, fractions, variables, integrate=False
-        )
-        assert trial is not None
-        yield trial.trajectory
 
 
 def few_pulse_starts(job: Job, train: Train, usual: Typical) -> Iterable[Trajectory]:

@@ -1,0 +1,57 @@
+"""The first survey: from the best guess, or from others until one converges."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ocp.collocation import survey as surveying
+from ocp.collocation.diagnosis import failure
+from ocp.collocation.job import SURVEY_INTERVALS, Job
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.collocation.starts.guess import from_user, ranked_guesses
+from ocp.collocation.starts.kinds import random_starts
+from ocp.evidence.finding import Failure
+from ocp.model.typical import typical
+from ocp.solution.guess import Guess
+from ocp.solution.trajectory import Trajectory
+
+NEAR_GUESS = 1e-4  # IPOPT's first barrier parameter; the usual one would draw a start away from the optimum near it
+_STRETCHES = (10.0, 0.1, 100.0)  # of a free horizon, whose length the model seldom tells
+
+
+def _starts(job: Job, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
+    """Guesses, each with a number of intervals, in the order in which they are worth trying."""
+    scenario = job.scenario
+    if guess is not None:
+        yield from [(from_user(scenario, typical(scenario, guess.variables), guess), SURVEY_INTERVALS)] * 2
+    guesses = ranked_guesses(scenario, typical(scenario))
+    yield guesses[0], SURVEY_INTERVALS
+    yield guesses[0], 4 * SURVEY_INTERVALS
+    for other in guesses[1:]:
+        yield other, SURVEY_INTERVALS
+    if scenario.model.free_times[-1]:
+        for stretch in _STRETCHES:
+            yield ranked_guesses(scenario, typical(scenario, stretch=stretch))[0], SURVEY_INTERVALS
+    for other in random_starts(job, typical(scenario), 3):
+        yield other, SURVEY_INTERVALS
+
+
+def first_survey(job: Job, guess: Guess | None) -> Iterate:
+    attempts: list[Iterate] = []
+    runaway: Failure | None = None
+    for start, intervals in _starts(job, guess):
+        barrier = NEAR_GUESS if guess is not None and not attempts else None
+        try:
+            attempt = surveying.settle(job, surveying.first_mesh(job, start, intervals), start, barrier)
+        except Failure as error:
+            # After starts that did not run away, one that does may only have lost its way. A second settles it.
+            if runaway or not attempts:
+                raise
+            runaway = error
+            continue
+        if attempt.outcome.succeeded:
+            return attempt
+        attempts.append(attempt)
+        if job.exhausted or attempt.transcription.contradicted:
+            break
+    raise runaway or failure(attempts)
