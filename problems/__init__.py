@@ -34,5 +34,9 @@ _PUBLIC = {
 CATALOGUE = {
     "From the studies": {name: f"{__name__}.{home}" for name, home in _STUDIES.items()},
     "Public problems": {name: f"{__name__}.public.{home}" for name, home in _PUBLIC.items()},
+    "With a Skiba point": {
+        "shallow-lake": f"{__name__}.thresholds:shallow_lake",
+        "conserve-or-exhaust": f"{__name__}.thresholds:conserve_or_exhaust",
+    },
     "Larger models": {"age-structured": f"{__name__}.age_structure:problem"},
 }

@@ -4,13 +4,12 @@
 set -uo pipefail
 cd "$(dirname "$0")/.."
 
-# Other processes are not nudged, so the tests that compare with them to the last bit are left out.
 status=0 seed=0
 for kernel in ${KERNELS:-Prescott SandyBridge Haswell}; do
     seed=$((seed + 1))
     echo "Kernel $kernel, seed $seed"
     OPENBLAS_CORETYPE=$kernel OPENBLAS_NUM_THREADS=1 \
         .venv/bin/python -m pytest -q -n 2 --dist loadfile --nudge "$seed" \
-        -k "not give_the_same and not gives_the_same" "$@" || status=1
+        -m "not other_processes" "$@" || status=1
 done
 exit $status

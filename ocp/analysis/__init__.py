@@ -10,6 +10,7 @@ from ocp.analysis.bifurcations import bifurcations
 from ocp.analysis.conditions import conditions
 from ocp.analysis.equilibria import equilibria
 from ocp.analysis.reference import reference_points
+from ocp.analysis.skiba import skiba_points
 from ocp.analysis.stability import check_dulac, check_invariant, check_lyapunov
 from ocp.analysis.steady import steady_states
 
@@ -21,5 +22,6 @@ __all__ = [
     "conditions",
     "equilibria",
     "reference_points",
+    "skiba_points",
     "steady_states",
 ]

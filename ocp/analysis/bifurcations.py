@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING
 import casadi as ca
 import numpy as np
 
-from ocp.analysis.equilibria import find, listed, typical_pace
+from ocp.analysis.equilibria import find, typical_pace
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
 from ocp.model.system import Region, System, Values, named, system_of
 from ocp.runtime.arguments import finite_range
 from ocp.runtime.arrays import Array, call
 from ocp.runtime.calls import public
-from ocp.solution.summary import columns, figure
+from ocp.solution.summary import columns, figure, listed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ocp.analysis import roots
 from ocp.model.problem import Problem
 from ocp.model.system import Region, System, Values, named, system_of
+from ocp.runtime import roots
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.runtime.calls import public
-from ocp.solution.summary import abridged, columns, figure
+from ocp.solution.summary import abridged, columns, listed
 
 _STARTS = 300
 _REACH = 100.0  # times the states' sizes, where they have no bounds
@@ -76,11 +76,6 @@ class Equilibria(Sequence[Equilibrium]):
         return "\n".join(
             [title, *(abridged(columns(rows), 24) or ["  none found"]), *verdict[self.persistent], f"  {self.search}"]
         )
-
-
-def listed(values: Mapping[str, float], prefix: str = "", digits: int = 9) -> str:
-    parts = [f"{prefix}{name} = {figure(value, digits)}" for name, value in values.items()]
-    return "; ".join(parts if len(parts) <= 8 else [*parts[:7], "…"])
 
 
 def _complex(value: complex) -> str:

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.analysis import roots
-from ocp.analysis.equilibria import listed
-from ocp.analysis.steady import stationary_points
 from ocp.errors import ModelError, unknown_name
+from ocp.evidence.steady import stationary_points
 from ocp.model.problem import Problem
 from ocp.model.system import System, Values, named, system_of
+from ocp.runtime import roots
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.runtime.calls import public
-from ocp.solution.summary import columns, figure
+from ocp.solution.summary import columns, figure, listed
 
 
 @dataclass(frozen=True)

@@ -8,17 +8,16 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from ocp.analysis import roots
-from ocp.analysis.equilibria import listed
 from ocp.errors import ModelError
 from ocp.model import checks
 from ocp.model.compiled import Point
 from ocp.model.problem import Problem
 from ocp.model.statement import Relations
 from ocp.model.system import Region, System, Values, modes, named, system_of
-from ocp.runtime import arguments
+from ocp.runtime import arguments, roots
 from ocp.runtime.arrays import Array, call_rows, column
 from ocp.runtime.calls import public
+from ocp.solution.summary import listed
 
 Controls = Values | Sequence[Mapping[str, float]]
 

@@ -9,8 +9,21 @@ from typing import Annotated, Any
 import typer
 
 import ocp
-from ocp.cli.common import Json, Plot, Sets, Source, TimeLimit, check_formats, number, numbers, problem_from, replying
+from ocp.cli.common import (
+    Json,
+    Plot,
+    Sets,
+    Source,
+    TimeLimit,
+    check_formats,
+    number,
+    numbers,
+    pairs,
+    problem_from,
+    replying,
+)
 from ocp.cli.guards import refuse
+from ocp.errors import OutOfTime
 
 
 def analyze(
@@ -27,6 +40,10 @@ def analyze(
     catch: Annotated[
         str | None, typer.Option(metavar="OUTPUT", help="The output that is the catch. Default: `catch`.")
     ] = None,
+    between: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[STATE=]LOW:HIGH", help="The starts among which to find Skiba points. Once a state."),
+    ] = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print only Pontryagin's conditions, as LaTeX.")] = False,
     plot: Plot = None,
     time_limit: TimeLimit = None,
@@ -42,25 +59,32 @@ def analyze(
         if latex and as_json:
             reply.data["latex"] = analysis.conditions(problem).latex()
         if latex and not (as_json or plot):
-            refuse("has no effect on the conditions, which are all that --latex prints.", at=at, vary=vary, catch=catch)
+            refuse(
+                "has no effect on the conditions, which are all that --latex prints.",
+                at=at,
+                vary=vary,
+                catch=catch,
+                between=between,
+            )
             reply.text = analysis.conditions(problem).latex()
             return
         model = bind(problem).model
         name, _, span = (vary or next(iter(model.controls), "")).partition("=")
-        between: Any = tuple(number(end, "--vary") for end in span.split(":")) if span else None
+        varied: Any = tuple(number(end, "--vary") for end in span.split(":")) if span else None
         parts: dict[str, tuple[Callable[[], Any], bool]] = {
             "equilibria": (lambda: analysis.equilibria(problem, controls), bool(at)),
-            "bifurcations": (lambda: analysis.bifurcations(problem, name, between, controls), bool(vary)),
+            "bifurcations": (lambda: analysis.bifurcations(problem, name, varied, controls), bool(vary)),
             "reference_points": (lambda: analysis.reference_points(problem, catch or "catch"), bool(catch)),
             "steady_states": (lambda: analysis.steady_states(problem), False),
+            "skiba_points": (lambda: _skiba_points(problem, between), bool(between)),
             "conditions": (lambda: analysis.conditions(problem), latex),
         }
         found, skipped = {}, {}
         for part, (compute, asked) in parts.items():
             try:
                 found[part] = compute()
-            except ocp.ModelError as error:
-                if asked:
+            except (ocp.ModelError, ocp.SolveError) as error:
+                if asked or isinstance(error, OutOfTime):
                     raise
                 skipped[part] = (
                     str(error)
@@ -77,10 +101,30 @@ def analyze(
         ] * bool(skipped)
         reply.text = found["conditions"].latex() if latex else "\n\n".join(texts)
         reply.data |= {"title": model.title, **found, "not_applicable": skipped}
+        if "skiba_points" in found:
+            reply.data["skiba_points"] = [_point_as_data(point) for point in found["skiba_points"]]
         if "conditions" in found:
             reply.data["conditions"] = _as_data(found["conditions"])
         if plot:
             _draw(problem, len(system_of(problem, None).inputs), controls, catch or "catch", found, plot)
+
+
+def _skiba_points(problem: ocp.Problem, between: list[str] | None) -> Any:
+    states = list(problem._statement.states)
+    texts = [text if "=" in text else f"{states[0]}={text}" for text in between or ()]
+    ranges: Any = {
+        name: tuple(number(end, "Each end of --between") for end in span.split(":"))
+        for name, span in pairs(texts, "--between").items()
+    }
+    if not ranges and (len(states) > 1 or problem._statement.variables):
+        raise ocp.ModelError("Give the starts to look between, as in --between x=0:1.")
+    return ocp.analysis.skiba_points(problem, ranges or None)
+
+
+def _point_as_data(point: Any) -> dict[str, Any]:
+    from ocp.files.json_format import overview
+
+    return {"states": point.states, "value": point.value, "solutions": [overview(s) for s in point.solutions]}
 
 
 def _as_data(conditions: Any) -> dict[str, Any]:
@@ -104,6 +148,7 @@ def _draw(
 ) -> None:
     from ocp.plotting import phase_portrait, solution_curves, style, yield_curves
     from ocp.plotting.analysis import plot_diagram
+    from ocp.plotting.basins import plot_basins
 
     single = len(problem._statement.states) == 1
     diagram = found["bifurcations"] if "bifurcations" in found and found["bifurcations"].branches else None
@@ -111,8 +156,14 @@ def _draw(
         (2 - single) * (diagram is not None),
         (2 + single) * ("reference_points" in found and inputs == 1),
     )
-    width = max(1 + branches, curves)
-    figure, axes = style.new_figure(1 + bool(curves), width, (4.6 * width, 3.9 * (1 + bool(curves))))
+    basins = 2 * bool(found.get("skiba_points"))
+    width, rows = max(1 + branches, curves, basins), 1 + bool(curves) + bool(basins)
+    figure, axes = style.new_figure(rows, width, (4.6 * width, 3.9 * rows))
+    if basins:
+        axes, last = axes[:-width], axes[-width:]
+        plot_basins(found["skiba_points"], axes=last[:basins])
+        for ax in last[basins:]:
+            ax.remove()
     (solution_curves if single else phase_portrait)(problem, controls, ax=axes[0])
     if diagram is not None:
         plot_diagram(diagram, axes=axes[1 : 1 + branches])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ocp.collocation.mesh import Mesh
 from ocp.collocation.nlp.ipopt import WITHOUT_PIVOTING, Effort, Solver
 from ocp.collocation.nlp.iterate import Iterate, run
 from ocp.collocation.nlp.scaling import DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL
-from ocp.collocation.nlp.transcription import transcribe
+from ocp.collocation.nlp.transcription import Transcription, transcribe
 from ocp.model.scenario import Scenario
 from ocp.runtime import calls
 from ocp.runtime.settings import MAX_UNKNOWNS, Settings
@@ -28,12 +28,13 @@ _SEARCH_WORK = 3e7  # for a search that the user did not size; about a minute
 
 @dataclass(eq=False)
 class Job:
-    """A copy for another scenario, by `dataclasses.replace`, shares the history and the work."""
+    """A copy for another scenario, by `dataclasses.replace`, shares its lists."""
 
     scenario: Scenario
     settings: Settings
     history: list[Iteration] = field(default_factory=list)
     work: list[int] = field(default_factory=list)  # of each solve
+    failures: list[str] = field(default_factory=list)  # IPOPT's statuses
 
     @property
     def exhausted(self) -> bool:
@@ -57,15 +58,20 @@ class Job:
         return Effort(barrier, tolerance, complementarity, iterations)
 
     def solve(self, mesh: Mesh, guess: Trajectory, effort: Effort) -> Iterate:
-        calls.current().show(f"Solve {len(self.history) + 1}, on {len(mesh)} intervals")
-        transcription = transcribe(self.scenario, mesh, guess)
-        model = self.scenario.model
-        unpivoted = len(model.states) >= _MANY_STATES and all(step.residual < math.inf for step in self.history)
-        tuning = WITHOUT_PIVOTING if unpivoted else {}
+        iterate = self.solve_transcribed(transcribe(self.scenario, mesh, guess), guess, effort)
+        if iterate.outcome.succeeded:
+            self.history[-1] = replace(self.history[-1], residual=iterate.error)
+        return iterate
+
+    def solve_transcribed(self, transcription: Transcription, guess: Trajectory, effort: Effort) -> Iterate:
+        """Without the estimate of its error."""
+        model, intervals = self.scenario.model, len(transcription.unknowns.mesh)
+        calls.current().show(f"Solve {len(self.history) + 1}, on {intervals} intervals")
+        tuning = WITHOUT_PIVOTING if len(model.states) >= _MANY_STATES and not self.failures else {}
         solver = Solver(transcription.program, effort, tuning, self.settings.ipopt, model.cache.setdefault(Solver, {}))
         iterate = run(self.scenario, transcription, solver, guess)
         outcome = iterate.outcome
-        error = iterate.error if outcome.succeeded else math.inf
-        self.history.append(Iteration(iterate.objective, error, len(mesh), outcome.iterations))
+        self.failures += [outcome.status] * (not outcome.succeeded)
+        self.history.append(Iteration(iterate.objective, math.inf, intervals, outcome.iterations))
         self.work.append((len(outcome.w) + _SETUP_UNKNOWNS) * (outcome.iterations + _SETUP_ITERATIONS))
         return iterate

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -17,30 +18,34 @@ from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.obstacles import obstacle
 from ocp.collocation.starts import search
 from ocp.collocation.starts.first import NEAR_GUESS, first_survey
-from ocp.collocation.starts.guess import ranked_guesses
-from ocp.collocation.starts.kinds import random_starts
+from ocp.collocation.starts.kinds import of_each_kind, random_starts
+from ocp.collocation.starts.optima import Optima
 from ocp.collocation.starts.resume import record, resumed
 from ocp.collocation.warm import solve_warm
-from ocp.errors import ModelError
-from ocp.evidence.finding import Finding
+from ocp.errors import ModelError, OutOfTime
+from ocp.evidence.concavity import is_concave
+from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.tail import unsettled
 from ocp.model.scenario import Scenario
 from ocp.model.typical import typical
-from ocp.runtime.calls import finishing
+from ocp.runtime.calls import current, finishing
 from ocp.runtime.settings import Settings, check_size
-from ocp.solution.guess import Guess
-from ocp.solution.result import Optimum
+from ocp.solution.guess import Guess, Guide
+from ocp.solution.result import Optimality, Optimum
 
-_POOR = 1e-4  # a flaw that puts the start in doubt; another start must gain as much to be worth polishing
+_POOR, _RETRIES = 1e-4, 4  # a flaw that says the start may have led to a saddle; and the other starts that it then gets
 
 
-def solve_by_collocation(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
+def solve_by_collocation(
+    scenario: Scenario, settings: Settings, guess: Guess | None, guide: Guide | None = None
+) -> Finding:
+    """Without a `guide`, only problems with free times or pulse sizes get a search."""
     model = scenario.model
     intervals = len(settings.mesh) if np.ndim(settings.mesh) else settings.mesh or SURVEY_INTERVALS
     check_size(max(intervals, len(model.steps)) * (settings.degree or 3), len(model.states), len(model.controls))
     job = Job(scenario, settings)
-    checked, others = _optimize(job, guess)
+    checked, others, optimality = _optimize(job, guess, guide)
     iterate = checked.iterate
     with finishing():
         sensitivities = iterate.sensitivities()
@@ -53,6 +58,7 @@ def solve_by_collocation(scenario: Scenario, settings: Settings, guess: Guess | 
         sensitivities,
         checked.exact,
         others,
+        optimality,
         restart=record(iterate.mesh) if checked.exact else {},
         obstacle=obstacle(job, checked),
         caveat=unsettled(iterate.samples, iterate.residuals.tail_drift, 10 * settings.accuracy),
@@ -73,30 +79,59 @@ def _resume(job: Job, guess: Guess | None) -> Checked | None:
     return checked if checked and checked.accurate else None
 
 
-def _optimize(job: Job, guess: Guess | None) -> tuple[Checked, tuple[Optimum, ...]]:
-    if (checked := _resume(job, guess)) is not None:
-        return checked, ()
-    model = job.scenario.model
-    if len(model.steps) > 1 and model.declared_variables and guess is None and job.settings.starts != 0:
-        surveys = search.explore(job, typical(job.scenario), lambda: first_survey(job, None))
+def _optimize(job: Job, guess: Guess | None, guide: Guide | None) -> tuple[Checked, tuple[Optimum, ...], Optimality]:
+    settings, model, optima = job.settings, job.scenario.model, Optima(job)
+    searching = settings.starts != 0 and (guess is None or bool(settings.search or settings.starts))
+    if searching and guess is None and len(model.steps) > 1 and model.declared_variables:
+        search.by_schedules(optima, typical(job.scenario))
+        optimality: Optimality = "searched"
+    elif settings.mesh is not None:
+        optima.add(first_survey(job, guess))
+        optimality = "searched" if settings.starts else "local"
     else:
-        surveys = [first_survey(job, guess)]
-    if job.settings.starts:
-        surveys += search.try_starts(job, random_starts(job, typical(job.scenario), job.settings.starts))
-    if job.settings.mesh is not None:
-        return _on_given_mesh(job, search.distinct(job, surveys)[0]), ()
-    best, others = search.best_of(job, surveys)
-    if best.flaw > _POOR and not job.settings.starts and not job.exhausted:
-        # The first start may have stopped at a saddle, or in a valley with no smooth optimum.
-        starts = [
-            *ranked_guesses(job.scenario, typical(job.scenario))[1:3],
-            *random_starts(job, typical(job.scenario), 2),
-        ]
-        sense, bar = job.scenario.model.sense, surveys[0].objective
-        if better := [s for s in search.try_starts(job, starts) if sense * (s.objective - bar) > _POOR * s.magnitude]:
-            retried = search.best_of(job, search.distinct(job, better)[:1])
-            return retried if retried[0].flaw < best.flaw else (best, others)
-    return best, others
+        optimality = _search(optima, guess, guide if searching else None)
+    if settings.starts:
+        search.try_starts(optima, random_starts(job, typical(job.scenario), settings.starts))
+    if settings.mesh is not None:
+        return _on_given_mesh(job, max(optima.waiting, key=optima.value)), (), optimality
+    optima.polish()
+    if searching and optimality != "global" and current().expired:
+        current().note_short_search()
+    finished = optima.best.report.optimal and not current().short_search
+    return optima.best, optima.others, optimality if finished else "local"
+
+
+def _search(optima: Optima, guess: Guess | None, guide: Guide | None) -> Optimality:
+    """The first optimum, and then as much of a search as it needs. Without a guide, only a poor one gets any."""
+    job = optima.job
+    try:
+        if (earlier := _resume(job, guess)) is not None:
+            optima.polished.append(earlier)
+        else:
+            optima.add(first_survey(job, guess))
+            optima.polish()
+    except Failure as failure:
+        if guide is None or guide.scout is None or failure.reason != "unconverged" or job.exhausted:
+            raise
+        confirmed = search.by_grid(optima, typical(job.scenario), guide.scout)
+        if not optima.polished:
+            raise
+        return "global" if confirmed else "local"
+    if guide is None:
+        if optima.best.flaw > _POOR and not job.exhausted:
+            search.try_starts(optima, islice(of_each_kind(job.scenario, typical(job.scenario)), _RETRIES))
+        return "local"
+    try:
+        if optima.best.report.optimal and is_concave(optima.best.iterate.samples):
+            return "global"
+        if not job.may_search():
+            return "local"
+        usual = typical(job.scenario)
+        if guide.scout is not None and search.by_grid(optima, usual, guide.scout):
+            return "global"
+        return "searched" if search.by_kinds(optima, usual, guide) else "local"
+    except OutOfTime:
+        return "local"
 
 
 def _on_given_mesh(job: Job, survey: Iterate) -> Checked:

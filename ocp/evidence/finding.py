@@ -11,7 +11,7 @@ from ocp.evidence.report import Report
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples
 from ocp.runtime.arrays import Array
-from ocp.solution.result import Iteration, Optimum
+from ocp.solution.result import Iteration, Optimality, Optimum
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,7 @@ class Finding:
     sensitivities: Array | None = None
     exact: bool = False  # junctions between arcs fall on breaks
     other_optima: tuple[Optimum, ...] = ()
+    optimality: Optimality = "local"
     restart: Mapping[str, Any] = field(default_factory=dict)
     obstacle: str = ""  # what kept the solver from doing better, if it knows
     caveat: str = ""  # a reason to warn that the checks do not show

@@ -8,16 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.evidence.linearity import linear_controls
+from ocp.evidence.peaks import higher_peaks
 from ocp.evidence.replay import Replay, replay
 from ocp.evidence.residuals import Residuals
-from ocp.evidence.samples import Samples, rows, term_weights
+from ocp.evidence.samples import Samples, rows
 from ocp.evidence.state_constraints import TOUCHING
 from ocp.model.compiled import Flow, is_jump
-from ocp.model.hamiltonian import hamiltonian_terms, legendre_clebsch, reach
+from ocp.model.hamiltonian import legendre_clebsch
 from ocp.runtime.arrays import Array, call_rows
 from ocp.solution.result import Check, Evidence
 
-_TRIED = 9  # values across a control's range, in the search for a higher peak of H
+_OF_THE_POLICY = ("objective", "states", "constraints")  # checks that say what a policy does, not that it is best
 _DEEPEST = 1e14  # the fall of the discount factor up to which residuals count in full
 
 
@@ -27,6 +28,11 @@ class Report:
     error: float  # of the objective, absolute
     magnitude: float  # what `tol` is relative to
     replay: Replay
+
+    @property
+    def optimal(self) -> bool:
+        """Whether the conditions of optimality hold. The estimate of the error assumes that they nearly do."""
+        return all(check.passed for name, check in self.evidence.checks.items() if name not in _OF_THE_POLICY)
 
     def meets(self, tol: float) -> bool:
         return self.error <= tol * self.magnitude and self.evidence.passed
@@ -42,7 +48,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     model, size = samples.scenario.model, magnitude(objective, samples, residuals)
     replayed = replay(samples, tol)
     difference = abs(replayed.objective - objective) if replayed.failed_at is None else math.inf
-    distant_gain = _distant_gain(samples, residuals)
+    distant_gain = higher_peaks(samples, residuals)[0]
     error = difference + float(residuals.gap.sum() + distant_gain.sum()) + residuals.end_gap + 1e-14 * residuals.gross
 
     # The objective is stationary at an optimum: an error ε in a condition of optimality costs only about ε².
@@ -128,40 +134,6 @@ def worst_violation(samples: Samples, residuals: Residuals, limit: float, integr
         worst = float(residuals.end_excess.max())
         detail = f"{model.end_constraints[residuals.end_excess.argmax()].label} is violated"
     return Check(worst, limit, detail)
-
-
-def _distant_gain(samples: Samples, residuals: Residuals) -> Array:
-    """For each interval, what moving one control far within its bounds would gain.
-
-    The local residuals cannot see this when H is not concave in the control.
-    """
-    scenario, limits = samples.scenario, samples.scenario.limits
-    gain = np.zeros(len(samples.widths))
-    curved = samples.free & ~linear_controls(samples)
-    middle = len(samples.s) // 2
-    for flow, group in samples.flow_groups():
-        k = group.intervals
-        if not curved[k].any():
-            continue
-        # The middle of each interval, once for each value to try.
-        chosen = np.tile(np.arange(len(k)) * len(samples.s) + middle, _TRIED)
-        points, weights = samples.points(group).select(chosen), term_weights(samples, flow, k)[chosen]
-        u = samples.controls[k, middle]
-        mixed = np.flatnonzero(reach(flow).order == 0)
-        for j in np.flatnonzero(curved[k].any(axis=0)):
-            span = 2 * samples.trajectory.scales.controls[j]
-            low = limits.control_lower[j] if np.isfinite(limits.control_lower[j]) else u[:, j] - span
-            high = limits.control_upper[j] if np.isfinite(limits.control_upper[j]) else u[:, j] + span
-            fractions = np.linspace(0, 1, _TRIED)[:, None]
-            tried = np.tile(u, (len(fractions), 1, 1))
-            tried[:, :, j] = low + fractions * (high - low)
-            terms = hamiltonian_terms(flow, len(chosen), points._replace(u=rows(tried)), weights)
-            equality = np.array([flow.constraints[i].equality for i in mixed], dtype=bool)
-            allowed = np.where(equality, terms.path[:, mixed] == 0, terms.path[:, mixed] <= 0).all(axis=1)
-            rise = scenario.model.sense * (terms.H.reshape(len(fractions), -1) - samples.terms.H[k, middle, 0])
-            best = np.where(allowed.reshape(rise.shape) & np.isfinite(rise), rise, 0.0).max(axis=0)
-            gain[k] = np.maximum(gain[k], best * curved[k, j] * samples.widths[k] * samples.discounting[k, middle])
-    return np.maximum(gain - 2 * residuals.gap, 0.0)
 
 
 def _legendre_clebsch(samples: Samples, residuals: Residuals) -> Array | None:

@@ -19,7 +19,18 @@ from ocp.files import validation
 from ocp.files.validation import array, count, flag, listed, named, number, one_of, require, text, texts
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import ByName, Curve
-from ocp.solution.result import Arc, ArcKind, Check, Evidence, Impulse, Iteration, Optimum, PhaseSpan, Solution
+from ocp.solution.result import (
+    Arc,
+    ArcKind,
+    Check,
+    Evidence,
+    Impulse,
+    Iteration,
+    Optimality,
+    Optimum,
+    PhaseSpan,
+    Solution,
+)
 from ocp.solution.rule import FeedbackRule
 from ocp.solution.trajectory import Scales, Trajectory
 
@@ -70,6 +81,7 @@ def overview(s: Solution) -> dict[str, Any]:
         "method",
         "sense",
         "converged",
+        "optimality",
         "objective",
         "objective_error",
         "tol",
@@ -249,6 +261,7 @@ def solution_from(data: dict[str, Any]) -> Solution:
         title=text(data["title"], "title"),
         method=text(data["method"], "method"),
         sense=one_of(data["sense"], "sense", ("maximize", "minimize")),
+        optimality=validation.one_of(data.get("optimality", "local"), "optimality", get_args(Optimality)),
         converged=flag(data["converged"], "converged"),
         objective=number(data["objective"], "objective"),
         objective_error=number(data["objective_error"], "objective_error"),

@@ -29,9 +29,11 @@ def checked_series(times: Any, values: Any, kind: str) -> tuple[Array, Array]:
         raise ModelError(
             f"The table has {len(times):,} rows, and the limit is {MAX_CORNERS:,}. Average the data first."
         )
-    for time, value in zip(times, values):
+    for row, (time, value) in enumerate(zip(times, values), start=1):
         if isinstance(value, float) and math.isnan(value):
-            raise ModelError(f"The table's value at {time} is missing (NaN). Fill it in, or leave its row out.")
+            raise ModelError(
+                f"The table's value number {row} is NaN: it is missing at {time}. Fill it in, or omit the row."
+            )
     t, y = (
         np.array([arguments.number(entry, f"The table's {what} number {i}") for i, entry in enumerate(column, start=1)])
         for what, column in (("time", times), ("value", values))

@@ -142,6 +142,14 @@ def system_of(problem: Problem, parameters: Values) -> System:
     return System(problem, scenario, x, u, p, rates, running, inputs, lower, upper)
 
 
+def stock_range(system: System, least: float = 0.0) -> tuple[float, float]:
+    """For one state: from a hundredth of its natural size, or of `least` if that is more, to a little beyond it."""
+    limits, size = system.scenario.limits, max(float(system.sizes(system.controls(None))[0]), least)
+    floor = limits.state_lower[0]
+    low = floor + 0.01 * (size - floor) if np.isfinite(floor) else -size if limits.initial[0] <= 0 else 0.01 * size
+    return float(low), float(min(1.2 * size, limits.state_upper[0]))
+
+
 def modes(system: System) -> list[Step]:
     """One phase for each different set of equations among those that last."""
     model = system.scenario.model

@@ -10,13 +10,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.analysis.equilibria import Equilibrium, equilibria, listed, typical_pace
+from ocp.analysis.equilibria import Equilibrium, equilibria, typical_pace
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
 from ocp.model.system import Region, System, Values, system_of
 from ocp.plotting import style
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.runtime.calls import public
+from ocp.solution.summary import listed
 
 Path = str | PathLike[str] | None
 

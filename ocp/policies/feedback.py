@@ -14,7 +14,7 @@ import numpy as np
 from ocp.errors import ModelError, OutOfTime, SolveError
 from ocp.model.corners import is_autonomous
 from ocp.model.problem import Problem
-from ocp.model.system import system_of
+from ocp.model.system import stock_range, system_of
 from ocp.runtime.arguments import finite_range
 from ocp.runtime.arrays import Array, call_rows
 from ocp.runtime.calls import current, public
@@ -65,13 +65,8 @@ def feedback(
             "no phases, impulses or variables."
         )
     note_doubts(problem, parameters)
-    size = float(system.sizes(system.controls(None))[0])
-    floor, ceiling = limits.state_lower[0], limits.state_upper[0]
-    default = (
-        floor + 0.01 * (size - floor) if np.isfinite(floor) else -size if limits.initial[0] <= 0 else 0.01 * size,
-        min(1.2 * size, ceiling),
-    )
-    low, high = finite_range(default if between is None else between, model.states[0])
+    floor = limits.state_lower[0]
+    low, high = finite_range(stock_range(system) if between is None else between, model.states[0])
     posed = copy.deepcopy(problem)
     states, (name,) = posed._statement.states, model.states
     states[name] = replace(states[name], initial=posed.parameter(_START, low))

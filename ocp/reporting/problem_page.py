@@ -13,7 +13,7 @@ from ocp.reporting.blocks import Page
 from ocp.reporting.rendering import Section, write_page
 from ocp.runtime.calls import public
 from ocp.solution.result import Solution
-from ocp.solution.summary import CHECK_NAMES, LOCAL, figure, with_error
+from ocp.solution.summary import CHECK_NAMES, OPTIMALITY, figure, with_error
 from ocp.solving.comparison import CrossCheck, against_sweep, difference_rows
 from ocp.solving.solve import noted
 
@@ -97,7 +97,12 @@ def _evidence(page: Page, solution: Solution, check: CrossCheck) -> None:
         (CHECK_NAMES[name], f"{c.value:.1e}", f"{c.limit:.0e}", "passes" if c.passed else "fails", c.detail)
         for name, c in checks
     ]
-    page.table("checks", f"Relative residuals. {LOCAL}", ("Check", "Residual", "Limit", "Verdict", "Detail"), rows)
+    page.table(
+        "checks",
+        f"Relative residuals. {OPTIMALITY[solution.optimality]}",
+        ("Check", "Residual", "Limit", "Verdict", "Detail"),
+        rows,
+    )
     page.heading("The cross-check")
     page.text(f"Verdict: {check.verdict}. {check.reason}")
     if check.sweep is not None:

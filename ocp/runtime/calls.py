@@ -51,6 +51,7 @@ class Call:
     interrupted: threading.Event = field(default_factory=threading.Event)  # shared with the calls around it
     outer: Call | None = None
     display: Callable[[str], None] | None = None
+    short_search: bool = False  # the clock ended a search
     notes: list[str] = field(default_factory=list)  # shortfalls, for the one warning at the end
 
     @property
@@ -96,6 +97,7 @@ class Call:
         return False
 
     def note_short_search(self) -> None:
+        self.short_search = True
         self.note(f"{self.limit_text} cut the search short, so there may be a better optimum.")
 
     def note(self, text: str) -> None:
@@ -143,7 +145,7 @@ def calling(time_limit: float | None = None, shown: bool | None = None, *, compu
         if computes:
             stack.enter_context(ONE_AT_A_TIME)
             stack.enter_context(np.errstate(all="ignore"))  # trial points overflow; the checks judge the result
-        call = replace(outer or Call(), began=clock(), outer=outer, notes=[])
+        call = replace(outer or Call(), began=clock(), outer=outer, short_search=False, notes=[])
         if call.began + seconds < call.deadline:
             call.shorten(seconds, call.began + seconds)
         if computes and call.display is None:

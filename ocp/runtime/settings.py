@@ -29,6 +29,7 @@ class Settings:
     step: float | None = None
     damping: float = 0.5
     max_iterations: int | None = None
+    search: bool | None = None  # even from a guess
     work: float = math.inf  # for trial solves of our own: collocation's unknowns × iterations, after which it stops
 
     def __post_init__(self) -> None:

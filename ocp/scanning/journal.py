@@ -6,7 +6,7 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import casadi as ca
 
@@ -14,6 +14,7 @@ from ocp.errors import ModelError
 from ocp.files import json_format, validation
 from ocp.files.atomic import write_text
 from ocp.scanning.result import Row
+from ocp.solution.result import Optimality
 
 FORMAT, VERSION = "ocp-scan", 2
 
@@ -74,6 +75,7 @@ def _entry(data: dict[str, Any], version: int) -> Entry:
         message=validation.text(data["message"], "message"),
         arcs=validation.texts(data["arcs"], "arcs"),
         label=validation.text(data["label"], "label"),
+        optimality=validation.one_of(data.get("optimality", "local"), "optimality", get_args(Optimality)),
         **numbers,
     )
     if version == 1:

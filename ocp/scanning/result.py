@@ -33,6 +33,7 @@ class Row:
     final: Mapping[str, float] = field(default_factory=dict)  # the states at the end
     costates: Mapping[str, float] = field(default_factory=dict)  # at the start
     label: str = ""
+    optimality: str = "local"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,11 +73,9 @@ class Scan(Sequence[Row]):
                 (row.costates, "lambda_"),
             ):
                 results |= {prefix + name + "_" * (prefix + name in results): value for name, value in group.items()}
+            last = {"optimality": None if row.status == "failed" else row.optimality, "message": row.message}
             record |= {**self.defaults, **row.parameters}
-            records.append(
-                record
-                | {name + "_" * (name in record): value for name, value in (results | {"message": row.message}).items()}
-            )
+            records.append(record | {name + "_" * (name in record): value for name, value in (results | last).items()})
         names = sorted(dict.fromkeys(name for record in records for name in record), key=lambda name: name == "message")
         return {name: [record.get(name) for record in records] for name in names}
 

@@ -99,12 +99,15 @@ def _remotely(pickled: bytes, chain: list[Values], options: Mapping[str, Any], l
 
 def _solve_chain(problem: Problem, chain: list[Values], options: Mapping[str, Any]) -> Iterator[Row]:
     guess = options.get("guess")
+    search = True if guess is None else None  # a neighbour's solution only saves time, and must not choose the basin
     for values in chain:
         if current().expired:
             return
         parameters = {**(options.get("parameters") or {}), **values}
         try:
-            s, message = quietly(problem, **{**options, "parameters": parameters, "guess": guess, "progress": False})
+            s, message = quietly(
+                problem, **{**options, "parameters": parameters, "guess": guess, "progress": False, "search": search}
+            )
         except (ModelError, SolveError) as error:
             s, message = None, str(error)
         if message and current().expired:
@@ -119,6 +122,7 @@ def _solve_chain(problem: Problem, chain: list[Values], options: Mapping[str, An
             s.objective,
             s.objective_error,
             message,
+            optimality=s.optimality,
             arcs={name: " ".join(arc.kind for arc in arcs) for name, arcs in s.arcs.items()},
             variables=dict(s.variables),
             final={name: x(s.end) for name, x in s.states.items()},

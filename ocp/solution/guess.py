@@ -1,17 +1,19 @@
-"""Where a user asks a solver to start."""
+"""Where a solver is asked to start."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ocp.model.typical import Typical
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import Curve
 from ocp.solution.result import Solution
+from ocp.solution.trajectory import Trajectory
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,3 +38,24 @@ class Guess:
             elif path is not None:
                 values[:, i] = path
         return np.where(np.isfinite(values), values, otherwise)
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What a grid over all the states says of a problem, to a few percent."""
+
+    value: float  # of the optimum
+    spread: float  # how much that changes when the start changes by its own size
+    guesses: list[Guess]  # the optimal path, then others that may be as good
+    enclosed: bool  # the optimal path keeps clear of edges that only the grid has
+
+
+Scout = Callable[[Typical, Trajectory, float], Outlook]  # from a known path, and the size of its objective
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What others can tell collocation of where to start."""
+
+    scout: Scout | None  # the grid, where the problem has one
+    steady_states: Callable[[], list[Guess]]

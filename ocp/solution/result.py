@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 ArcKind = Literal["lower", "upper", "interior", "singular", "fixed", "active"]
+Optimality = Literal["global", "searched", "local"]
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,9 @@ class Optimum:
 class Solution:
     """An optimal policy with its states, shadow prices, error and evidence.
 
-    `converged` is false only for the last iterate that rides on a `SolveError`.
+    `converged` is false only for the last iterate that rides on a `SolveError`. `objective_error` is infinite where the
+    distance to the optimum is not known. `optimality` is "global" where concavity or a grid confirms the optimum,
+    "searched" for the best that a finished search met, and otherwise "local".
     """
 
     title: str
@@ -124,6 +127,7 @@ class Solution:
     libraries: Mapping[str, str]  # the versions that computed it
     _trajectory: Trajectory  # the curves above are views of it
     _restart: Mapping[str, Any] = field(default_factory=dict)  # lists and numbers from which its solver can resume
+    optimality: Optimality = "local"
 
     @property
     def start(self) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from ocp.solution.result import Arc, Solution
 
@@ -17,7 +17,11 @@ CHECK_NAMES = {
     "hamiltonian": "optimum of the Hamiltonian",
     "legendre_clebsch": "Legendre-Clebsch condition",
 }
-LOCAL = "These are conditions for a local optimum. They do not rule out a better policy elsewhere."
+OPTIMALITY = {
+    "global": "Optimality: global. Concavity or a grid over all stocks confirms it, as numerical evidence.",
+    "searched": "Optimality: searched. It is the best that a search from many starts met.",
+    "local": "Optimality: local. No search was completed, so there may be a better policy elsewhere.",
+}
 
 
 def figure(value: float, digits: int = 9) -> str:
@@ -31,7 +35,12 @@ def figure(value: float, digits: int = 9) -> str:
 def with_error(value: float, error: float) -> str:
     """No more digits than the error warrants."""
     sure = math.log10(abs(value) / error) if 0 < error < math.inf and 0 < abs(value) < math.inf else 12
-    return f"{figure(value, int(min(max(sure + 2, 3), 13)))} ± {error:.1g}".replace("± inf", "(unchecked)")
+    return f"{figure(value, int(min(max(sure + 2, 3), 13)))} ± {error:.1g}".replace("± inf", "(error unknown)")
+
+
+def listed(values: Mapping[str, float], prefix: str = "", digits: int = 9) -> str:
+    parts = [f"{prefix}{name} = {figure(value, digits)}" for name, value in values.items()]
+    return "; ".join(parts if len(parts) <= 8 else [*parts[:7], "…"])
 
 
 def columns(rows: Iterable[Sequence[str]], indent: str = "  ") -> list[str]:
@@ -50,6 +59,14 @@ def abridged(lines: Sequence[str], most: int = _SHOWN) -> list[str]:
 def _arcs(arcs: list[Arc]) -> str:
     parts = [f"{arc.kind} to {figure(arc.end, 8)}" for arc in arcs]
     return ", ".join(parts if len(parts) <= 8 else [*parts[:5], f"… {len(parts) - 7} more …", *parts[-2:]])
+
+
+def headline(s: Solution) -> str:
+    if s.evidence is not None and math.isinf(s.objective_error):
+        attained = figure(s.evidence.simulated_objective)
+        return f"This policy attains {attained}. How far that is from the optimum is not known."
+    label = "Objective" if not s.converged else "Maximum" if s.sense == "maximize" else "Minimum"
+    return f"{label}: {with_error(s.objective, s.objective_error)}"
 
 
 def _impulses(s: Solution) -> tuple[str, list[tuple[str, ...]]]:
@@ -74,8 +91,7 @@ def summarize(s: Solution) -> str:
     lines = [f"{s.title} ({s.method}; {work})"]
     if not s.converged:
         lines.append("NOT A SOLUTION: this is the last iterate of a solve that failed.")
-    label = "Objective" if not s.converged else "Maximum" if s.sense == "maximize" else "Minimum"
-    lines.append(f"{label}: {with_error(s.objective, s.objective_error)}")
+    lines += [headline(s), *[OPTIMALITY[s.optimality]] * s.converged]
 
     def section(title: str, rows: Iterable[Sequence[str]]) -> None:
         if body := abridged(columns(rows)):
@@ -117,5 +133,4 @@ def summarize(s: Solution) -> str:
             for n, c in checks
         )
         section("Checks (relative residuals)", rows)
-        lines.append(LOCAL)
     return "\n".join(lines)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING, Literal
 
@@ -17,7 +17,7 @@ from ocp.model.scenario import bind
 from ocp.runtime.calls import current, public
 from ocp.solution.curve import ByName, Curve
 from ocp.solution.result import Solution
-from ocp.solution.summary import abridged, columns, with_error
+from ocp.solution.summary import abridged, columns, figure, with_error
 from ocp.solving.solve import noted, quietly
 
 if TYPE_CHECKING:
@@ -27,6 +27,7 @@ Verdict = Literal["agree", "disagree", "unchecked"]
 
 _OBJECTIVE_LIMIT = 1e-4  # no claimed error excuses a larger difference
 _PATH_LIMIT = 1e-2
+_OTHER_BASIN = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,15 +113,42 @@ def against_sweep(problem: Problem, first: Solution, seconds: float) -> CrossChe
     if current().expired:
         return unchecked(late)
     try:
-        scenario = bind(problem, parameters)
+        scenario, tol = bind(problem, parameters), max(first.tol, 1e-6)
+        best = first if first.optimality != "local" else quietly(problem, tol=tol, parameters=parameters)[0]
         # The sweep's own shortfall is left out, as the verdict takes its error into account.
-        second, shortfall = quietly(problem, "sweep", max(first.tol, 1e-6), parameters)
+        second, shortfall = quietly(problem, "sweep", tol, parameters)
+        own, guided = second.objective, _is_better(first, second) and _distance(first, second) > _OTHER_BASIN
+        if guided:  # the sweep makes no search, so that it ends in another basin says nothing against this one
+            second, shortfall = quietly(problem, "sweep", tol, parameters, first)
     except SolveError as error:
         return unchecked(str(error))
     if shortfall and current().expired:
         return unchecked(late)
     times = {"collocation": seconds, "sweep": time.perf_counter() - began}
-    return compare(first, second, scenario.discount, times, float(scenario.limits.base[0]))
+    check = compare(first, second, scenario.discount, times, float(scenario.limits.base[0]))
+    if _is_better(best, first):
+        reason = f"This is only a local optimum: the default search finds a better one, worth {figure(best.objective)}."
+        return replace(check, verdict="disagree", reason=reason)
+    if guided:
+        note = (
+            f"From its own start the sweep reached a worse one, worth {figure(own, 7)}, so it started again from this."
+        )
+        return replace(check, reason=f"{check.reason} {note}")
+    return check
+
+
+def _is_better(a: Solution, b: Solution) -> bool:
+    gain = (a.objective - b.objective) * (1 if a.sense == "maximize" else -1)
+    return gain > 10 * max(a.tol, b.tol) * max(abs(a.objective), 1e-6 * a._trajectory.scales.objective)
+
+
+def _distance(a: Solution, b: Solution) -> float:
+    """The largest difference in a state, relative to its size, at the same shares of their horizons."""
+    spans = [s._trajectory.span for s in (a, b)]
+    shares, spans = np.linspace(0, 1 - 1e-9, 200), [min(spans)] * 2 if a.end == np.inf else spans
+    x, y = (np.array([curve(s.start + span * shares) for curve in s.states.values()]) for s, span in zip((a, b), spans))
+    paths = np.abs(x - y).max(axis=1) / np.maximum(np.abs([x, y]).max(axis=(0, 2)), 1e-300)
+    return float(max(paths.max(), np.ptp(spans) / max(spans)))
 
 
 def compare(
@@ -160,10 +188,10 @@ def compare(
         better = first if (first.objective > second.objective) == (first.sense == "maximize") else second
         reason = (
             f"The objectives differ by more than their errors allow, and {better.method} found the better one. "
-            "There may be several local optima; try starts=20."
+            + ("Pass the sweep's solution as a guess." if better is second else "The sweep may have stopped short.")
         )
     elif worst > _PATH_LIMIT:
         reason = f"The objectives agree, but a path differs by {worst:.1%}. The optimum may be flat, or not unique."
     else:
-        verdict, reason = "agree", "Two independent methods found the same local optimum."
+        verdict, reason = "agree", "Two independent methods found the same optimum."
     return CrossCheck(first, second, verdict, reason, gap, states, controls, costates, seconds)

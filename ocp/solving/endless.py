@@ -22,7 +22,7 @@ def _until(scenario: Scenario, lifetimes: float, tol: float, work: float) -> tup
     if current().expired:
         return end, None
     try:
-        found = solve_by_collocation(truncated(scenario, end), Settings(tol, work=work), None)
+        found = solve_by_collocation(truncated(scenario, end), Settings(tol, starts=0, work=work), None)
     except Failure:
         return end, None
     return end, found if found.report and found.report.error < 1e-2 * found.report.magnitude else None

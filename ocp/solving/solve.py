@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any, Literal, TypedDict
 
@@ -19,9 +20,10 @@ from ocp.model.scenario import Scenario, bind, check_timeline, require_objective
 from ocp.runtime import arguments
 from ocp.runtime.calls import ONE_AT_A_TIME, calling, checked_limit, current, finishing, public
 from ocp.runtime.settings import Settings
-from ocp.solution.guess import Guess
+from ocp.solution.guess import Guess, Guide
 from ocp.solution.result import Solution
 from ocp.solving.assembly import assemble
+from ocp.solving.guiding import guide_for
 
 Method = Literal["collocation", "sweep", "classic"]
 
@@ -72,7 +74,7 @@ def solve(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Solution:
-    """Find a locally optimal policy, and check it.
+    """Find the best policy that can be had at a fair cost, and check it. Its `optimality` says how sure that is.
 
     method:      "collocation", the safeguarded "sweep", or the textbook's "classic" sweep.
     tol:         the relative accuracy asked of the objective: by default 1e-8, 1e-6 and 1e-3 for the three methods.
@@ -85,7 +87,8 @@ def solve(
     mesh:        a number of intervals, or their breaks as times. It is used as given, without refinement.
     degree:      the number of Radau points in every interval.
     ipopt:       options for IPOPT, by its own names.
-    starts:      the number of random starts in a search for other local optima; `seed` seeds them.
+    starts:      more random starts than the default search makes; `seed` seeds them. With 0, as with a `guess`, there
+                 is no search, and the result is the local optimum near the start.
 
     For the sweeps:
     step:            the length of an RK4 step, used as given.
@@ -132,16 +135,18 @@ def quietly(
     time_limit: float | None = None,
     progress: bool | None = None,
     work: float = math.inf,
+    search: bool | None = None,
     **options: Any,
 ) -> tuple[Solution, str]:
-    """`solve`, with its shortfall returned as text instead of issued as a warning. `work` bounds a trial solve."""
-    settings = replace(checked_settings(method, tol, **options), work=work)
+    """`solve`, with its shortfall returned as text instead of issued as a warning. `work` bounds a trial solve, and
+    `search` has the best optimum sought although there is a guess."""
+    settings = replace(checked_settings(method, tol, **options), work=work, search=search)
     if time_limit is None and math.isinf(current().time_limit):
         time_limit = DEFAULT_TIME_LIMIT
     with calling(time_limit, progress) as call:
         scenario = solvable(problem, parameters)
         try:
-            finding = _find(method, scenario, settings, _as_guess(guess, scenario))
+            finding = _find(method, scenario, settings, _as_guess(guess, scenario), guide_for(problem, scenario))
         except Failure as failure:
             with finishing():
                 last = assemble(failure.last, method, settings.tol) if failure.last else None
@@ -186,11 +191,11 @@ def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenar
     return scenario
 
 
-def _method(name: str) -> Callable[[Scenario, Settings, Guess | None], Finding]:
+def _method(name: str, guide: Guide) -> Callable[[Scenario, Settings, Guess | None], Finding]:
     if name == "collocation":
         from ocp.collocation.solver import solve_by_collocation
 
-        return solve_by_collocation
+        return partial(solve_by_collocation, guide=guide)
     if name == "sweep":
         from ocp.sweep.safeguarded import solve_by_sweep
 
@@ -222,9 +227,9 @@ def _as_guess(guess: Any, scenario: Scenario) -> Guess | None:
     return Guess(paths, variables)
 
 
-def _find(method: str, scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
+def _find(method: str, scenario: Scenario, settings: Settings, guess: Guess | None, guide: Guide) -> Finding:
     try:
-        finding = _method(method)(scenario, settings, guess)
+        finding = _method(method, guide)(scenario, settings, guess)
         _refuse_if_unsound(
             finding, forced=settings.mesh is not None or settings.step is not None or method == "classic"
         )
@@ -275,4 +280,7 @@ def _shortcoming(finding: Finding, tol: float) -> str:
         return finding.caveat
     relative = report.error / report.magnitude
     size = f"The objective's error is about {report.error:.2g}, or {relative:.1e} relative, where tol is {tol:g}."
+    if not report.optimal:
+        attained = report.evidence.simulated_objective
+        size = f"This policy attains {attained:.9g}, but its distance to the optimum is not known."
     return " ".join(part for part in (size, _failed_checks(finding), finding.obstacle, finding.caveat) if part)

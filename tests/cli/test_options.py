@@ -46,7 +46,7 @@ OPTIONS = {
         *("--grid r=1,2", "--grid r=3", "--grid c=1", "--scenarios cases.csv", "--decimal ,", "--sheet one"),
         *("--method sweep", "--tol 1e-5", "--jobs 2", "--out a.csv", "--total-time-limit 1e6", "--dask 127.0.0.1:1"),
     ],
-    "analyze": [*SHARED, "--at u=0.3", "--vary r", "--catch landed", "--latex"],
+    "analyze": [*SHARED, "--at u=0.3", "--vary r", "--catch landed", "--between 0.2:0.7", "--latex"],
 }
 
 
@@ -70,7 +70,7 @@ def results():
     found |= {"feedback": ocp.feedback(endless, (0.4, 0.6)), "calendar": ocp.calendar(p, 1, relaxed=s)}
     found |= {"best_count": ocp.best_count(lambda m: p, 1), "scan": ocp.scan(p, {"r": [1]})}
     found |= {"best_threshold": ocp.best_threshold(p, "x", (0.3, 0.6))}
-    parts = ("equilibria", "reference_points", "steady_states", "conditions")
+    parts = ("equilibria", "reference_points", "steady_states", "skiba_points", "conditions")
     return found, {name: getattr(analysis, name)(p) for name in parts} | {"bifurcations": analysis.bifurcations(p, "u")}
 
 

@@ -68,6 +68,7 @@ def test_what_changes_no_row_leaves_the_identity():
     assert digest(stated()) == digest(stated(title="B"), parameters={"a": 1})
 
 
+@pytest.mark.other_processes
 def test_the_identity_survives_a_solve_and_another_process():
     p = problems.long_table()
     ocp.solve(p)

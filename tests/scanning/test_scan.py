@@ -28,10 +28,12 @@ def test_it_matches_the_closed_form_across_changes_of_arcs(serial):
     assert serial.to_pandas().shape[0] == len(serial.plot().axes[0].lines) * 20 == 200
 
 
+@pytest.mark.other_processes
 def test_processes_give_the_same(serial):
     assert ocp.scan(ocp.catalogue.load("schaefer"), GRID, jobs=2).rows == serial.rows
 
 
+@pytest.mark.other_processes
 def test_dask_gives_the_same(serial):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(
@@ -45,6 +47,7 @@ def test_dask_gives_the_same(serial):
         assert ocp.scan(ocp.catalogue.load("schaefer"), GRID, client=client).rows == serial.rows
 
 
+@pytest.mark.other_processes
 def test_a_killed_scan_resumes(serial, tmp_path, monkeypatch):
     out, journal = tmp_path / "scan.csv", tmp_path / "scan.csv.journal"
     with subprocess.Popen(

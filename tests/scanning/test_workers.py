@@ -59,6 +59,7 @@ def own_client(**options):
         yield client
 
 
+@pytest.mark.other_processes
 def test_a_dask_client_that_is_not_the_default_and_a_worker_that_dies():
     p = ocp.catalogue.load("mine")
     with own_client(scheduler_kwargs={"allowed_failures": 0}) as client:

@@ -58,9 +58,10 @@ def simulate(
     variables: Array,
     integrate: bool = True,
     guess: Guess | None = None,
+    stated: bool = True,
 ) -> Trial | None:
     """Run controls that lie `fractions` [piece of the horizon, control] through their ranges, unless the user guessed
-    them. None means that the integration broke down."""
+    them, here or (if `stated`) in the problem. None means that the integration broke down."""
     model, limits = scenario.model, scenario.limits
     times = np.maximum.accumulate(scenario.times(variables))
     if np.isinf(times[-1]):
@@ -73,7 +74,7 @@ def simulate(
     )
     levels = between(limits.control_lower, limits.control_upper, typical.control_sizes, fractions)
     nodes = polynomials.gauss(4)[0]
-    guessed = guess is not None or not np.isnan(call(model.guesses, times[0], scenario.p)[1]).all()
+    guessed = guess is not None or (stated and not np.isnan(call(model.guesses, times[0], scenario.p)[1]).all())
 
     state, objective, overshoot, integrals = typical.initial, 0.0, 0.0, np.zeros(len(model.integrals))
     ends, steps, states, controls = [times[:1]], [], [state[None]], []
@@ -125,7 +126,7 @@ def simulate(
 
     x = x + shortfall * ((breaks - breaks[0]) / span)[:, None]
     user = call_rows(model.guesses, len(breaks), breaks, scenario.p)[0]
-    x = np.clip(np.where(np.isnan(user), x, user), limits.state_lower, limits.state_upper)
+    x = np.clip(np.where(np.isnan(user) | (not stated), x, user), limits.state_lower, limits.state_upper)
     zeros = np.zeros((len(steps), 2, 1))
     trajectory = Trajectory(
         breaks,

@@ -1,165 +1,146 @@
-"""The search for other local optima: bounded, seeded, and done on surveys, of which the best are then polished."""
+"""The search for the best optimum: seeded, bounded by work, and done on surveys, of which the best are polished."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from itertools import islice
+from collections.abc import Iterable
+from itertools import chain, islice
 
 import numpy as np
 
 from ocp.collocation import survey as surveying
-from ocp.collocation.checked import Checked, check
-from ocp.collocation.job import Job
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.collocation.polish import polish
-from ocp.collocation.starts.guess import simulate
-from ocp.collocation.starts.kinds import random_starts
+from ocp.collocation.nlp.scaling import rescaled
+from ocp.collocation.starts import kinds
+from ocp.collocation.starts.first import NEAR_GUESS, first_survey
+from ocp.collocation.starts.guess import from_user, ranked_guesses
+from ocp.collocation.starts.optima import Optima, states_at
+from ocp.collocation.starts.probing import Prober
 from ocp.collocation.starts.timetables import sparse_schedules
-from ocp.errors import OutOfTime
 from ocp.evidence.finding import Failure
-from ocp.model.compiled import is_jump
-from ocp.model.scenario import time_slopes
-from ocp.model.trains import Train, find_train, is_timetable
-from ocp.model.typical import Typical, between, spread_times
-from ocp.runtime.calls import current
-from ocp.solution.result import Optimum
+from ocp.evidence.samples import sample
+from ocp.model.scenario import Scenario
+from ocp.model.trains import find_train, is_timetable
+from ocp.model.typical import Typical
+from ocp.solution.guess import Guess, Guide, Scout
 from ocp.solution.trajectory import Trajectory
 
-_POLISHED = 6  # the most optima that are taken to full accuracy and reported
-_SAME = 1e-6  # relative difference below which two objectives count as one optimum's
 _BARRIER = 1e-3  # IPOPT's first; the usual, larger one would draw all starts to one optimum
-_MODERATE = 0.3  # of its range: a size or control that neither idles nor empties the stock
-_FIRST_STARTS, _MOST_STARTS, _STARTS_TIMES_STEPS = 4, 12, 600  # fewer for models of many steps, which cost more
+_PATIENCE = (1, 8)  # random starts in a row that find nothing new: where all else agreed, and where it did not
+_MOST_RANDOM = 60
+# The work of a search: a few seconds' worth, or for a large problem so many times that of its first optimum.
+_LEAST_WORK, _WORK_RATIO = 4e6, 3.0
+_FIRST_STARTS, _MOST_STARTS, _STARTS_TIMES_STEPS = 4, 12, 600  # with pulses or phases; fewer where there are many
 _FEW_STEPS, _LONG_TRAIN = 100, 24  # beyond these, starts on the whole model cost more than they find
-_IDLE = 1e-5  # relative change of the states in a pulse that is unused
-_UNSOUND = 1e-3  # a flaw beyond which an objective says nothing about its optimum
+_ON_PATH = 0.05  # the mean relative distance within which a grid's path is one that is already known
+_GRID_ERROR = 0.05  # of the objective's size, and of its change with the stock
 
 
-def few_pulse_starts(job: Job, train: Train, usual: Typical) -> Iterable[Trajectory]:
-    """Starts that use one pulse of a train, two, and so on, evenly spread, and leave the others at rest."""
-    scenario, total = job.scenario, len(train.steps)
-    limits, own = scenario.limits, train.sizes[0] >= 0
-    sizes = between(limits.variable_lower, limits.variable_upper, usual.variable_sizes, _MODERATE)
-    for count in sorted({*range(1, min(total, 8) + 1), *np.geomspace(1, total, 8).round().astype(int).tolist()}):
-        unused = np.delete(
-            np.arange(total),
-            np.linspace(total - 1, 0, count, endpoint=False).round().astype(int) if count < total else range(total),
-        )
-        lengths = np.ones(len(scenario.model.steps))
-        lengths[np.maximum(train.steps[unused] - 1, 0)], lengths[train.steps[-1] + 1 :] = 0.02, 0.1
-        variables = np.where(usual.adjustable, sizes, usual.variables)
-        variables[train.sizes[unused][:, own]] = train.rest[own]
-        variables = spread_times(
-            scenario, variables, np.ones(len(variables), dtype=bool), usual.times[-1], 1.0, lengths
-        )[0]
-        if (trial := simulate(scenario, usual, np.array([[_MODERATE]]), variables)) is not None:
-            yield trial.trajectory
+def try_start(optima: Optima, start: Trajectory, barrier: float = _BARRIER) -> bool:
+    """Whether it leads to a new optimum."""
+    job = optima.job
+    try:
+        survey = surveying.settle(job, surveying.first_mesh(job, start), start, barrier)
+    except Failure:
+        return False  # a start that runs away says less than one that settles
+    return survey.outcome.succeeded and optima.add(survey)
 
 
-def explore(job: Job, usual: Typical, first: Callable[[], Iterate]) -> list[Iterate]:
-    """The default search of a problem with free times or pulse sizes. `first` makes the plain survey."""
+def try_starts(optima: Optima, starts: Iterable[Trajectory]) -> None:
+    for start in starts:
+        if not optima.job.may_search():
+            break
+        try_start(optima, start)
+
+
+def by_grid(optima: Optima, usual: Typical, scout: Scout) -> bool:
+    """Solve from the grid's optimal path and its rivals. Returns whether the grid confirms the best result."""
+    job, scenario = optima.job, optima.job.scenario
+    known = optima.best.iterate if optima.polished else None
+    path = known.trajectory if known else ranked_guesses(scenario, usual)[0]
+    size = max(known.residuals.gross, 1e-2 * path.scales.objective) if known else _rough_size(scenario, path)
+    outlook = scout(usual, path, size)
+    for guess in outlook.guesses:
+        if not (known and optima.best.accurate and _follows(known, guess)):
+            if not job.may_search():
+                return False
+            try_start(optima, from_user(scenario, usual, guess), NEAR_GUESS)
+    optima.polish()
+    if not optima.polished:
+        return False
+    best = optima.best.iterate
+    allowed = _GRID_ERROR * (max(best.residuals.gross, best.magnitude) + outlook.spread)
+    return outlook.enclosed and abs(outlook.value - best.objective) <= allowed and not job.exhausted
+
+
+def _rough_size(scenario: Scenario, path: Trajectory) -> float:
+    samples = sample(scenario, path)
+    return float(np.nansum(samples.integral(np.abs(samples.terms.running[:, :, 0])))) or 1.0
+
+
+def _follows(known: Iterate, guess: Guess) -> bool:
+    trajectory, (name,) = known.trajectory, known.scenario.model.states
+    t = guess.paths[name].breaks[:-1]
+    theirs, ours = guess.paths[name](t), states_at(trajectory, np.minimum(t, trajectory.breaks[-1]))[:, 0]
+    distance = np.abs(theirs - ours) / max(np.abs(theirs).max(), np.abs(ours).max(), 1e-300)
+    return bool(distance.mean() < _ON_PATH and distance.max() < 5 * _ON_PATH)
+
+
+def by_kinds(optima: Optima, usual: Typical, guide: Guide) -> bool:
+    """Solve from starts that differ in kind, then from random ones for as long as they find something new. Returns
+    whether all the kinds were tried."""
+    job, scenario = optima.job, optima.job.scenario
+    most = sum(job.work) + max(_LEAST_WORK, _WORK_RATIO * sum(job.work))
+    starts = kinds.of_each_kind(scenario, usual)
+    prober = Prober(job, optima.best.iterate.trajectory, first := next(starts))
+
+    def is_new(start: Trajectory) -> bool:
+        found = prober.probe(start)
+        return found is not None and try_start(optima, rescaled(found.trajectory), NEAR_GUESS)
+
+    def may_go_on() -> bool:
+        return sum(job.work) < most and job.may_search()
+
+    def several() -> bool:
+        return len(prober.met) > 1 or len(optima.polished) > 1
+
+    for start in chain([first], starts):
+        if not may_go_on():
+            return False
+        is_new(start)
+    # Finding them costs as much as all those starts, so they are sought where a path has time to settle or a choice.
+    for guess in guide.steady_states() if scenario.endless or several() else ():
+        if not may_go_on():
+            return False
+        is_new(from_user(scenario, usual, guess))
+    idle, random = 0, kinds.random_starts(job, usual, _MOST_RANDOM, stream=1)
+    while idle < _PATIENCE[several()] and may_go_on() and (trial := next(random, None)) is not None:
+        idle = 0 if is_new(trial) else idle + 1
+    return True
+
+
+def by_schedules(optima: Optima, usual: Typical) -> None:
+    """The search of a problem with free times or pulse sizes."""
+    job = optima.job
     model, train = job.scenario.model, find_train(job.scenario, usual)
-    surveys: list[Iterate] = []
     if train is not None and is_timetable(model, train):
         surveys, sparse = sparse_schedules(job, train, usual)
+        for survey in surveys:
+            optima.add(survey)
         if surveys and sparse and len(train.steps) > _LONG_TRAIN:
-            return surveys
+            return
     try:
-        surveys.append(first())
+        optima.add(first_survey(job, None))
     except Failure:
-        if not surveys:
+        if not optima.waiting:
             raise
     if train is not None and len(model.steps) < _FEW_STEPS:
-        surveys += try_starts(job, few_pulse_starts(job, train, usual))
+        try_starts(optima, kinds.few_pulse_starts(job, train, usual))
     if job.settings.starts is None:
         # A few starts that all end alike say that the rest would too.
-        starts = iter(random_starts(job, usual, int(np.clip(_STARTS_TIMES_STEPS // len(model.steps), 1, _MOST_STARTS))))
-        surveys += try_starts(job, islice(starts, _FIRST_STARTS))
-        if len(distinct(job, surveys)) > 1:
-            surveys += try_starts(job, starts)
-    return surveys
-
-
-def try_starts(job: Job, starts: Iterable[Trajectory]) -> list[Iterate]:
-    """The surveys that succeed."""
-    found = []
-    for start in starts:
-        if not job.may_search():
-            break
-        try:
-            attempt = surveying.settle(job, surveying.first_mesh(job, start), start, barrier=_BARRIER)
-        except Failure:
-            continue  # a start that runs away says less than one that settles
-        if attempt.outcome.succeeded:
-            found.append(attempt)
-    return found
-
-
-def distinct(job: Job, surveys: list[Iterate]) -> list[Iterate]:
-    """The best first, and one of each objective."""
-    kept: list[Iterate] = []
-    for survey in sorted(surveys, key=lambda survey: -job.scenario.model.sense * survey.objective):
-        if not kept or abs(survey.objective - kept[-1].objective) > _SAME * kept[-1].magnitude:
-            kept.append(survey)
-    return kept
-
-
-def _with_idle_pulses_held(job: Job, survey: Iterate) -> Checked | None:
-    """An unused pulse has no best time, so IPOPT lets it drift until it is of use and the optimum is another one.
-
-    The result is checked against the problem in which those times are free.
-    """
-    scenario, trajectory, samples = job.scenario, survey.trajectory, survey.samples
-    still = (np.abs(samples.states[:, -1] - samples.states[:, 0]) < _IDLE * trajectory.scales.states).all(axis=1)
-    idle = trajectory.step[still & is_jump(scenario.model)[trajectory.step]]
-    boundary, variable, _ = time_slopes(scenario, trajectory.variables)
-    held = np.isin(np.arange(len(trajectory.variables)), variable[np.isin(boundary, idle)])
-    if not held.any():
-        return None
-    limits = scenario.limits._replace(
-        variable_lower=np.where(held, trajectory.variables, scenario.limits.variable_lower),
-        variable_upper=np.where(held, trajectory.variables, scenario.limits.variable_upper),
-    )
-    found = polish(replace(job, scenario=replace(scenario, limits=limits)), survey)
-    checked = check(job, replace(found.iterate, scenario=scenario), found.exact)
-    return checked if checked.accurate else None
-
-
-def best_of(job: Job, surveys: list[Iterate]) -> tuple[Checked, tuple[Optimum, ...]]:
-    """The best checked solution, and the other optima that pass their checks."""
-    model = job.scenario.model
-    polished: list[Checked] = []
-    for survey in distinct(job, surveys)[:_POLISHED]:
-        if polished and job.exhausted:
-            break
-        try:
-            survey = surveying.resolve(job, survey)
-            polished.append((_with_idle_pulses_held(job, survey) if polished else None) or polish(job, survey))
-        except OutOfTime:
-            if not polished:
-                raise
-    if len(surveys) > 1 and current().expired:
-        current().note_short_search()
-    # An inaccurate result wins only if it is better by more than its error.
-    polished.sort(
-        key=lambda c: (
-            c.flaw > _UNSOUND,
-            -(model.sense * c.iterate.objective - (0 if c.accurate else 2 * c.flaw * c.report.magnitude)),
-        )
-    )
-    best, others, seen = polished[0], [], [polished[0].iterate.objective]
-    for other in polished[1:]:
-        objective = other.iterate.objective
-        if (
-            other.accurate
-            and min(abs(objective - value) for value in seen) > max(_SAME, 2 * best.flaw) * best.report.magnitude
-        ):
-            seen.append(objective)
-            others.append(
-                Optimum(
-                    objective,
-                    dict(zip(model.variables[: model.declared_variables], other.iterate.trajectory.variables.tolist())),
-                )
-            )
-    return best, tuple(others)
+        count = int(np.clip(_STARTS_TIMES_STEPS // len(model.steps), 1, _MOST_STARTS))
+        starts = iter(kinds.random_starts(job, usual, count))
+        try_starts(optima, islice(starts, _FIRST_STARTS))
+        if train is None and len(model.steps) < _FIRST_STARTS * 2:
+            try_starts(optima, islice(kinds.of_each_kind(job.scenario, usual), _MOST_STARTS))
+        if len(optima.waiting) > 1:
+            try_starts(optima, starts)

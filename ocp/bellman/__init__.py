@@ -1,0 +1,1 @@
+"""The value function on a grid. It shares only the compiled model with the other solvers."""

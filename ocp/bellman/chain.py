@@ -1,0 +1,74 @@
+"""The upwind scheme, as a Markov chain that moves between neighbouring nodes (Kushner and Dupuis).
+
+All its rates are positive, so the scheme is monotone and finds the value function with its kinks, whatever the basins.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dgtsv
+
+from ocp.bellman.grid import Grid
+from ocp.model.compiled import Flow, Point
+from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array
+from ocp.runtime.calls import checkpoint
+
+_SLACK = 1e-12  # of a constraint's largest value on the grid
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """What each choice of the controls does at each node. More is better: a cost is a negative reward."""
+
+    grid: Grid
+    rewards: Array  # [node, choice]
+    drifts: Array  # [state, node, choice]
+    rates: Array  # [state, below or above, node, choice]: of moving to that neighbour
+
+    def improve(self, values: Array) -> Array:
+        """The choice with the highest Hamiltonian at each node."""
+        gains = values[self.grid.neighbours] - values
+        return (self.rewards + np.einsum("asnc,asn->nc", self.rates, gains)).argmax(axis=1)
+
+    def evaluate(self, policy: Array, rate: float, income: Array | float = 0.0) -> Array:
+        """The values V with rate · V = reward + income + the expected change of V, under a choice for each node."""
+        checkpoint()
+        nodes = np.arange(len(policy))
+        moves, right = self.rates[:, :, nodes, policy], self.rewards[nodes, policy] + income
+        diagonal = rate + moves.sum(axis=(0, 1))
+        if len(moves) == 1:
+            return dgtsv(-moves[0, 0, 1:], diagonal, -moves[0, 1, :-1], right)[3]
+        from scipy.sparse.linalg import spsolve
+
+        rows = np.broadcast_to(nodes, moves.shape).ravel()
+        leaving = sparse.csc_array((moves.ravel(), (rows, self.grid.neighbours.ravel())), shape=(len(nodes),) * 2)
+        return spsolve(sparse.diags_array(diagonal, format="csc") - leaving, right)
+
+
+def chain_of(
+    scenario: Scenario, flow: Flow, t: float, grid: Grid, choices: Array, penalty: float, variances: Array | None = None
+) -> Chain:
+    """A choice that breaks a constraint, or has no finite result, costs `penalty` per unit of time. So does one that
+    would leave the grid. `variances` [node, state] are those of independent noises, per unit of time."""
+    shape = len(grid.nodes), len(choices)
+    x, u = np.repeat(grid.nodes, shape[1], axis=0), np.tile(choices, (shape[0], 1))
+    equations = flow.along(len(x), Point(t=t, x=x, u=u, v=np.zeros(0), p=scenario.p))
+    rewards = scenario.model.sense * equations.running.reshape(shape)
+    drifts = equations.rates.T.reshape(-1, *shape)
+    broken = ~(np.isfinite(rewards) & np.isfinite(drifts).all(axis=0))
+    drifts = np.where(broken, 0.0, drifts)
+    for constraint, excess in zip(flow.constraints, equations.path.T):
+        if constraint.state is None:  # the grid keeps within the plain bounds
+            broken |= ~(excess <= _SLACK * np.abs(excess[np.isfinite(excess)]).max(initial=0.0)).reshape(shape)
+    speeds = np.maximum(drifts[:, None] * np.array([-1.0, 1.0])[:, None, None], 0.0)
+    gaps = grid.gaps[..., None]
+    edges = np.isinf(grid.gaps).any(axis=(0, 1))
+    broken[edges] |= ((speeds[:, :, edges] > 0) & np.isinf(gaps[:, :, edges])).any(axis=(0, 1))
+    rates = speeds / gaps
+    if variances is not None:
+        rates = rates + variances.T[:, None, :, None] / (gaps * gaps.sum(axis=1, keepdims=True))
+    return Chain(grid, np.where(broken, -penalty, np.maximum(rewards, -penalty)), drifts, rates)

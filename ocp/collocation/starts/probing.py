@@ -1,0 +1,56 @@
+"""Rough solves from many starts, which only have to show whether a start leads somewhere new."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.collocation import survey as surveying
+from ocp.collocation.job import Job
+from ocp.collocation.nlp.ipopt import Effort
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.collocation.nlp.transcription import Transcription, transcribe
+from ocp.collocation.starts.optima import ALIKE, distance
+from ocp.model.positivity import with_natural_bounds
+from ocp.solution.trajectory import Trajectory
+
+_INTERVALS = 24
+# From a cold start IPOPT keeps to a basin as well as from a warm one, and needs half the iterations.
+_EFFORT = Effort(barrier=None, tolerance=1e-4, complementarity=1e-5, iterations=100)
+_BETTER = 2e-3  # relative: a gain that is more than those tolerances leave open
+
+
+class Prober:
+    """All starts share one program, in the scales of a known optimum; unless their times differ."""
+
+    def __init__(self, job: Job, known: Trajectory, like: Trajectory) -> None:
+        """`like` is a start, which sets where an infinite horizon's tail begins."""
+        scales, ends = known.scales, known.breaks[0] + np.array([0, known.span])
+        self.job = replace(
+            job, scenario=with_natural_bounds(job.scenario, ends, scales.states, scales.controls, known.variables)
+        )
+        self.shared: Transcription | None = None
+        if not job.scenario.model.free_times.any():
+            self.shared = transcribe(self.job.scenario, surveying.first_mesh(job, like, _INTERVALS), known)
+        self.met: list[Iterate] = []
+        self.probe(known)
+
+    def probe(self, start: Trajectory) -> Iterate | None:
+        """Where a start leads, if that is new."""
+        job = self.job
+        if self.shared is None:
+            transcription = transcribe(job.scenario, surveying.first_mesh(job, start, _INTERVALS), start)
+        else:
+            w = np.clip(self.shared.unknowns.start(job.scenario, start), *self.shared.bounds)
+            transcription = replace(self.shared, start=w)
+        found = job.solve_transcribed(transcription, start, _EFFORT)
+        if not found.outcome.succeeded:
+            return None
+        sense, size = job.scenario.model.sense, abs(found.objective)
+        if any(distance(found.trajectory, other.trajectory) < ALIKE for other in self.met) and any(
+            sense * (found.objective - other.objective) <= _BETTER * size for other in self.met
+        ):
+            return None
+        self.met.append(found)
+        return found

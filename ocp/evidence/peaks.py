@@ -1,0 +1,45 @@
+"""Higher peaks of the Hamiltonian than the one that the controls are on."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.evidence.linearity import linear_controls
+from ocp.evidence.residuals import Residuals
+from ocp.evidence.samples import Samples, rows, term_weights
+from ocp.model.hamiltonian import hamiltonian_terms, reach
+from ocp.runtime.arrays import Array
+
+_TRIED = 33  # values across a control's range
+
+
+def higher_peaks(samples: Samples, residuals: Residuals) -> tuple[Array, Array]:
+    """For each interval, what moving one control far within its bounds would gain beyond any move nearby; and the
+    controls after that move."""
+    scenario, limits = samples.scenario, samples.scenario.limits
+    curved, middle = samples.free & ~linear_controls(samples), len(samples.s) // 2
+    gain, better = np.zeros(len(samples.widths)), samples.controls[:, middle].copy()
+    for flow, group in samples.flow_groups():
+        k = group.intervals
+        if not curved[k].any():
+            continue
+        # The middle of each interval, once for each value to try.
+        count = _TRIED if curved[k].any(axis=0).sum() <= 4 else 9
+        chosen = np.tile(np.arange(len(k)) * len(samples.s) + middle, count)
+        points, weights = samples.points(group).select(chosen), term_weights(samples, flow, k)[chosen]
+        u, mixed = samples.controls[k, middle], np.flatnonzero(reach(flow).order == 0)
+        equality = np.array([flow.constraints[i].equality for i in mixed], dtype=bool)
+        for j in np.flatnonzero(curved[k].any(axis=0)):
+            span = 2 * samples.trajectory.scales.controls[j]
+            low = limits.control_lower[j] if np.isfinite(limits.control_lower[j]) else u[:, j] - span
+            high = limits.control_upper[j] if np.isfinite(limits.control_upper[j]) else u[:, j] + span
+            tried = np.tile(u, (count, 1, 1))
+            tried[:, :, j] = low + np.linspace(0, 1, count)[:, None] * (high - low)
+            terms = hamiltonian_terms(flow, len(chosen), points._replace(u=rows(tried)), weights)
+            allowed = np.where(equality, terms.path[:, mixed] == 0, terms.path[:, mixed] <= 0).all(axis=1)
+            rise = scenario.model.sense * (terms.H.reshape(count, -1) - samples.terms.H[k, middle, 0])
+            rise = np.where(allowed.reshape(rise.shape) & np.isfinite(rise), rise, 0.0)
+            worth = rise.max(axis=0) * curved[k, j] * samples.widths[k] * samples.discounting[k, middle]
+            best = tried[rise.argmax(axis=0), np.arange(len(k))]
+            better[k], gain[k] = np.where((worth > gain[k])[:, None], best, better[k]), np.maximum(gain[k], worth)
+    return np.maximum(gain - 2 * residuals.gap, 0.0), better
