@@ -14,7 +14,7 @@ from ocp.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Fishery:
-    """Stocks are shares of their capacities, efforts run from 0 to 1, and growth rates are near 1. `units` are the
+    """Stocks are shares of their capacities, efforts run from 0 to 1, and catchabilities are near 1. `units` are the
     sizes of a stock, an effort, money and time in the problem that `ocp` gets."""
 
     equations: Callable[[Any, list[Any], list[Any]], tuple[list[Any], Any]]  # (t, stocks, efforts) → rates, rent
@@ -37,33 +37,35 @@ class Fishery:
         return p
 
 
-def _growth(random: np.random.Generator) -> Callable[[Any], Any]:
-    r, a = random.uniform(0.5, 1.2), random.uniform(0.1, 0.35)
+def _growth(r: float, a: float, kind: int) -> Callable[[Any], Any]:
+    """`a` is about where growth turns from convex to concave."""
     return [
         lambda x: r * x * (1 - x) * (x - a) / (1 - a) * 2,  # critical depensation
         lambda x: 2 * r * x**2 * (1 - x),  # depensation
         lambda x: r * x * (1 - x) - r * (0.16 + a / 6) * x**2 / ((a / 4) ** 2 + x**2),  # a predator pit
         lambda x: r * x * (2.2 * x / (a + x) - 0.7 - x),  # mates are hard to find
-    ][random.integers(4)]
+    ][kind]
 
 
 def fishery(seed: int) -> Fishery:
     random, n = np.random.default_rng(seed), 1 + seed % 3
-    growths, efforts = [_growth(random) for _ in range(n)], 1 if random.random() < 0.4 else n
+    pace, turns = random.uniform(0.15, 0.5), random.uniform(0.15, 0.35, n)
+    growths = [_growth(pace * random.uniform(0.7, 1.3), a, int(random.integers(4))) for a in turns.tolist()]
+    efforts = 1 if random.random() < 0.4 else n
     q, prices = random.uniform(0.4, 1.2, n), random.uniform(0.5, 1.5, n)
-    cost = random.uniform(0, 0.15) * (random.random() < 0.6)
+    cost = random.uniform(0, 0.06) * (random.random() < 0.6)
     # A linear effort is singular. Several of them, on stocks that interact, tend to chatter.
-    crowding = random.uniform(0.02, 0.3) * (n > 1 or random.random() < 0.6)
-    interactions = random.uniform(-0.25, 0.1, (n, n)) * (1 - np.eye(n))
-    migration = random.uniform(0, 0.06) * (random.random() < 0.4)
-    horizon = math.inf if random.random() < 0.4 else random.uniform(8, 40)
+    crowding = random.uniform(0.005, 0.08) * (n > 1 or random.random() < 0.6)
+    interactions = pace * random.uniform(-0.25, 0.1, (n, n)) * (1 - np.eye(n))
+    migration = pace * random.uniform(0, 0.06) * (random.random() < 0.4)
+    horizon = math.inf if random.random() < 0.4 else random.uniform(4, 14) / pace
     season = random.uniform(0.1, 0.4) * (horizon < math.inf and random.random() < 0.25)
-    existence = random.uniform(0, 0.05) * (random.random() < 0.3)
+    existence = pace * random.uniform(0, 0.05) * (random.random() < 0.3)
 
     def equations(t: Any, x: list[Any], u: list[Any]) -> tuple[list[Any], Any]:
         catches = [q[i] * u[i % efforts] * x[i] for i in range(n)]
         rates = [
-            growths[i](x[i]) * (1 + season * ca.sin(t) if season else 1)
+            growths[i](x[i]) * (1 + season * ca.sin(2 * pace * t) if season else 1)
             + x[i] * sum(interactions[i, j] * x[j] for j in range(n))
             + migration * (sum(x) - n * x[i])
             - catches[i]
@@ -74,4 +76,6 @@ def fishery(seed: int) -> Fishery:
 
     scrap = random.uniform(0, 1.5) * (horizon < math.inf and random.random() < 0.4)
     units = 10 ** random.uniform([0, -1, 0, -1], [6, 5, 9, 1])
-    return Fishery(equations, random.uniform(0.12, 0.55, n), efforts, random.uniform(0.06, 0.3), horizon, scrap, units)
+    # Starts near the turn, and discounting of the order of the growth, leave it open whether rebuilding pays.
+    initial, discount = turns * random.uniform(0.6, 1.7, n), pace * random.uniform(0.15, 0.5)
+    return Fishery(equations, initial, efforts, discount, horizon, scrap, units)

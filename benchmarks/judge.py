@@ -17,7 +17,7 @@ _NODES, _EFFORTS = 1201, 11
 def _times(fishery: Fishery) -> Array:
     if fishery.horizon < np.inf:
         return np.linspace(0, fishery.horizon, _STEPS + 1)
-    return np.linspace(0, 1, _STEPS + 1) ** 1.3 * min(8 / fishery.discount, 90)
+    return np.linspace(0, 1, _STEPS + 1) ** 1.3 * min(7 / fishery.discount, 110)
 
 
 def _step(fishery: Fishery) -> ca.Function:

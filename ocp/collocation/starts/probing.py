@@ -16,8 +16,9 @@ from ocp.model.positivity import with_natural_bounds
 from ocp.solution.trajectory import Trajectory
 
 _INTERVALS = 24
-# From a cold start IPOPT keeps to a basin as well as from a warm one, and needs half the iterations.
-_EFFORT = Effort(barrier=None, tolerance=1e-4, complementarity=1e-5, iterations=100)
+# IPOPT's usual barrier would push every stock away from zero, and so every start into the basin that conserves it.
+_EFFORT = Effort(barrier=1e-3, tolerance=1e-4, complementarity=1e-5, iterations=70)
+_INSIDE = 0.02  # of its scale: how far from its bounds each unknown starts, since IPOPT crawls along them
 _BETTER = 2e-3  # relative: a gain that is more than those tolerances leave open
 
 
@@ -42,9 +43,11 @@ class Prober:
         if self.shared is None:
             transcription = transcribe(job.scenario, surveying.first_mesh(job, start, _INTERVALS), start)
         else:
-            w = np.clip(self.shared.unknowns.start(job.scenario, start), *self.shared.bounds)
-            transcription = replace(self.shared, start=w)
-        found = job.solve_transcribed(transcription, start, _EFFORT)
+            transcription = replace(self.shared, start=self.shared.unknowns.start(job.scenario, start))
+        lower, upper = transcription.bounds
+        margin = np.minimum(_INSIDE * transcription.unknowns.scale(transcription.scales), (upper - lower) / 4)
+        inside = np.clip(transcription.start, lower + margin, upper - margin)
+        found = job.solve_transcribed(replace(transcription, start=inside), start, _EFFORT)
         if not found.outcome.succeeded:
             return None
         sense, size = job.scenario.model.sense, abs(found.objective)
