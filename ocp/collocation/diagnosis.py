@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.errors import Reason
+from ocp.evidence import causes
+from ocp.evidence.escape import escaping_state, missing_bound
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import rows
 from ocp.model.compiled import Flow, Jump, Point
-from ocp.model.corners import has_kinks
 from ocp.model.hamiltonian import ends_size
+from ocp.model.typical import typical
 from ocp.runtime.arrays import Array, call
 from ocp.simulation.stepper import Stepper
 from ocp.solution import polynomials
@@ -21,6 +25,10 @@ _TELLING = 1e-3  # a miss that says more than the breakdown of the integration a
 
 def _failure(message: str, reason: Reason, iterate: Iterate) -> Failure:
     return Failure(message, reason, Finding(iterate.samples, iterate.residuals, iterate.objective))
+
+
+def diagnosed(message: str, reason: Reason, iterate: Iterate) -> Failure:
+    return causes.Diagnosis(message, reason, Finding(iterate.samples, iterate.residuals, iterate.objective))
 
 
 def runaway(iterate: Iterate) -> tuple[str, float]:
@@ -46,11 +54,34 @@ def runaway(iterate: Iterate) -> tuple[str, float]:
 
 
 def unbounded(iterate: Iterate) -> Failure:
-    message = (
-        f"The problem looks unbounded: the objective keeps improving while {runaway(iterate)[0]}. "
-        "A bound, a final value or a cost is probably missing."
-    )
-    return _failure(message, "unbounded", iterate)
+    if pole := _pole(iterate):
+        return diagnosed(f"The solver ran away. {pole}", "unbounded", iterate)
+    if escape := _escape(iterate):
+        return _failure(escape, "unconverged", iterate)
+    message = f"The problem looks unbounded: the objective keeps improving while {runaway(iterate)[0]}."
+    mend = missing_bound(iterate.samples, typical(iterate.scenario).state_sizes)
+    return _failure(f"{message} {mend}", "unbounded", iterate)
+
+
+def _pole(iterate: Iterate) -> str:
+    return causes.crossed_pole(iterate.samples)
+
+
+def _escape(iterate: Iterate) -> str:
+    return escaping_state(iterate.scenario, typical(iterate.scenario))
+
+
+def _shared(attempts: list[Iterate], cause: Callable[[Iterate], str]) -> tuple[str, Iterate] | None:
+    """A cause that at least half of the attempts show, as the first of them does."""
+    found = [(words, attempt) for attempt in attempts if (words := cause(attempt))]
+    return found[0] if 2 * len(found) >= len(attempts) else None
+
+
+def hopeless(attempts: list[Iterate]) -> bool:
+    """Whether further starts would end as these did: all at a pole, or with a state that nothing can hold."""
+    scenario = attempts[0].scenario
+    given = not scenario.model.variables and not np.isnan(scenario.limits.initial).any()
+    return (len(attempts) > 1 and all(map(_pole, attempts))) or (given and bool(_escape(attempts[0])))
 
 
 def failure(attempts: list[Iterate]) -> Failure:
@@ -58,6 +89,8 @@ def failure(attempts: list[Iterate]) -> Failure:
     infeasible = [a for a in attempts if a.outcome.status == "Infeasible_Problem_Detected"]
     if (undefined := _undefined(attempts)) is not None:
         return undefined
+    if escape := _escape(attempts[0]):
+        return _failure(escape, "unconverged", attempts[0])
     misses = [(*_worst_miss(attempt), attempt) for attempt in infeasible or attempts]
     size, what, iterate = min(misses, key=lambda miss: miss[0])
     # IPOPT's verdict is refuted if one of its own iterates, when integrated, meets every constraint.
@@ -65,22 +98,19 @@ def failure(attempts: list[Iterate]) -> Failure:
     if infeasible and 2 * len(infeasible) >= len(attempts) and not refuted:
         message = f"The problem looks infeasible: from {len(attempts)} starts, no policy met all the constraints."
         closest = f" The closest leaves {what}." if what else ""
-        return _failure(
-            f"{message}{closest} Relax that constraint or the controls' bounds, or give a guess.", "infeasible", iterate
-        )
+        advice = f"Relax that constraint or the controls' bounds, or give a guess. {_pole(iterate)}".strip()
+        return _failure(f"{message}{closest} {advice}", "infeasible", iterate)
     statuses = ", ".join(sorted({a.outcome.status.replace("_", " ").lower() for a in attempts}))
     message = f"The solver did not converge from any of {len(attempts)} starts (IPOPT: {statuses})."
+    if pole := _shared(attempts, _pole):
+        return diagnosed(f"{pole[0]} {message}", "unconverged", pole[1])
+    if found := (
+        _shared(attempts, lambda attempt: causes.met_kink(attempt.samples))
+        or _shared(attempts, lambda attempt: causes.infinite_slope(attempt.samples))
+    ):
+        return _failure(f"{found[0]} {message}", "unconverged", found[1])
     closest = f" Its best iterate leaves {what}." if size > _WORTH_TELLING and what else ""
-    advice = "Try a guess, or bounds on the states."
-    if has_kinks(iterate.scenario.model):
-        advice = (
-            "The equations have a kink or step in a state or control (fabs, fmin, fmax, if_else), and IPOPT "
-            "needs them smooth. "
-        )
-        advice += (
-            "Write |u| as the sum of two controls that are at least 0, use a constraint or phases, or round the "
-            "kink off."
-        )
+    advice = "The cause is not known. Try a guess, such as the solution of an easier case."
     return _failure(f"{message}{closest} {advice}", "unconverged", iterate)
 
 
@@ -98,10 +128,11 @@ def _undefined(attempts: list[Iterate]) -> Failure | None:
             what, (k, q) = name, np.argwhere(~np.isfinite(values[:, 1:]))[0] + [0, 1]
     point = zip(model.states + model.controls, [*samples.states[k, q], *samples.controls[k, q]])
     where = ", ".join(f"{name} = {value:.6g}" for name, value in list(point)[:8])
-    message = (
-        f"The solver cannot start: {what} is not finite at t = {samples.t[k, q]:.6g}, where {where}. Look for a "
-        "division by zero, or a logarithm or root of something that is not positive; a bound or a guess may avoid it."
+    advice = _pole(iterate) or (
+        "Look for a division by zero, or a logarithm or root of something that is not positive; a bound or a guess may "
+        "avoid it."
     )
+    message = f"The solver cannot start: {what} is not finite at t = {samples.t[k, q]:.6g}, where {where}. {advice}"
     return _failure(message, "unconverged", iterate)
 
 

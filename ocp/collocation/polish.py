@@ -10,6 +10,8 @@ import numpy as np
 from ocp.collocation.arcs.meshing import mesh_for
 from ocp.collocation.arcs.reading import read_survey
 from ocp.collocation.checked import Checked, check
+from ocp.collocation.diagnosis import diagnosed
+from ocp.collocation.impulses import refuse_impulse, refuse_needle
 from ocp.collocation.job import Job
 from ocp.collocation.loop import FIRST_DEGREE, ON_ARCS, WITHOUT_ARCS, converge
 from ocp.collocation.mesh import Mesh, Mode, density_of
@@ -17,6 +19,7 @@ from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.survey import subdivide
 from ocp.errors import OutOfTime
+from ocp.evidence.causes import crossed_pole, tempting_pole
 
 # For each survey in turn, how many intervals of high degree stand for one of its own. Each has 2 to 4 times as many.
 _SHARES = (0.2, 0.2 / 1.5, 0.2 / 1.5**2)
@@ -27,6 +30,8 @@ def polish(job: Job, survey: Iterate) -> Checked:
     found: list[Checked] = []
     try:
         for checked in _attempts(job, survey):
+            refuse_needle(checked.iterate)
+            _refuse_pole(checked)
             found.append(checked)
             if checked.accurate:
                 return checked
@@ -34,6 +39,16 @@ def polish(job: Job, survey: Iterate) -> Checked:
         if not found:
             raise
     return min(found, key=lambda checked: checked.flaw)
+
+
+def _refuse_pole(checked: Checked) -> None:
+    """No mesh mends a Hamiltonian check that fails because of what lies beyond a pole, or a path that runs through one."""
+    if checked.report.replay.failed_at is not None and (pole := crossed_pole(checked.iterate.samples)):
+        raise diagnosed(pole, "unconverged", checked.iterate)
+    iterate, hamiltonian = checked.iterate, checked.report.evidence.checks["hamiltonian"]
+    distant = hamiltonian.value > max(hamiltonian.limit, iterate.residuals.control.max())
+    if distant and (pole := tempting_pole(iterate.samples)):
+        raise diagnosed(f"{pole} Without it, the objective improves without limit beside the pole.", "unbounded", iterate)
 
 
 def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
@@ -44,6 +59,7 @@ def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
             if (finer := subdivide(job, survey, np.where(survey.errors > survey.errors.mean(), 4, 2))) is None:
                 break
             survey = finer
+            refuse_impulse(job, survey)  # a slight one shows only now
         plan = read_survey(survey, discontinuous=attempt == 1)
         mesh = mesh_for(plan, survey, density_of(survey.mesh, share), job.settings.degree or FIRST_DEGREE)
         if (checked := converge(job, mesh, rescaled(survey.trajectory), ON_ARCS)) is not None:

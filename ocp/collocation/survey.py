@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp.collocation.diagnosis import runaway, unbounded
 from ocp.collocation.horizon import held, lengthened
+from ocp.collocation.impulses import refuse_impulse
 from ocp.collocation.job import SURVEY_INTERVALS, Job
 from ocp.collocation.mesh import Density, Knot, Mesh, density_of, lay_out, split, step_times
 from ocp.collocation.nlp.iterate import Iterate
@@ -121,6 +122,7 @@ def _faithful(iterate: Iterate, growth: float) -> bool:
 def resolve(job: Job, survey: Iterate) -> Iterate:
     """Split the survey's intervals until it follows the dynamics well enough."""
     survey = _past_corners(job, survey)
+    refuse_impulse(job, survey)  # or the splitting would chase it
     for _ in range(_ROUNDS):
         if (longer := lengthened(survey, survey.mesh, _STILL)) is not None and job.fits(longer) and not job.exhausted:
             attempt = settle(job, longer, rescaled(held(survey.trajectory)), _WARM)

@@ -18,6 +18,8 @@ from ocp.model.scenario import time_slopes
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.solution import polynomials
 
+_NOTHING = 1e-12  # of its scale: an objective that is zero but for rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
@@ -64,7 +66,9 @@ def measure(samples: Samples) -> Residuals:
     gross = float(samples.integral(np.abs(terms.running[:, :, 0])).sum()) + ends.gross
     worth = max(gross, 1e-6 * scales.objective) / samples.discounting.max()  # in current value
     price_sizes = np.abs(samples.costates).max(axis=(0, 1))
-    price_sizes = np.maximum(price_sizes, 1e-2 * max(worth, (price_sizes * scales.states).max()) / scales.states)
+    # At an optimum of zero with no prices at all, only the objective's scale is left to judge a gradient by.
+    stake = (price_sizes * scales.states).max() or (gross < _NOTHING * scales.objective) * scales.objective
+    price_sizes = np.maximum(price_sizes, 1e-2 * max(worth, stake) / scales.states)
 
     path_sizes = np.zeros_like(terms.path_size[:, :1])
     for _, group in samples.flow_groups():

@@ -131,15 +131,6 @@ def is_autonomous(flow: Flow) -> bool:
     return not any(flow.sparsity(output, "t").nnz() for output in Equations._fields)
 
 
-def has_kinks(model: Model) -> bool:
-    """Whether the equations change form depending on a state, control or variable."""
-    for flow in flows(model):
-        point, found = _flow_parts(model, flow)
-        if any(ca.depends_on(argument, _unknowns(point)) for argument, _ in found):
-            return True
-    return False
-
-
 @cached
 def _switches(model: Model, flow: Flow) -> list[Switch]:
     if is_autonomous(flow):

@@ -7,6 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.evidence import causes
+from ocp.evidence.escape import escaping_state, missing_bound
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.report import examine, lasting, magnitude, residual_weights, worst_violation
 from ocp.evidence.samples import sample
@@ -188,7 +190,8 @@ class _Sweep:
                 message = (
                     "The sweep cannot start: under every constant control that it tried, the states blow up or the"
                 )
-                raise Failure(f"{message} equations are undefined. Give a guess, or use collocation.", "unconverged")
+                advice = escaping_state(self.scenario, self.usual) or "Give a guess, or use collocation."
+                raise Failure(f"{message} equations are undefined. {advice}", "unconverged")
             length /= 2
 
     def state(
@@ -301,7 +304,8 @@ class _Sweep:
                 f"{np.append(scales.controls, scales.variables)[i]:.3g}"
             )
             message = f"The problem looks unbounded: the objective keeps improving while {what}."
-            raise self.failure(state, f"{message} A bound, a final value or a cost is probably missing.", "unbounded")
+            mend = causes.crossed_pole(state.samples) or missing_bound(state.samples, usual.state_sizes)
+            raise self.failure(state, f"{message} {mend}", "unbounded")
 
     def require_feasible(self, state: Position, limit: float) -> None:
         misses = end_misses(state)

@@ -26,6 +26,7 @@ _TOUCHING, _AT_BOUND = (
     1e-5,
     1e-6,
 )  # relative distances within which the force on a state, or any unknown, is its bound's
+_PRICELESS, _NOTHING = 1e-8, 1e-12  # a multiplier and an objective that are noise, as IPOPT sees them
 
 
 def run(scenario: Scenario, transcription: Transcription, solver: Solver, guess: Trajectory) -> Iterate:
@@ -41,7 +42,19 @@ def run(scenario: Scenario, transcription: Transcription, solver: Solver, guess:
         outcome.w[transcription.tied] = scenario.times(variables)[
             unknowns.knot_boundaries()[transcription.tied - unknowns.knots[0]]
         ]
-    return Iterate(scenario, transcription, outcome)
+    return _without_noise(Iterate(scenario, transcription, outcome))
+
+
+def _without_noise(iterate: Iterate) -> Iterate:
+    """Where the objective and its gradient vanish, as when a target can be met exactly, nothing has a price.
+
+    IPOPT's multipliers then only balance its barrier, and their signs would be taken for a switching function's.
+    """
+    outcome, factor = iterate.outcome, iterate.transcription.program.row_factor
+    prices = np.abs(factor[0] * outcome.multipliers[1:] / factor[1:])
+    if not (outcome.succeeded and prices.max(initial=0.0) < _PRICELESS and abs(factor[0] * iterate.objective) < _NOTHING):
+        return iterate
+    return replace(iterate, outcome=replace(outcome, multipliers=np.append(1.0, np.zeros(len(prices)))))
 
 
 def _discounting(scenario: Scenario, transcription: Transcription, breaks: Array) -> Array:

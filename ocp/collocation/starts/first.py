@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ocp.collocation import survey as surveying
-from ocp.collocation.diagnosis import failure
+from ocp.collocation.diagnosis import failure, hopeless
 from ocp.collocation.job import SURVEY_INTERVALS, Job
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.starts.guess import from_user, ranked_guesses
@@ -17,6 +17,7 @@ from ocp.solution.trajectory import Trajectory
 
 NEAR_GUESS = 1e-4  # IPOPT's first barrier parameter; the usual one would draw a start away from the optimum near it
 _STRETCHES = (10.0, 0.1, 100.0)  # of a free horizon, whose length the model seldom tells
+_PATIENCE = 5e5  # work, a second or two's worth, after which starts that show one cause stand for the rest
 
 
 def _starts(job: Job, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
@@ -39,6 +40,7 @@ def _starts(job: Job, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
 def first_survey(job: Job, guess: Guess | None) -> Iterate:
     attempts: list[Iterate] = []
     runaway: Failure | None = None
+    spent = sum(job.work)
     for start, intervals in _starts(job, guess):
         barrier = NEAR_GUESS if guess is not None and not attempts else None
         try:
@@ -53,5 +55,7 @@ def first_survey(job: Job, guess: Guess | None) -> Iterate:
             return attempt
         attempts.append(attempt)
         if job.exhausted or attempt.transcription.contradicted:
+            break
+        if sum(job.work) - spent > _PATIENCE and hopeless(attempts):
             break
     raise runaway or failure(attempts)
