@@ -48,7 +48,9 @@ def _refuse_pole(checked: Checked) -> None:
     iterate, hamiltonian = checked.iterate, checked.report.evidence.checks["hamiltonian"]
     distant = hamiltonian.value > max(hamiltonian.limit, iterate.residuals.control.max())
     if distant and (pole := tempting_pole(iterate.samples)):
-        raise diagnosed(f"{pole} Without it, the objective improves without limit beside the pole.", "unbounded", iterate)
+        raise diagnosed(
+            f"{pole} Without it, the objective improves without limit beside the pole.", "unbounded", iterate
+        )
 
 
 def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:

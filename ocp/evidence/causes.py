@@ -43,7 +43,9 @@ class _Encounter:
         k, scales = self.interval, trajectory.scales
         self.t = samples.t[k, s]
         self.z = np.hstack([samples.states[k, s], samples.controls[k, s], trajectory.variables[self.slots]])
-        self.scales = np.hstack([np.tile([*scales.states, *scales.controls], (len(k), 1)), scales.variables[self.slots]])
+        self.scales = np.hstack(
+            [np.tile([*scales.states, *scales.controls], (len(k), 1)), scales.variables[self.slots]]
+        )
         value, gradient, _ = call_rows(hazard.function, len(k), *self._point(self.t, self.z))
         self.value, levels = value[:, 0], hazard.levels
         if levels is None:
