@@ -78,12 +78,10 @@ class Segment:
     def states(self, place: float) -> Array:
         return self.first + place * (self.last - self.first)
 
-    def solve(self, place: float, near: Sample | None = None, tol: float = _ROUGH) -> Sample:
-        """The best policy from a place, or with `near` the one on that sample's branch."""
-        values = self.parameters | named(self.names.values(), self.states(place))
-        solution, _ = quietly(
-            self.problem, tol=tol, parameters=values, guess=near.solution if near else None, work=_WORK
-        )
+    def solve(self, place: float, near: Sample | None, tol: float = _ROUGH, search: bool = False) -> Sample:
+        """The policy from a place on the branch of `near`, or with `search` the best one."""
+        values, guess = self.parameters | named(self.names.values(), self.states(place)), near and near.solution
+        solution, _ = quietly(self.problem, tol=tol, parameters=values, guess=guess, work=_WORK, search=search)
         if current().expired:
             raise current().out_of_time()
         return Sample(place, solution)
@@ -116,9 +114,10 @@ class Segment:
         return found
 
     def may_part(self, a: Sample, b: Sample, amplified: float = _AMPLIFIED) -> bool:
+        """Whether two paths end at different steady states, or move so many times further apart than they start."""
         apart = self.distances(a, b)
-        if a.solution.end == np.inf and apart[-1] > _DISTINCT:
-            return True
+        if a.solution.end == np.inf and (apart[-1] > _DISTINCT or len(self.names) == 1):
+            return bool(apart[-1] > _DISTINCT)  # one state moves one way, so paths to one end are one branch
         return bool(apart.max() > max(amplified * apart[0], _DISTINCT))
 
 
@@ -155,7 +154,10 @@ def skiba_points(
     note_doubts(problem, parameters)
     first, last = _ends(problem, parameters, between)
     segment, found = Segment(problem, scenario.parameters, first, last), SkibaPoints()
-    samples = [sample for place in np.linspace(0, 1, _CELLS + 1).tolist() if (sample := _best(segment, place))]
+    samples: list[Sample] = []
+    for place in np.linspace(0, 1, _CELLS + 1).tolist():
+        if (sample := _best(segment, place, samples[-1] if samples else None)) is not None:
+            samples.append(sample)
     if len(samples) < 2:
         raise SolveError("There is no solution from most starts on this segment. Choose another with `between`.")
     pairs = [pair for a, b in pairwise(samples) for pair in _locate(segment, a, b, _HALVINGS)]
@@ -201,9 +203,9 @@ def _start(given: Start, names: tuple[str, ...], initial: Array) -> Array:
     )
 
 
-def _best(segment: Segment, place: float) -> Sample | None:
+def _best(segment: Segment, place: float, near: Sample | None) -> Sample | None:
     try:
-        return segment.solve(place)
+        return segment.solve(place, near, search=True)
     except OutOfTime:
         raise
     except SolveError as error:
@@ -212,17 +214,23 @@ def _best(segment: Segment, place: float) -> Sample | None:
         return None
 
 
-def _locate(segment: Segment, a: Sample, b: Sample, halvings: int) -> list[tuple[Sample, Sample]]:
+def _locate(
+    segment: Segment, a: Sample, b: Sample, halvings: int, amplified: float = _AMPLIFIED
+) -> list[tuple[Sample, Sample]]:
     """For each Skiba point between two best policies, the two policies there."""
-    if not segment.may_part(a, b):
+    if not segment.may_part(a, b, amplified):
         return []
     pair = _tie(segment, a, b)
-    middle = _best(segment, pair[0].place if pair else (a.place + b.place) / 2)
+    middle = _best(segment, pair[0].place, pair[0]) if pair else _best(segment, (a.place + b.place) / 2, a)
     if pair and not (middle and _beats(middle.solution, pair[0].solution)):
         return [pair]
     if middle is None or not halvings:
         return []
-    return _locate(segment, a, middle, halvings - 1) + _locate(segment, middle, b, halvings - 1)
+    if halvings < _HALVINGS and not pair:
+        # Along one branch the paths' distance halves with the cell. Across a jump it stays.
+        apart = segment.distances(a, b)
+        amplified = _AMPLIFIED * max(apart.max() / apart[0], 1.0)
+    return [found for x, y in pairwise((a, middle, b)) for found in _locate(segment, x, y, halvings - 1, amplified)]
 
 
 def _beats(a: Solution, b: Solution) -> bool:

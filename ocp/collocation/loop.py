@@ -18,7 +18,7 @@ from ocp.collocation.arcs.revision import revise
 from ocp.collocation.checked import Checked, check, estimated_flaw
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
-from ocp.collocation.mesh import Mesh, density_of
+from ocp.collocation.mesh import Knot, Mesh, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.warm import solve_warm
@@ -34,6 +34,7 @@ _SETBACK, _HARMLESS, _MOST_SETBACKS = (
     2,
 )  # a round this many times worse than the best, unless still so small
 _MOST_SHIFTS = 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
+_MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
 _REVISION_REFINEMENT = 1e3  # the most shortfall that a revision refines for, since wrong arcs exaggerate it
 _PROGRESS, _SPECTRAL = 1.5, 8.0  # the fall of the shortfall in a round that counts as progress, and as spectral
@@ -69,6 +70,7 @@ class _State:
     stalls: int = 0
     setbacks: int = 0
     shifts: int = 0
+    strides: int = 0
     revisions: Counter[object] = field(default_factory=Counter)  # by sequence of arcs
 
 
@@ -78,6 +80,8 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
     for _ in range(strategy.rounds):
         if (iterate := _solve(job, state, strategy)) is None:
             break
+        if strategy.patient and _follow_junctions(state, iterate):
+            continue
         plan = revise(iterate, state.accuracy, bold=state.stalls > 0) if strategy.arcs else None
         if plan is not None and _shift_junctions(state, iterate, plan):
             continue
@@ -119,6 +123,17 @@ def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     elif estimated_flaw(iterate) > max(_SETBACK * estimated_flaw(state.best), _HARMLESS):
         state.setbacks += 1
     return iterate if state.setbacks <= _MOST_SETBACKS else None
+
+
+def _follow_junctions(state: _State, iterate: Iterate) -> bool:
+    """Solve again, if a junction stopped only at its trust radius. A finer mesh would shorten its stride."""
+    before, junctions = iterate.transcription.unknowns, iterate.mesh.knots == Knot.JUNCTION
+    moves = np.abs(iterate.mesh.breaks[junctions] - before.mesh.breaks[junctions])
+    if state.strides >= _MOST_STRIDES or not (moves > _STOPPED * before.trust_radii).any() or current_plan(iterate)[1]:
+        return False
+    state.strides += 1
+    state.mesh = iterate.mesh
+    return True
 
 
 def _shift_junctions(state: _State, iterate: Iterate, plan: Plan) -> bool:

@@ -124,11 +124,10 @@ def resolve(job: Job, survey: Iterate) -> Iterate:
     survey = _past_corners(job, survey)
     refuse_impulse(job, survey)  # or the splitting would chase it
     for _ in range(_ROUNDS):
-        if (longer := lengthened(survey, survey.mesh, _STILL)) is not None and job.fits(longer) and not job.exhausted:
-            attempt = settle(job, longer, rescaled(held(survey.trajectory)), _WARM)
-            if attempt.outcome.succeeded:
-                survey = attempt
-                continue
+        longer = lengthened(survey, survey.mesh, _STILL)
+        if longer is not None and (attempt := _solved_again(job, longer, held(survey.trajectory))) is not None:
+            survey = attempt
+            continue
         residuals = survey.residuals
         ratio = np.maximum((residuals.state / _STATE_ERROR) ** (1 / 3), (residuals.costate / _COSTATE_ERROR) ** (1 / 2))
         ratio = np.nan_to_num(ratio * np.sqrt(residual_weights(survey.samples)), nan=4.0) * survey.mesh.divisible
@@ -188,10 +187,13 @@ def _past_corners(job: Job, survey: Iterate) -> Iterate:
 
 def subdivide(job: Job, survey: Iterate, pieces: Array) -> Iterate | None:
     mesh = split(survey.mesh, pieces)[0]
-    if not job.fits(mesh) or job.exhausted:
-        return None
+    return _solved_again(job, mesh, survey.trajectory)
+
+
+def _solved_again(job: Job, mesh: Mesh, earlier: Trajectory) -> Iterate | None:
     for barrier in (_WARM, None):
-        finer = settle(job, mesh, rescaled(survey.trajectory), barrier)
-        if finer.outcome.succeeded:
-            return finer
+        if not job.fits(mesh) or job.exhausted:
+            break
+        if (attempt := settle(job, mesh, rescaled(earlier), barrier)).outcome.succeeded:
+            return attempt
     return None

@@ -13,7 +13,7 @@ from ocp.collocation.arcs.plan import (
     servable,
 )
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.evidence.arcs import control_labels, runs, sharpen
+from ocp.evidence.arcs import OPPOSITE, control_labels, runs, sharpen
 from ocp.evidence.linearity import uncrossable_bounds
 from ocp.model.compiled import Flow
 from ocp.model.hamiltonian import UNREACHED, reach
@@ -21,6 +21,7 @@ from ocp.runtime.arrays import Array
 
 _AT_BOUND = (1e-7, 1e-3)  # relative distances: always at the bound (the survey's tolerance), and never
 _NOISY_STEP, _NOISY_SHARE = 0.5, 0.8  # a Newton step on H of this share of the control's scale, at this quantile
+_FADING, _FADED = 1e-3, 1e-5  # of a control's greatest effect on H: all along a stretch, and somewhere on it
 _PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
 _TOUCHING, _GAP = 1e-4, 1e-3  # relative slacks: of an active constraint on a survey, and of a gap that is only ringing
 
@@ -61,9 +62,21 @@ def read_survey(survey: Iterate, discontinuous: bool = False) -> Plan:
             told = active.any(axis=1) | ~samples.free[:, j] | settled
             controls.append(from_samples(survey, np.where(told[:, None], labels[:, j, None], wanted), margin))
         else:
-            controls.append(sharpen(samples, j, labels[:, j]))
+            controls.append(sharpen(samples, j, _through_fading(survey, j, labels[:, j])))
     constraints = [from_intervals(mesh, np.where(column, "active", "interior")) for column in active.T]
     return Plan(controls, constraints, concave)
+
+
+def _through_fading(survey: Iterate, j: int, labels: Array) -> Array:
+    """Where a control loses its effect, as effort does on an exhausted stock, the barrier draws it off its bound. That
+    is no singular arc: the bang arc beside it goes on."""
+    effect, labels = np.nan_to_num(survey.samples.terms.H_u_size[:, 1:-1, j]).max(axis=1), labels.copy()
+    for run in runs(effect < _FADING * effect.max()):
+        beside = [labels[k] for k in (run.first - 1, run.stop) if 0 <= k < len(labels) and labels[k] in OPPOSITE]
+        inside = slice(run.first, run.stop)
+        if run.label and beside and effect[inside].min() < _FADED * effect.max():
+            labels[inside] = np.where(labels[inside] == "singular", beside[0], labels[inside])
+    return labels
 
 
 def _curvature(iterate: Iterate, inside: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ _POLISHED = 6  # the most optima that are taken to full accuracy and reported
 ALIKE = 0.02  # the mean relative distance between the paths of one optimum on different meshes
 _IDLE = 1e-5  # relative change of the states in a pulse that is unused
 _UNSOUND = 1e-3  # an integration that misses by this much says nothing of what a policy attains
-_LISTING_WORK = 6e5  # for an optimum that is clearly not the best, and is only polished to be listed
+_LISTING_WORK = 6e5  # for an optimum that is clearly not the best, and is only polished to be listed; twice for all
 
 
 def states_at(trajectory: Trajectory, t: Array) -> Array:
@@ -55,6 +55,7 @@ class Optima:
     polished: list[Checked] = field(default_factory=list)
     waiting: list[Iterate] = field(default_factory=list)  # surveys
     met: list[Iterate] = field(default_factory=list)
+    listing_until: float = np.inf  # the work after which lesser optima are no longer polished
 
     def value(self, iterate: Iterate) -> float:
         return self.job.scenario.model.sense * iterate.objective
@@ -87,7 +88,9 @@ class Optima:
     def _polish(self, survey: Iterate) -> None:
         job = self.job
         if self.polished and self.value(survey) + 3 * survey.error * survey.magnitude < self._merit(self.best)[1]:
-            work = min(job.settings.work, sum(job.work) + _LISTING_WORK)
+            self.listing_until = min(self.listing_until, sum(job.work) + 2 * _LISTING_WORK)
+            if (work := min(job.settings.work, self.listing_until, sum(job.work) + _LISTING_WORK)) <= sum(job.work):
+                return
             job = replace(job, settings=replace(job.settings, work=work))
         survey = climb(job, surveying.resolve(job, survey))
         if not self._known(survey):
