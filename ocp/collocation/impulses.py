@@ -56,8 +56,8 @@ def _zoomed(job: Job, survey: Iterate, spikes: list[Spike]) -> tuple[Iterate, li
     finer = job.solve(mesh, rescaled(survey.trajectory), job.effort(mesh, None, _TOLERANCE, _ITERATIONS))
     if not finer.outcome.succeeded:
         return None
-    # Where fine intervals meet coarse ones, a singular control makes up for the coarse ones' error. So a spike is looked
-    # for well inside them.
+    # Where fine intervals meet coarse ones, a singular control makes up for the coarse ones' error. So a spike is
+    # looked for well inside them.
     moved = [
         followed(spike, survey.samples, finer.samples, (offset[parent] < REACH) & cut[parent])
         for spike, offset in zip(spikes, offsets)

@@ -42,13 +42,15 @@ def polish(job: Job, survey: Iterate) -> Checked:
 
 
 def _refuse_pole(checked: Checked) -> None:
-    """No mesh mends a Hamiltonian check that fails because of what lies beyond a pole, or a path that runs through one."""
+    """No mesh mends a path that runs through a pole, or a Hamiltonian check that fails for what lies beyond one."""
     if checked.report.replay.failed_at is not None and (pole := crossed_pole(checked.iterate.samples)):
         raise diagnosed(pole, "unconverged", checked.iterate)
     iterate, hamiltonian = checked.iterate, checked.report.evidence.checks["hamiltonian"]
     distant = hamiltonian.value > max(hamiltonian.limit, iterate.residuals.control.max())
     if distant and (pole := tempting_pole(iterate.samples)):
-        raise diagnosed(f"{pole} Without it, the objective improves without limit beside the pole.", "unbounded", iterate)
+        raise diagnosed(
+            f"{pole} Without it, the objective improves without limit beside the pole.", "unbounded", iterate
+        )
 
 
 def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:

@@ -18,6 +18,7 @@ from ocp.solution.result import Arc, ArcKind
 
 OPPOSITE: dict[str, ArcKind] = {"lower": "upper", "upper": "lower"}
 _SHORT = 2  # on a fixed grid, a switch leaves up to this many intervals between the bounds
+_RESTING = 1e-6  # of its scale: where leaving a bound costs nothing at first, IPOPT stops about this far from it
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,25 @@ def find_arcs(
             arcs = [Arc(labels[k, j].item(), breaks[k], breaks[k + 1]) for k in lasting]
         else:
             arcs = sharpen(samples, j, labels[:, j])
-        controls[name] = joined(arcs)
+        controls[name] = joined([_borne_out(samples, j, labels[:, j], arc) for arc in joined(arcs)])
     return controls, {label: joined(sorted(arcs, key=lambda arc: arc.start)) for label, arcs in constraints.items()}
+
+
+def _borne_out(samples: Samples, control: int, labels: Array, arc: Arc) -> Arc:
+    """The arc, under another label if the control contradicts its own.
+
+    `sharpen` infers brief arcs at a bound that the control on the grid never reaches.
+    """
+    breaks, limits = samples.trajectory.breaks, samples.scenario.limits
+    k = slice(breaks.searchsorted(arc.start, "right") - 1, breaks.searchsorted(arc.end))
+    u, near = samples.controls[k, :, control], _RESTING * samples.trajectory.scales.controls[control]
+    bounds: dict[ArcKind, float] = {"lower": limits.control_lower[control], "upper": limits.control_upper[control]}
+    if arc.kind in ("singular", "interior"):
+        resting = [kind for kind, bound in bounds.items() if (np.abs(u - bound) <= near).all()]
+        return Arc(resting[0], arc.start, arc.end) if resting else arc
+    if arc.kind in bounds and arc.kind not in labels[k]:
+        return Arc("singular" if "singular" in labels[k] else "interior", arc.start, arc.end)
+    return arc
 
 
 def sharpen(samples: Samples, control: int, labels: Array) -> list[Arc]:

@@ -43,7 +43,9 @@ class _Encounter:
         k, scales = self.interval, trajectory.scales
         self.t = samples.t[k, s]
         self.z = np.hstack([samples.states[k, s], samples.controls[k, s], trajectory.variables[self.slots]])
-        self.scales = np.hstack([np.tile([*scales.states, *scales.controls], (len(k), 1)), scales.variables[self.slots]])
+        self.scales = np.hstack(
+            [np.tile([*scales.states, *scales.controls], (len(k), 1)), scales.variables[self.slots]]
+        )
         value, gradient, _ = call_rows(hazard.function, len(k), *self._point(self.t, self.z))
         self.value, levels = value[:, 0], hazard.levels
         if levels is None:
@@ -58,6 +60,8 @@ class _Encounter:
         self.met = passes | (self.distance < _NEAR) | ((self.value < 0) & (hazard.kind == "edge"))
         self.met &= True if within is None else within[k]
         self.row = int(self.met.argmax() if self.met.any() else self.distance.argmin())
+        if hazard.kind == "pole" and self.steady and self.attracts and self.value[self.row] * self.sign < 0:
+            self.met[self.row] = True  # a variable has no path that could show the crossing
 
     def _point(self, t: Array, z: Array) -> Point:
         model = self.scenario.model
@@ -83,6 +87,17 @@ class _Encounter:
     def plain(self) -> bool:
         """Whether the hazard lies at a fixed value of one unknown."""
         return len(self.hazard.unknowns) == 1 and not self.hazard.timed
+
+    @property
+    def steady(self) -> bool:
+        """Whether it depends on variables alone."""
+        model = self.scenario.model
+        return self.hazard.unknowns.min() >= len(model.states) + len(model.controls) and not self.hazard.timed
+
+    @property
+    def attracts(self) -> bool:
+        """Whether the objective's term improves without limit on some side of the root."""
+        return bool(self.gains.max() > abs(self._with(self.z[self.row, self.unknown])[2][0]) / _NEAR)
 
     @cached_property
     def root(self) -> float:
@@ -144,9 +159,7 @@ class _Encounter:
 
     @property
     def when(self) -> str:
-        model = self.scenario.model
-        steady = self.hazard.unknowns.min() >= len(model.states) + len(model.controls) and not self.hazard.timed
-        return f" near t = {self.t[self.row]:.4g}" if self.met.any() and not steady else ""
+        return f" near t = {self.t[self.row]:.4g}" if self.met.any() and not self.steady else ""
 
 
 def _encounters(samples: Samples, kinks: bool, within: Array | None = None) -> Iterator[_Encounter]:
@@ -198,7 +211,7 @@ def tempting_pole(samples: Samples) -> str:
         controls = found.hazard.unknowns[found.hazard.unknowns >= len(model.states)]
         if found.hazard.kind == "pole" and len(controls) and controls[0] < len(model.states) + len(model.controls):
             found.unknown = int(controls[0])
-            if found.room > _BESIDE and found.gains.max() > np.abs(samples.terms.running).max() / _NEAR:
+            if found.room > _BESIDE and found.attracts:
                 return _crossing(found)
     return ""
 
@@ -210,8 +223,8 @@ def infinite_slope(samples: Samples, within: Array | None = None) -> str:
             side = found.sign * found.slope
             clear = float(f"{_CLEARANCE * found.scale:.0e}")
             return _sentence(
-                f"{found.name(found.unknown)} reaches {found.root:.6g}{found.when}, where the equations or their slopes "
-                f"are infinite. Keep it off that value, as with {_inward(found.root + side * clear, side)}."
+                f"{found.name(found.unknown)} reaches {found.root:.6g}{found.when}, where the equations or their "
+                f"slopes are infinite. Keep it off that value, as with {_inward(found.root + side * clear, side)}."
             )
     return ""
 
@@ -259,9 +272,11 @@ def chatter(samples: Samples) -> str:
         change = np.diff(trajectory.controls[lasting, 0, j]) * samples.free[lasting, j][1:]
         k = np.flatnonzero(np.abs(change) > _SWING * trajectory.scales.controls[j])
         times = t[k + 1][np.diff(np.sign(change[k]), prepend=0) != 0]
-        quick = np.flatnonzero(np.diff(times) < _BRIEF * trajectory.span)
+        # Where H is convex in the control, faster switching always gains, however slow it still is.
+        convex = (samples.scenario.model.sense * samples.terms.H_uu[lasting, 1:-1, j] > 0).all()
+        quick = np.flatnonzero(np.diff(times) < (math.inf if convex else _BRIEF * trajectory.span))
         burst = max(np.split(quick, np.flatnonzero(np.diff(quick) > 1) + 1), key=len)
-        if len(burst) >= _REVERSALS:
+        if len(burst) >= (2 if convex else _REVERSALS):
             return (
                 f"The control {name!r} chatters: it turns {len(burst) + 1} times between t = {times[burst[0]]:.4g} and "
                 f"{times[burst[-1] + 1]:.4g}. Add a small quadratic cost of it; or, if its cost is concave, let it "

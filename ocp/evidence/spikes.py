@@ -128,9 +128,9 @@ def impulse_words(samples: Samples, spikes: list[Spike]) -> str:
     wanted = ", and ".join(f"at t = {time}, {size}" for time, size in zip(times, sizes))
     bound = "upper" if side > 0 else "lower"
     return (
-        f"The control {samples.scenario.model.controls[control]!r} wants an impulse {wanted}. The Hamiltonian is linear "
-        f"in it and it has no {bound} bound, so a finer mesh only makes its spike taller. Give it a bound ({bound}=…), "
-        f"or state the jump with p.impulse(at={times[0]}, jump=…, payoff=…)."
+        f"The control {samples.scenario.model.controls[control]!r} wants an impulse {wanted}. The Hamiltonian is "
+        f"linear in it and it has no {bound} bound, so a finer mesh only makes its spike taller. Give it a bound "
+        f"({bound}=…), or state the jump with p.impulse(at={times[0]}, jump=…, payoff=…)."
     )
 
 

@@ -12,6 +12,7 @@ from ocp.evidence.escape import escaping_state, missing_bound
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.report import examine, lasting, magnitude, residual_weights, worst_violation
 from ocp.evidence.samples import sample
+from ocp.evidence.spikes import Spike, find_spikes, followed, impulse_words
 from ocp.evidence.tail import tail_error, unsettled
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
@@ -35,6 +36,10 @@ _MOST_STEPS = 13_000
 _MOST_ITERATIONS = 6000
 _ROUND = 300  # iterations between updates of the metric and the multipliers
 _RUNAWAY = 1e8
+_NARROWED = (
+    10.0  # a spike that has kept its mass on steps so many times shorter is an impulse, as far as a grid can tell
+)
+_NOTHING = 1e-12  # of the first policy's worth: an objective that has fallen to zero
 
 
 def solve_by_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
@@ -62,6 +67,8 @@ class _Sweep:
         self.previous: Array | None = None
         self.windows = np.zeros((0, 2))  # stretches of time around switches, where the steps are shorter
         self.strictness = strictness  # of the penalty on the end constraints
+        self.first_worth = 0.0
+        self.narrowing = 1.0  # of the steps under a spike, over the grids on which it has lasted
 
     @property
     def exhausted(self) -> bool:
@@ -82,6 +89,7 @@ class _Sweep:
                 self.note_switches(state)
             length, least, coarser = length / 2, least * (1 if settings.step else 2), state
             state = self.converge(self.refined(coarser, length, least))
+            self.refuse_impulse(coarser, state)
             last = settings.step is not None or self.exhausted or not self.room_to_double(len(state.shooting.grid))
             residuals = state.residuals
             finding = Finding(state.samples, residuals, state.objective, tuple(self.history))
@@ -123,7 +131,7 @@ class _Sweep:
                     finding,
                     report=checked,
                     sensitivities=sensitivities,
-                    obstacle=self.obstacle(),
+                    obstacle="" if checked.meets(settings.tol) else self.obstacle(state),
                     caveat=unsettled(state.samples, residuals.tail_drift, np.sqrt(settings.tol)),
                 )
 
@@ -169,12 +177,30 @@ class _Sweep:
             and 2 * steps * (len(model.states) + len(model.controls)) <= MAX_UNKNOWNS
         )
 
-    def obstacle(self) -> str:
+    def obstacle(self, state: Position) -> str:
         if self.call.expired:
             return f"{self.call.limit_text} was reached."
         if self.exhausted:
-            return f"The sweep reached its limit of time or iterations, after {len(self.history)}."
-        return "The step was used as given." if self.settings.step else "The sweep reached its finest grid."
+            limit = f"The sweep reached its limit of time or iterations, after {len(self.history)}."
+        else:
+            limit = "The step was used as given." if self.settings.step else "The sweep reached its finest grid."
+        with finishing():
+            cause = causes.crossed_pole(state.samples) or causes.tempting_pole(state.samples)
+        return f"{limit} {cause}".strip()
+
+    def refuse_impulse(self, coarser: Position, state: Position) -> None:
+        old, new = coarser.samples, state.samples
+        lasting_spikes: list[Spike] = []
+        narrowing = 1.0
+        for spike in find_spikes(old):
+            width = old.widths[spike.interval]
+            near = np.abs(new.t.mean(axis=1) - old.t[spike.interval].mean()) < 1.5 * width
+            if near.any() and (found := followed(spike, old, new, near & (new.widths > 0))):
+                lasting_spikes.append(found)
+                narrowing = max(narrowing, width / new.widths[found.interval])
+        self.narrowing = self.narrowing * narrowing if lasting_spikes else 1.0
+        if self.narrowing > _NARROWED:
+            raise self.failure(state, impulse_words(new, lasting_spikes), "unbounded")
 
     def first_state(self, length: float, least: int, guess: Guess | None) -> tuple[Position, float]:
         """The best of a few constant policies, on a grid that is fine enough for RK4 to be stable under it."""
@@ -185,7 +211,7 @@ class _Sweep:
             if np.isfinite(forward.objective) and state.residuals.state[: len(shooting.grid)].max() < 1e-2:
                 return state, length
             if self.settings.step or not self.room_to_double(2 * len(shooting.grid)):
-                if np.isfinite(forward.objective):
+                if np.isfinite(forward.objective) and np.isfinite(forward.states).all():
                     return state, length
                 message = (
                     "The sweep cannot start: under every constant control that it tried, the states blow up or the"
@@ -215,6 +241,11 @@ class _Sweep:
             )
             or 1.0
         )
+        self.first_worth = self.first_worth or (worth if np.isfinite(worth) else 0.0)
+        if worth < _NOTHING * self.first_worth:  # an optimum of zero is no scale for its own errors
+            worth = self.first_worth
+            if (np.abs(samples.costates) * states).max() < np.sqrt(_NOTHING) * worth:  # and its prices are noise
+                samples = sample(self.scenario, replace(samples.trajectory, costates=0 * samples.trajectory.costates))
         samples = replace(samples, trajectory=replace(samples.trajectory, scales=replace(scales, objective=worth)))
         stiffness = self.strictness * worth * importance(samples) / constraint_sizes(shooting, forward, scales) ** 2
         multipliers = Multipliers(weights if multipliers is None else multipliers.estimate, stiffness)

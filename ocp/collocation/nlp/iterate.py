@@ -52,7 +52,9 @@ def _without_noise(iterate: Iterate) -> Iterate:
     """
     outcome, factor = iterate.outcome, iterate.transcription.program.row_factor
     prices = np.abs(factor[0] * outcome.multipliers[1:] / factor[1:])
-    if not (outcome.succeeded and prices.max(initial=0.0) < _PRICELESS and abs(factor[0] * iterate.objective) < _NOTHING):
+    if not (
+        outcome.succeeded and prices.max(initial=0.0) < _PRICELESS and abs(factor[0] * iterate.objective) < _NOTHING
+    ):
         return iterate
     return replace(iterate, outcome=replace(outcome, multipliers=np.append(1.0, np.zeros(len(prices)))))
 
