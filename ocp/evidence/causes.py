@@ -41,7 +41,7 @@ class _Encounter:
             s = np.arange(len(samples.s) if isinstance(hazard.law, Flow) else 1)
         self.interval, self.slots, s = np.repeat(k, len(s)), np.repeat(slots, len(s), axis=0), np.tile(s, len(k))
         k, scales = self.interval, trajectory.scales
-        self.t = samples.t[k, s]
+        self.t, self.span = samples.t[k, s], trajectory.span
         self.z = np.hstack([samples.states[k, s], samples.controls[k, s], trajectory.variables[self.slots]])
         self.scales = np.hstack(
             [np.tile([*scales.states, *scales.controls], (len(k), 1)), scales.variables[self.slots]]
@@ -159,7 +159,8 @@ class _Encounter:
 
     @property
     def when(self) -> str:
-        return f" near t = {self.t[self.row]:.4g}" if self.met.any() and not self.steady else ""
+        t = self.t[self.row] * (abs(self.t[self.row]) > _BESIDE * self.span)  # samples lie just inside their intervals
+        return f" near t = {t:.6g}" if self.met.any() and not self.steady else ""
 
 
 def _encounters(samples: Samples, kinks: bool, within: Array | None = None) -> Iterator[_Encounter]:
