@@ -42,7 +42,7 @@ def polish(job: Job, survey: Iterate) -> Checked:
 
 
 def _refuse_pole(checked: Checked) -> None:
-    """No mesh mends a Hamiltonian check that fails because of what lies beyond a pole, or a path that runs through one."""
+    """No mesh mends a path that runs through a pole, or a Hamiltonian check that fails for what lies beyond one."""
     if checked.report.replay.failed_at is not None and (pole := crossed_pole(checked.iterate.samples)):
         raise diagnosed(pole, "unconverged", checked.iterate)
     iterate, hamiltonian = checked.iterate, checked.report.evidence.checks["hamiltonian"]
