@@ -80,7 +80,8 @@ class Segment:
 
     def solve(self, place: float, near: Sample | None, tol: float = _ROUGH, search: bool = False) -> Sample:
         """The policy from a place on the branch of `near`, or with `search` the best one."""
-        values, guess = self.parameters | named(self.names.values(), self.states(place)), near and near.solution
+        values = self.parameters | named(self.names.values(), self.states(place))
+        guess = near.solution if near else None
         solution, _ = quietly(self.problem, tol=tol, parameters=values, guess=guess, work=_WORK, search=search)
         if current().expired:
             raise current().out_of_time()

@@ -79,27 +79,10 @@ def analyze(
             "skiba_points": (lambda: _skiba_points(problem, between), bool(between)),
             "conditions": (lambda: analysis.conditions(problem), latex),
         }
-        found, skipped = {}, {}
-        for part, (compute, asked) in parts.items():
-            try:
-                found[part] = compute()
-            except (ocp.ModelError, ocp.SolveError) as error:
-                if asked or isinstance(error, OutOfTime):
-                    raise
-                skipped[part] = (
-                    str(error)
-                    if part != "bifurcations" or name
-                    else "There is no control; choose a parameter with --vary."
-                )
-
-        texts = [
-            model.title,
-            *(_steady_text(result) if part == "steady_states" else str(result) for part, result in found.items()),
-        ]
-        texts += [
-            "\n".join(["Not applicable", *(f"  {part.replace('_', ' ')}: {why}" for part, why in skipped.items())])
-        ] * bool(skipped)
-        reply.text = found["conditions"].latex() if latex else "\n\n".join(texts)
+        found, skipped = _computed(parts)
+        if "bifurcations" in skipped and not name:
+            skipped["bifurcations"] = "There is no control; choose a parameter with --vary."
+        reply.text = found["conditions"].latex() if latex else _text(model.title, found, skipped)
         reply.data |= {"title": model.title, **found, "not_applicable": skipped}
         if "skiba_points" in found:
             reply.data["skiba_points"] = [_point_as_data(point) for point in found["skiba_points"]]
@@ -107,6 +90,25 @@ def analyze(
             reply.data["conditions"] = _as_data(found["conditions"])
         if plot:
             _draw(problem, len(system_of(problem, None).inputs), controls, catch or "catch", found, plot)
+
+
+def _computed(parts: dict[str, tuple[Callable[[], Any], bool]]) -> tuple[dict[str, Any], dict[str, str]]:
+    """The results, and the reasons why others do not apply. A part that the user asked for must."""
+    found, skipped = {}, {}
+    for part, (compute, asked) in parts.items():
+        try:
+            found[part] = compute()
+        except (ocp.ModelError, ocp.SolveError) as error:
+            if asked or isinstance(error, OutOfTime):
+                raise
+            skipped[part] = str(error)
+    return found, skipped
+
+
+def _text(title: str, found: dict[str, Any], skipped: dict[str, str]) -> str:
+    texts = [_steady_text(result) if part == "steady_states" else str(result) for part, result in found.items()]
+    reasons = [f"  {part.replace('_', ' ')}: {why}" for part, why in skipped.items()]
+    return "\n\n".join([title, *texts, *(["\n".join(["Not applicable", *reasons])] if reasons else [])])
 
 
 def _skiba_points(problem: ocp.Problem, between: list[str] | None) -> Any:

@@ -72,7 +72,10 @@ def _basin(points: SkibaPoints, i: int) -> list[list[Sample]]:
     ends += [(Sample(high, points[i].solutions[0]), 1)] if i < len(points) else []
     # Denser beside the thresholds, where the controls change fastest.
     places = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, int(_SAMPLES * (high - low)) + 4))) / 2
-    best = [segment.solve(place) for place in places.tolist() if all(abs(place - end.place) > 1e-9 for end, _ in ends)]
+    best: list[Sample] = []
+    for place in places.tolist():
+        if all(abs(place - end.place) > 1e-9 for end, _ in ends):
+            best.append(segment.solve(place, best[-1] if best else None, search=True))
     beaten = [
         segment.branch(end, (beyond := end.place + side * _BEYOND)[(beyond > 0) & (beyond < 1)]) for end, side in ends
     ]

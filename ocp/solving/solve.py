@@ -234,7 +234,9 @@ def _find(method: str, scenario: Scenario, settings: Settings, guess: Guess | No
             finding, forced=settings.mesh is not None or settings.step is not None or method == "classic"
         )
     except Failure as failure:
-        if not scenario.endless or failure.reason == "unsupported":
+        from ocp.evidence.causes import Diagnosis
+
+        if not scenario.endless or failure.reason == "unsupported" or isinstance(failure, Diagnosis):
             raise
         from ocp.solving import endless
 

@@ -16,6 +16,7 @@ from ocp.collocation.starts.guess import from_user, ranked_guesses
 from ocp.collocation.starts.optima import Optima, states_at
 from ocp.collocation.starts.probing import Prober
 from ocp.collocation.starts.timetables import sparse_schedules
+from ocp.evidence.causes import crossed_pole
 from ocp.evidence.finding import Failure
 from ocp.evidence.samples import sample
 from ocp.model.scenario import Scenario
@@ -42,7 +43,8 @@ def try_start(optima: Optima, start: Trajectory, barrier: float = _BARRIER) -> b
         survey = surveying.settle(job, surveying.first_mesh(job, start), start, barrier)
     except Failure:
         return False  # a start that runs away says less than one that settles
-    return survey.outcome.succeeded and optima.add(survey)
+    # What lies beyond a pole of the equations is no rival to an optimum on this side of it.
+    return survey.outcome.succeeded and not (optima.polished and crossed_pole(survey.samples)) and optima.add(survey)
 
 
 def try_starts(optima: Optima, starts: Iterable[Trajectory]) -> None:
