@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ocp
-from benchmarks import cases, growth, loops, methods, peers, portable
+from benchmarks import cases, growth, loops, methods, optima, peers, portable
 from benchmarks.rivals import with_script
 from benchmarks.rivals.statement import Statement
 
@@ -84,3 +84,10 @@ def test_many_states_are_solved_as_well_without_pivoting_as_with_it():
     problem = ocp.catalogue.load("age-structured", classes=16)
     careful = ocp.solve(problem, ipopt={"mumps_pivtol": 1e-6, "perturb_always_cd": "no"})
     assert ocp.solve(problem).objective == pytest.approx(careful.objective, rel=1e-8)
+
+
+def test_the_judge_and_the_default_solve_find_the_same_optimum(tmp_path):
+    row = optima.trial(0, 60.0, tmp_path)
+    assert row["objective"] == pytest.approx(row["judge"], rel=1e-5) and not row["objective misses"]
+    (tmp_path / "0.json").write_text(json.dumps({"judge": 1.01 * row["judge"], "local": row["local"]}))
+    assert optima.trial(0, 60.0, tmp_path)["objective misses"]

@@ -16,12 +16,14 @@ from ocp.collocation.arcs.meshing import mesh_for, shifted
 from ocp.collocation.arcs.plan import Plan, current_plan
 from ocp.collocation.arcs.revision import revise
 from ocp.collocation.checked import Checked, check, estimated_flaw
+from ocp.collocation.diagnosis import diagnosed
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
 from ocp.collocation.mesh import Knot, Mesh, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.warm import solve_warm
+from ocp.evidence.insatiable import insatiable_control
 from ocp.runtime.arrays import Array
 from ocp.solution.trajectory import Trajectory
 
@@ -117,6 +119,8 @@ def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     """None if the solve fails, or the rounds keep making things much worse."""
     if job.exhausted or (iterate := solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)) is None:
         return None
+    if not np.isfinite(iterate.error) and (cause := insatiable_control(iterate.samples, iterate.residuals)):
+        raise diagnosed(cause, "unbounded", iterate)
     state.guess, state.barrier = iterate.trajectory, _SETTLED if strategy.arcs else _OPEN
     if state.best is None or estimated_flaw(iterate) < estimated_flaw(state.best):
         state.best, state.setbacks = iterate, 0

@@ -47,7 +47,8 @@ def _scatter(random: np.random.Generator, around: Array, scale: Array, lower: Ar
     moved = around + scale * random.uniform(-1, 1, shape) * 10 ** random.uniform(-1, 1.5, (len(around), 1))
     sized = np.clip(0.0, lower, upper) + scale * random.choice([-1, 1], shape) * 10 ** random.uniform(-3, 2, shape)
     points = np.where(kind < 0.6, moved, sized)
-    points = np.where((kind < 0.2) & np.isfinite(upper - lower), lower + random.random(shape) * (upper - lower), points)
+    low, high = np.where(boxed := np.isfinite(upper - lower), [lower, upper], 0.0)
+    points = np.where((kind < 0.2) & boxed, low + random.random(shape) * (high - low), points)
     # Mirrored at the bounds, since on them slopes are often infinite.
     points = np.where(points < lower, 2 * lower - points, np.where(points > upper, 2 * upper - points, points))
     return np.where((points <= lower) | (points >= upper), around, points)

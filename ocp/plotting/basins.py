@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import pairwise
 from os import PathLike
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ocp.analysis.skiba import Sample, SkibaPoints
+from ocp.analysis.skiba import Sample, Segment, SkibaPoints
 from ocp.plotting import style
 from ocp.runtime.calls import calling
 from ocp.solution.summary import figure as written
@@ -42,13 +43,9 @@ def plot_basins(points: SkibaPoints, path: str | PathLike[str] | None = None, ax
                 if first.end == np.inf
                 else f"policy {i + 1}"
             )
-            for samples, dashes, label in (
-                (best, "-", style.literal(goal)),
-                *((other, "--", None) for other in beaten),
-            ):
-                x = [segment.states(sample.place)[along] for sample in samples]
-                y = [s.solution.controls[control](first.start) if control else s.solution.objective for s in samples]
-                ax.plot(x, y, dashes, color=colour, linewidth=1.8 if label else 1.1, label=label)
+            _draw(ax, segment, along, best, control, color=colour, linewidth=1.8, label=style.literal(goal))
+            for other in beaten:
+                _draw(ax, segment, along, other, control, color=colour, linewidth=1.1, linestyle="--")
         for edge in edges[1:-1]:
             ax.axvline(edge, color="black", linewidth=0.8, linestyle=":")
         ax.set(xlim=sorted((edges[0], edges[-1])), xlabel=style.label(name, first.units, f"{name} at the start"))
@@ -63,6 +60,13 @@ def plot_basins(points: SkibaPoints, path: str | PathLike[str] | None = None, ax
     )
     style.legend(axes[0])
     return style.finish(axes[0].figure, path)
+
+
+def _draw(ax: Axes, segment: Segment, along: int, branch: list[Sample], control: str | None, **look: Any) -> None:
+    """The value along a branch, or else a control's first value."""
+    solutions = [sample.solution for sample in branch]
+    y = [s.controls[control](s.start) if control else s.objective for s in solutions]
+    ax.plot([segment.states(sample.place)[along] for sample in branch], y, **look)
 
 
 def _basin(points: SkibaPoints, i: int) -> list[list[Sample]]:

@@ -203,3 +203,8 @@ def test_an_optimum_of_zero_beyond_an_obstacle():
     p.minimize(terminal=5 * (x**2 + v**2))
     s = ocp.solve(p, starts=0)
     assert s.objective < 1e-12 and len(s.history) < 10
+
+
+def test_a_control_that_costs_nothing_at_the_end():
+    with pytest.raises(ocp.SolveError, match=r"'u' grows without limit towards the end, t = 100.*an upper bound"):
+        ocp.solve(ocp.catalogue.load("shallow-lake", T=100))

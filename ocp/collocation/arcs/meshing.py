@@ -7,8 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.collocation.arcs.plan import (
+    FADED,
     Plan,
     current_plan,
+    effects,
 )
 from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, lay_out, serving, step_times
 from ocp.collocation.nlp.iterate import Iterate
@@ -51,6 +53,9 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int, like: M
         labels = kinds(arcs)
         for label, mode in _MODES.items():
             modes[choosing & (mesh.modes[:, j] >= Mode.FREE) & (labels == label), j] = mode or Mode.CONSTANT
+    if scenario.endless:  # the tail chooses its own controls, unless they no longer matter
+        kept = (effects(source)[-1] < FADED) & np.isin(modes[-2], (Mode.LOWER, Mode.UPPER))
+        modes[-1] = np.where(kept & (modes[-1] == Mode.CONSTANT), modes[-2], modes[-1])
     for j, arcs in enumerate(plan.constraints):
         status[choosing & (kinds(arcs) == "active"), j] = Status.ACTIVE
     _serve_constraints(source, mesh, modes, status, plan.continuous)

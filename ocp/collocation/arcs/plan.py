@@ -17,6 +17,8 @@ LABELS = np.array(["fixed", "lower", "upper", "interior", "singular", "interior"
 # An arc has collapsed if one solve shrinks it to this share, within these shares of the horizon.
 _SHRUNK, _ALWAYS_GONE, _NEVER_GONE = 0.03, 1e-9, 2e-5
 
+FADED = 1e-5  # of a control's greatest effect: less is too little for a solver to choose it by
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -90,6 +92,12 @@ def best_response(iterate: Iterate, j: int) -> tuple[Array, Array]:
     below, above = (limits.control_lower[j] - best) / scale, (best - limits.control_upper[j]) / scale
     labels = np.select([below > 0, above > 0], ["lower", "upper"], "interior")
     return labels, np.maximum(below, above)
+
+
+def effects(iterate: Iterate) -> Array:
+    """[interval, control]: the size of a control's terms in H, as a share of their greatest."""
+    sizes = np.nan_to_num(iterate.samples.terms.H_u_size[:, 1:-1]).max(axis=1)
+    return sizes / np.maximum(sizes.max(axis=0), 1e-300)
 
 
 def servable(iterate: Iterate, inside: Array) -> Array:

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.collocation.arcs.plan import (
+    FADED,
     Plan,
     best_response,
+    effects,
     from_intervals,
     from_samples,
     newton_step,
@@ -21,7 +23,7 @@ from ocp.runtime.arrays import Array
 
 _AT_BOUND = (1e-7, 1e-3)  # relative distances: always at the bound (the survey's tolerance), and never
 _NOISY_STEP, _NOISY_SHARE = 0.5, 0.8  # a Newton step on H of this share of the control's scale, at this quantile
-_FADING, _FADED = 1e-3, 1e-5  # of a control's greatest effect on H: all along a stretch, and somewhere on it
+_FADING = 1e-3  # of a control's greatest effect, all along a stretch on which that fades
 _PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
 _TOUCHING, _GAP = 1e-4, 1e-3  # relative slacks: of an active constraint on a survey, and of a gap that is only ringing
 
@@ -70,11 +72,11 @@ def read_survey(survey: Iterate, discontinuous: bool = False) -> Plan:
 def _through_fading(survey: Iterate, j: int, labels: Array) -> Array:
     """Where a control loses its effect, as effort does on an exhausted stock, the barrier draws it off its bound. That
     is no singular arc: the bang arc beside it goes on."""
-    effect, labels = np.nan_to_num(survey.samples.terms.H_u_size[:, 1:-1, j]).max(axis=1), labels.copy()
-    for run in runs(effect < _FADING * effect.max()):
+    effect, labels = effects(survey)[:, j], labels.copy()
+    for run in runs(effect < _FADING):
         beside = [labels[k] for k in (run.first - 1, run.stop) if 0 <= k < len(labels) and labels[k] in OPPOSITE]
         inside = slice(run.first, run.stop)
-        if run.label and beside and effect[inside].min() < _FADED * effect.max():
+        if run.label and beside and effect[inside].min() < FADED:
             labels[inside] = np.where(labels[inside] == "singular", beside[0], labels[inside])
     return labels
 
