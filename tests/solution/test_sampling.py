@@ -49,6 +49,6 @@ def test_the_summary(sardinella):
         "±",
         "upper to 0.46185117, singular to 18.951042",
         "Legendre-Clebsch",
-        "local optimum",
+        "Optimality: global",
     ):
         assert part in text
