@@ -72,7 +72,7 @@ def search_cost(source: str, repeats: int) -> Row:
 def main(argv: list[str] | None = None) -> None:
     parser = cases.parser(__doc__, cases.STUDY_MODELS)
     parser.add_argument("--count", type=int, default=300, help="random fisheries")
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--first", type=int, default=300, help="the first seed; the search was tuned on lower ones")
     parser.add_argument("--limit", type=float, default=20.0, help="seconds for each solve")
     parser.add_argument("--jobs", type=int, default=2)
     given = parser.parse_args(argv)

@@ -19,6 +19,7 @@ from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Trajectory
 
 SURVEY_INTERVALS = 60  # enough to show arcs of a few percent of the horizon
+_ITERATIONS = 300
 _MANY_STATES = 16  # from here on, pivoting costs MUMPS more than the refinement steps that replace it
 _SMALL_BARRIER = 1e-6  # a start with less is meant to stay where it is, in the discounted distance too
 # Work is unknowns × iterations, which is the same on every machine. A solve's set-up counts as so many more of each.
@@ -40,6 +41,11 @@ class Job:
     def exhausted(self) -> bool:
         return sum(self.work) > self.settings.work or calls.current().expired
 
+    @property
+    def has_wandered(self) -> bool:
+        """Whether a solve has used all the iterations that any gets."""
+        return any(step.iterations >= _ITERATIONS for step in self.history)
+
     def may_search(self) -> bool:
         """Whether one more start may be tried."""
         most = self.settings.work if self.settings.starts else min(self.settings.work, _SEARCH_WORK)
@@ -49,7 +55,9 @@ class Job:
         model = self.scenario.model
         return int(mesh.degree.sum()) * (len(model.states) + len(model.controls)) <= MAX_UNKNOWNS
 
-    def effort(self, mesh: Mesh, barrier: float | None, tolerance: float = 1e-7, iterations: int = 300) -> Effort:
+    def effort(
+        self, mesh: Mesh, barrier: float | None, tolerance: float = 1e-7, iterations: int = _ITERATIONS
+    ) -> Effort:
         """The barrier must end small even beside the last interval's discounted weight."""
         elapsed = min(abs(self.scenario.discount) * mesh.span, DISCOUNT_SCALING_UNTIL)
         if barrier is not None and barrier < _SMALL_BARRIER:

@@ -23,6 +23,7 @@ from ocp.collocation.starts.optima import Optima
 from ocp.collocation.starts.resume import record, resumed
 from ocp.collocation.warm import solve_warm
 from ocp.errors import ModelError, OutOfTime
+from ocp.evidence.causes import Diagnosis
 from ocp.evidence.concavity import is_concave
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.linearity import linear_controls
@@ -35,6 +36,7 @@ from ocp.solution.guess import Guess, Guide
 from ocp.solution.result import Optimality, Optimum
 
 _POOR, _RETRIES = 1e-4, 4  # a flaw that says the start may have led to a saddle; and the other starts that it then gets
+_HARD = 2e6  # a survey's work from which the search goes first, as polishing a poor optimum might use up all the time
 
 
 def solve_by_collocation(
@@ -109,9 +111,10 @@ def _search(optima: Optima, guess: Guess | None, guide: Guide | None) -> Optimal
             optima.polished.append(earlier)
         else:
             optima.add(first_survey(job, guess))
-            optima.polish()
+            optima.polish(_HARD if guide is not None and guide.scout is None else np.inf)
     except Failure as failure:
-        if guide is None or guide.scout is None or failure.reason != "unconverged" or job.exhausted:
+        unexplained = failure.reason == "unconverged" and not isinstance(failure, Diagnosis)
+        if guide is None or guide.scout is None or not unexplained or job.exhausted:
             raise
         confirmed = search.by_grid(optima, typical(job.scenario), guide.scout)
         if not optima.polished:
@@ -122,7 +125,7 @@ def _search(optima: Optima, guess: Guess | None, guide: Guide | None) -> Optimal
             search.try_starts(optima, islice(of_each_kind(job.scenario, typical(job.scenario)), _RETRIES))
         return "local"
     try:
-        if optima.best.report.optimal and is_concave(optima.best.iterate.samples):
+        if optima.polished and optima.best.report.optimal and is_concave(optima.best.iterate.samples):
             return "global"
         if not job.may_search():
             return "local"

@@ -38,6 +38,7 @@ _ROUNDS, _MOST_PIECES = 14, 6  # of splitting and lengthening; and into which on
 _STILL = 1e-4  # the drift in an infinite horizon's tail at which the arcs no longer change
 _SHORT_SINGULAR = (2, 5)  # intervals: one is a plain switch, and more than five are plainly an arc
 _MOST_LIFTS, _LIFT, _LONGEST_STRIDE = 200, 1e-3, 100.0  # over corners; each is a stride times this much of the horizon
+_ERROR_MARGIN, _LEAST_LOSS = 10.0, 1e-3  # what a survey may overstate: times its own estimate, and of the objective
 _GAIN = 1e-7  # relative: a survey's own tolerance
 
 
@@ -91,7 +92,11 @@ def settle(job: Job, mesh: Mesh, guess: Trajectory, barrier: float | None = None
         job,
         scenario=with_natural_bounds(job.scenario, ends, guess.scales.states, guess.scales.controls, guess.variables),
     )
-    iterate = job.solve(mesh, guess, job.effort(mesh, barrier, tolerance))
+    effort = replace(job.effort(mesh, barrier, tolerance), adaptive=job.has_wandered)
+    iterate = job.solve(mesh, guess, effort)
+    if job.has_wandered and not (effort.adaptive or job.exhausted):
+        # Beside stocks that die out, IPOPT can circle for ever at one value of the barrier.
+        iterate = job.solve(mesh, guess, replace(effort, adaptive=True))
     for attempt in range(_RESCALINGS):
         scales, found = iterate.trajectory.scales, rescaled(iterate.trajectory)
         growth = runaway(iterate)[1]
@@ -125,7 +130,7 @@ def resolve(job: Job, survey: Iterate) -> Iterate:
     refuse_impulse(job, survey)  # or the splitting would chase it
     for _ in range(_ROUNDS):
         longer = lengthened(survey, survey.mesh, _STILL)
-        if longer is not None and (attempt := _solved_again(job, longer, held(survey.trajectory))) is not None:
+        if longer is not None and (attempt := _solved_again(job, longer, survey, held(survey.trajectory))) is not None:
             survey = attempt
             continue
         residuals = survey.residuals
@@ -187,13 +192,21 @@ def _past_corners(job: Job, survey: Iterate) -> Iterate:
 
 def subdivide(job: Job, survey: Iterate, pieces: Array) -> Iterate | None:
     mesh = split(survey.mesh, pieces)[0]
-    return _solved_again(job, mesh, survey.trajectory)
+    return _solved_again(job, mesh, survey, survey.trajectory)
 
 
-def _solved_again(job: Job, mesh: Mesh, earlier: Trajectory) -> Iterate | None:
+def _solved_again(job: Job, mesh: Mesh, earlier: Iterate, start: Trajectory) -> Iterate | None:
+    """From the earlier survey, or else cold, unless that ends at a worse optimum."""
     for barrier in (_WARM, None):
         if not job.fits(mesh) or job.exhausted:
             break
-        if (attempt := settle(job, mesh, rescaled(earlier), barrier)).outcome.succeeded:
+        attempt = settle(job, mesh, rescaled(start), barrier)
+        if attempt.outcome.succeeded and (barrier or not is_worse(attempt, earlier)):
             return attempt
     return None
+
+
+def is_worse(iterate: Iterate, survey: Iterate) -> bool:
+    """By more than the survey's error explains."""
+    loss = survey.scenario.model.sense * (survey.objective - iterate.objective)
+    return loss > max(_ERROR_MARGIN * survey.error, _LEAST_LOSS) * survey.magnitude

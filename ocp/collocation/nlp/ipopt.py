@@ -71,6 +71,7 @@ class Effort:
     tolerance: float
     complementarity: float
     iterations: int
+    adaptive: bool = False  # the barrier follows the iterates, instead of waiting for them to converge
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +166,8 @@ class Solver:
         if effort.barrier is not None:
             options |= _WARM | {"mu_init": effort.barrier}
             options["warm_start_mult_bound_push"] = min(1e-12, effort.barrier)
+        if effort.adaptive:
+            options["mu_strategy"] = "adaptive"
         for name in _DISTANCES & options.keys():
             options[name] /= float(program.discount_scaling.max(initial=1.0))
         key = program.structure, repr(options), repr(overrides)

@@ -13,6 +13,7 @@ from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.polish import polish
 from ocp.collocation.starts.climbing import climb
 from ocp.errors import OutOfTime
+from ocp.evidence.concavity import is_concave
 from ocp.evidence.finding import Failure
 from ocp.model.compiled import is_jump
 from ocp.model.scenario import time_slopes
@@ -73,19 +74,20 @@ class Optima:
     def _known(self, survey: Iterate) -> bool:
         return any(checked.accurate and _alike(survey, checked.iterate) for checked in self.polished)
 
-    def polish(self) -> None:
-        """Take the best of the waiting surveys to full accuracy. Only the first one's failure is raised."""
+    def polish(self, patience: float = np.inf) -> None:
+        """Take the best of the waiting surveys to full accuracy. Only the first one's failure is raised. One that is
+        not concave goes back to wait, if the work has passed `patience` before its polishing can begin."""
         surveys, self.waiting = sorted(self.waiting, key=lambda survey: -self.value(survey))[:_POLISHED], []
         for survey in surveys:
             if self.polished and (self.job.exhausted or self._known(survey)):
                 continue
             try:
-                self._polish(survey)
+                self._polish(survey, patience)
             except (Failure, OutOfTime):
                 if not self.polished:
                     raise
 
-    def _polish(self, survey: Iterate) -> None:
+    def _polish(self, survey: Iterate, patience: float) -> None:
         job = self.job
         if self.polished and self.value(survey) + 3 * survey.error * survey.magnitude < self._merit(self.best)[1]:
             self.listing_until = min(self.listing_until, sum(job.work) + 2 * _LISTING_WORK)
@@ -93,10 +95,16 @@ class Optima:
                 return
             job = replace(job, settings=replace(job.settings, work=work))
         survey = climb(job, surveying.resolve(job, survey))
-        if not self._known(survey):
-            self.polished.append(
-                (_with_idle_pulses_held(job, survey) if self.polished else None) or polish(job, survey)
-            )
+        if self._known(survey):
+            return
+        if sum(job.work) > patience and not is_concave(survey.samples):
+            self.waiting.append(survey)
+            return
+        self.polished.append((_with_idle_pulses_held(job, survey) if self.polished else None) or polish(job, survey))
+        found = self.polished[-1].iterate
+        if surveying.is_worse(found, survey) and distance(found.trajectory, survey.trajectory) > ALIKE:
+            # Polishing slid to another optimum. What the survey's own policy attains must not be lost.
+            self.polished.append(check(job, survey, False))
 
     def _merit(self, checked: Checked) -> tuple[bool, float]:
         """A result that falls short is judged by what its policy surely attains."""

@@ -93,7 +93,8 @@ def by_kinds(optima: Optima, usual: Typical, guide: Guide) -> bool:
     job, scenario = optima.job, optima.job.scenario
     most = sum(job.work) + max(_LEAST_WORK, _WORK_RATIO * sum(job.work))
     starts = kinds.of_each_kind(scenario, usual)
-    prober = Prober(job, optima.best.iterate.trajectory, first := next(starts))
+    known = optima.best.iterate if optima.polished else optima.waiting[0]
+    prober = Prober(job, known.trajectory, first := next(starts))
 
     def is_new(start: Trajectory) -> bool:
         found = prober.probe(start)
