@@ -95,7 +95,7 @@ def feedback(
             raise current().out_of_time()
         if not found:
             raise SolveError(f"No optimal path was found from {name} = {start:g}.")
-        solution, warning = max(found, key=lambda pair: model.sense * pair[0].objective - 2 * pair[0].objective_error)
+        solution, warning = max(found, key=lambda pair: model.sense * _attained(pair[0]))
         current().note(warning and f"From {name} = {start:g}: {warning}")
         x, *u, price = list(
             sampling.sampled({**solution.states, **solution.controls, _START: solution.costates[name]}).values()
@@ -153,3 +153,12 @@ def _covers(path: _Path, other: _Path, size: float) -> bool:
     return bool(
         path.rows[0, 0] <= other.rows[0, 0] + 1e-5 * size and path.rows[-1, 0] >= other.rows[-1, 0] - 1e-5 * size
     )
+
+
+def _attained(solution: Solution) -> float:
+    """What a policy is sure of, whether or not its distance to the optimum is known."""
+    assert solution.evidence is not None
+    error = solution.objective_error
+    if math.isinf(error):
+        error = abs(solution.objective - solution.evidence.simulated_objective)
+    return solution.objective + (-2 if solution.sense == "maximize" else 2) * error

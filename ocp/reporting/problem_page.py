@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from os import PathLike
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from ocp.reporting.blocks import Page
 from ocp.reporting.rendering import Section, write_page
 from ocp.runtime.calls import public
 from ocp.solution.result import Solution
-from ocp.solution.summary import CHECK_NAMES, OPTIMALITY, figure, with_error
+from ocp.solution.summary import CHECK_NAMES, OPTIMALITY, figure, headline, with_error
 from ocp.solving.comparison import CrossCheck, against_sweep, difference_rows
 from ocp.solving.solve import noted
 
@@ -32,10 +33,8 @@ def report(
     first = solution if solution.method == "collocation" else noted(problem, parameters=solution.parameters)
     check, page = against_sweep(problem, first, 0.0), Page()
     word = "maximum" if solution.sense == "maximize" else "minimum"
-    page.text(
-        f"The {word} is {with_error(solution.objective, solution.objective_error)}, by {solution.method}. "
-        f"Cross-check: {check.verdict}."
-    )
+    worth = f"The {word} is {with_error(solution.objective, solution.objective_error)}, by {solution.method}."
+    page.text(f"{worth if solution.objective_error < math.inf else headline(solution)} Cross-check: {check.verdict}.")
     try:
         derived = conditions(
             problem,
