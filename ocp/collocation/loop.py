@@ -42,6 +42,7 @@ _REVISION_REFINEMENT = 1e3  # the most shortfall that a revision refines for, si
 _PROGRESS, _SPECTRAL = 1.5, 8.0  # the fall of the shortfall in a round that counts as progress, and as spectral
 _PATIENCE = 3  # rounds without progress
 _TIGHTENING, _TIGHTEST = 10.0, 500.0  # of the residuals' targets when the evidence disagrees with them: a step, in all
+_OUTGROWN = 10  # times as many intervals
 _TAIL_MARGIN = 10.0  # the tail must be this much stiller than the curves are accurate
 
 
@@ -68,6 +69,7 @@ class _State:
     accuracy: float  # asked of the curves
     degrees: tuple[int, int]
     best: Iterate | None = None
+    good: Iterate | None = None  # the first whose estimate meets `tol`
     least: float = math.inf  # the smallest shortfall on the present arcs
     stalls: int = 0
     setbacks: int = 0
@@ -104,7 +106,12 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
             return checked
         if not _refine(state, iterate, ratio, arcs_hold=plan is None):
             break
-    return None if state.best is None else check(job, state.best, strategy.arcs)
+    if state.best is None:
+        return None
+    # With no time left, a mesh that has grown far beyond the first good one could not be checked.
+    if job.exhausted and state.good is not None and len(state.best.mesh) > _OUTGROWN * len(state.good.mesh):
+        return check(job, state.good, strategy.arcs)
+    return check(job, state.best, strategy.arcs)
 
 
 def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _State:
@@ -122,6 +129,8 @@ def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     if not np.isfinite(iterate.error) and (cause := insatiable_control(iterate.samples, iterate.residuals)):
         raise diagnosed(cause, "unbounded", iterate)
     state.guess, state.barrier = iterate.trajectory, _SETTLED if strategy.arcs else _OPEN
+    if state.good is None and estimated_flaw(iterate) < job.settings.tol:
+        state.good = iterate
     if state.best is None or estimated_flaw(iterate) < estimated_flaw(state.best):
         state.best, state.setbacks = iterate, 0
     elif estimated_flaw(iterate) > max(_SETBACK * estimated_flaw(state.best), _HARMLESS):
