@@ -23,8 +23,10 @@ from ocp.collocation.mesh import Knot, Mesh, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.warm import solve_warm
+from ocp.errors import OutOfTime
 from ocp.evidence.insatiable import insatiable_control
 from ocp.runtime.arrays import Array
+from ocp.runtime.calls import current
 from ocp.solution.trajectory import Trajectory
 
 FIRST_DEGREE = 8  # on new arcs; most smooth problems then need one round of refinement or none
@@ -124,7 +126,14 @@ def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _Stat
 
 def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     """None if the solve fails, or the rounds keep making things much worse."""
-    if job.exhausted or (iterate := solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)) is None:
+    try:
+        iterate = None if job.exhausted else solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)
+    except OutOfTime:
+        if state.good is None:
+            raise
+        current().expire()
+        return None
+    if iterate is None:
         return None
     if not np.isfinite(iterate.error) and (cause := insatiable_control(iterate.samples, iterate.residuals)):
         raise diagnosed(cause, "unbounded", iterate)

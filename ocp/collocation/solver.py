@@ -125,16 +125,21 @@ def _search(optima: Optima, guess: Guess | None, guide: Guide | None) -> Optimal
             search.try_starts(optima, islice(of_each_kind(job.scenario, typical(job.scenario)), _RETRIES))
         return "local"
     try:
-        if optima.polished and optima.best.report.optimal and is_concave(optima.best.iterate.samples):
-            return "global"
-        if not job.may_search():
-            return "local"
-        usual = typical(job.scenario)
-        if guide.scout is not None and search.by_grid(optima, usual, guide.scout):
-            return "global"
-        return "searched" if search.by_kinds(optima, usual, guide) else "local"
+        return _beyond_the_first(optima, guide)
     except OutOfTime:
         return "local"
+
+
+def _beyond_the_first(optima: Optima, guide: Guide) -> Optimality:
+    job = optima.job
+    if optima.polished and optima.best.report.optimal and is_concave(optima.best.iterate.samples):
+        return "global"
+    if not job.may_search():
+        return "local"
+    usual = typical(job.scenario)
+    if guide.scout is not None and search.by_grid(optima, usual, guide.scout):
+        return "global"
+    return "searched" if search.by_kinds(optima, usual, guide) else "local"
 
 
 def _on_given_mesh(job: Job, survey: Iterate) -> Checked:

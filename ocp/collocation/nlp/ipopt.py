@@ -115,12 +115,12 @@ class _Watch(ca.Callback):
     def __init__(self) -> None:
         super().__init__()
         self.began = self.last = 0.0
-        self.stopped = False
+        self.stopped, self.calls = False, 0
         self.construct("watch", {})
 
     def start(self) -> None:
         self.began = self.last = calls.clock()
-        self.stopped = False
+        self.stopped, self.calls = False, 0
 
     def get_n_in(self) -> int:
         return ca.nlpsol_n_out()
@@ -137,6 +137,7 @@ class _Watch(ca.Callback):
         if late:
             call.expire()
         self.last, self.stopped = now, late or call.interrupted.is_set()
+        self.calls += 1
         outputs[0].cast("d")[0] = float(self.stopped)
         return 0
 
@@ -207,6 +208,7 @@ class Solver:
             raise KeyboardInterrupt  # CasADi turns Ctrl-C into a status
         w = w.copy()
         w[free] = np.clip(solved * scale, lower[free], upper[free])
-        return Outcome(
-            stats["return_status"], stats.get("iter_count", 0), w, np.append(1.0, prices * factor[1:] / factor[0])
-        )
+        iterations = stats.get("iter_count", 0)
+        if not 0 <= iterations <= max(self._effort.iterations, self._watch.calls):
+            iterations = self._watch.calls  # CasADi leaves its count unset when IPOPT gives up early
+        return Outcome(stats["return_status"], iterations, w, np.append(1.0, prices * factor[1:] / factor[0]))
