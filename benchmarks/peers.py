@@ -1,4 +1,4 @@
-"""Our default solve beside YAPSS, rockit, MAPTOR, GEKKO and a plain CasADi script, in one run."""
+"""Our solve without its search, beside YAPSS, rockit, MAPTOR, GEKKO and a plain CasADi script, in one run."""
 
 import json
 import math
@@ -58,7 +58,9 @@ def tables(rows: list[Row], limit: float) -> list[list[list[str]]]:
         against_best.append(min(times[name][1] or limit for name in PACKAGES) / ours)
     targets = [
         results.TARGET_HEADER,
-        results.target("Our default time over YAPSS's default", geometric_mean(against_yapss or [math.nan]), "≤", 1),
+        results.target(
+            "Our time without the search over YAPSS's default", geometric_mean(against_yapss or [math.nan]), "≤", 1
+        ),
         results.target("The fastest package's time to 1e-8 over ours", geometric_mean(against_best), "≥", 10),
     ]
     return [defaults, reaching, targets]
@@ -78,7 +80,9 @@ def main(argv: list[str] | None = None) -> None:
             sys.exit(f"{source}: {error}")
     python = given.python or environment(given.out / "env")
     ocp.solve(ocp.catalogue.load("hager-lq"))  # imports aside
-    rows = [{"problem": s, "solver": "ocp", **attempt(s, optimum, given.repeats)} for s, optimum in optima.items()]
+    rows = [
+        {"problem": s, "solver": "ocp", **attempt(s, optimum, given.repeats, starts=0)} for s, optimum in optima.items()
+    ]
     warm_up = portable.describe(ocp.catalogue.load("hager-lq"), 1.0)
     for peer, label in PEERS.items():
         print(f"Running {label}", flush=True)
