@@ -32,11 +32,8 @@ from ocp.solution.trajectory import Trajectory
 FIRST_DEGREE = 8  # on new arcs; most smooth problems then need one round of refinement or none
 # IPOPT's first barrier parameter: on new arcs, on arcs already solved for, and where bounds must find their own place.
 _FRESH, _SETTLED, _OPEN = 1e-8, 1e-12, 1e-5
-_SETBACK, _HARMLESS, _MOST_SETBACKS = (
-    10.0,
-    1e-6,
-    2,
-)  # a round this many times worse than the best, unless still so small
+# A setback is a round this many times worse than the best, unless its flaw is still harmless.
+_SETBACK, _HARMLESS, _MOST_SETBACKS = 10.0, 1e-6, 2
 _MOST_SHIFTS = 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
 _MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle

@@ -16,9 +16,8 @@ _SLACK = 1e-3  # relative: a constraint that is nearer may give the last stock a
 def insatiable_control(samples: Samples, residuals: Residuals) -> str:
     """The diagnosis, or nothing."""
     scenario, limits = samples.scenario, samples.scenario.limits
-    model, last = scenario.model, np.array([len(samples.widths) - 1])
-    flow, group = next(((g.law, g) for g in samples.groups if last[0] in g.intervals), (None, None))
-    if scenario.endless or group is None or not isinstance(flow, Flow) or (residuals.excess[-1, -1] > -_SLACK).any():
+    model, group = scenario.model, next(g for g in samples.groups if len(samples.widths) - 1 in g.intervals)
+    if scenario.endless or not isinstance(flow := group.law, Flow) or (residuals.excess[-1, -1] > -_SLACK).any():
         return ""
     valued = ~np.isnan(limits.final)
     for output in range(model.ends.n_out()):

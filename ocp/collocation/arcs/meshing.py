@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.collocation.arcs.plan import (
-    FADED,
+    NO_EFFECT,
     Plan,
     current_plan,
     effects,
@@ -54,7 +54,7 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int, like: M
         for label, mode in _MODES.items():
             modes[choosing & (mesh.modes[:, j] >= Mode.FREE) & (labels == label), j] = mode or Mode.CONSTANT
     if scenario.endless:  # the tail chooses its own controls, unless they no longer matter
-        kept = (effects(source)[-1] < FADED) & np.isin(modes[-2], (Mode.LOWER, Mode.UPPER))
+        kept = (effects(source)[-1] < NO_EFFECT) & np.isin(modes[-2], (Mode.LOWER, Mode.UPPER))
         modes[-1] = np.where(kept & (modes[-1] == Mode.CONSTANT), modes[-2], modes[-1])
     for j, arcs in enumerate(plan.constraints):
         status[choosing & (kinds(arcs) == "active"), j] = Status.ACTIVE

@@ -17,7 +17,7 @@ LABELS = np.array(["fixed", "lower", "upper", "interior", "singular", "interior"
 # An arc has collapsed if one solve shrinks it to this share, within these shares of the horizon.
 _SHRUNK, _ALWAYS_GONE, _NEVER_GONE = 0.03, 1e-9, 2e-5
 
-FADED = 1e-5  # of a control's greatest effect: less is too little for a solver to choose it by
+NO_EFFECT = 1e-5  # of a control's greatest effect: less is too little for a solver to choose it by
 
 
 @dataclass(frozen=True, eq=False)

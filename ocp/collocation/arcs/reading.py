@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.collocation.arcs.plan import (
-    FADED,
+    NO_EFFECT,
     Plan,
     best_response,
     effects,
@@ -23,7 +23,7 @@ from ocp.runtime.arrays import Array
 
 _AT_BOUND = (1e-7, 1e-3)  # relative distances: always at the bound (the survey's tolerance), and never
 _NOISY_STEP, _NOISY_SHARE = 0.5, 0.8  # a Newton step on H of this share of the control's scale, at this quantile
-_FADING = 1e-3  # of a control's greatest effect, all along a stretch on which that fades
+_WEAK_EFFECT = 1e-3  # of a control's greatest effect, all along a stretch on which it loses that
 _PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
 _TOUCHING, _GAP = 1e-4, 1e-3  # relative slacks: of an active constraint on a survey, and of a gap that is only ringing
 
@@ -64,19 +64,19 @@ def read_survey(survey: Iterate, discontinuous: bool = False) -> Plan:
             told = active.any(axis=1) | ~samples.free[:, j] | settled
             controls.append(from_samples(survey, np.where(told[:, None], labels[:, j, None], wanted), margin))
         else:
-            controls.append(sharpen(samples, j, _through_fading(survey, j, labels[:, j])))
+            controls.append(sharpen(samples, j, _through_lost_effect(survey, j, labels[:, j])))
     constraints = [from_intervals(mesh, np.where(column, "active", "interior")) for column in active.T]
     return Plan(controls, constraints, concave)
 
 
-def _through_fading(survey: Iterate, j: int, labels: Array) -> Array:
+def _through_lost_effect(survey: Iterate, j: int, labels: Array) -> Array:
     """Where a control loses its effect, as effort does on an exhausted stock, the barrier draws it off its bound. That
     is no singular arc: the bang arc beside it goes on."""
     effect, labels = effects(survey)[:, j], labels.copy()
-    for run in runs(effect < _FADING):
+    for run in runs(effect < _WEAK_EFFECT):
         beside = [labels[k] for k in (run.first - 1, run.stop) if 0 <= k < len(labels) and labels[k] in OPPOSITE]
         inside = slice(run.first, run.stop)
-        if run.label and beside and effect[inside].min() < FADED:
+        if run.label and beside and effect[inside].min() < NO_EFFECT:
             labels[inside] = np.where(labels[inside] == "singular", beside[0], labels[inside])
     return labels
 
