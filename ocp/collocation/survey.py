@@ -18,7 +18,7 @@ from ocp.evidence.linearity import linear_controls
 from ocp.evidence.report import residual_weights
 from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow, Point, flows
-from ocp.model.corners import find_corners
+from ocp.model.corners import find_corners, is_autonomous
 from ocp.model.hamiltonian import acting_controls
 from ocp.model.positivity import with_natural_bounds
 from ocp.model.scenario import Scenario
@@ -28,6 +28,8 @@ from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
 _MOST_INTERVALS = 600
+_PER_TURN, _MOST_SEASONAL = 8, 6000  # intervals for half a season, and for all the seasons
+_TURN_SAMPLES, _TIMED_STEPS, _FAINT = 4001, 8, 1e-4  # a relative change so small is no season
 _STATE_ERROR, _COSTATE_ERROR = 3e-3, 5e-2  # good enough to tell the arcs apart
 _EXPECTED = 1e3  # a result within this factor of its scales was solved in the right ones
 _RESCALINGS = 4  # an unknown that outgrows its scale so many times over has no finite size
@@ -36,6 +38,7 @@ _FAITHFUL = 0.05  # of the growth: a larger residual says that the mesh, not the
 _WARM = 1e-4  # IPOPT's first barrier parameter from an earlier survey: near it, with room for its arcs to move
 _ROUNDS, _MOST_PIECES = 14, 6  # of splitting and lengthening; and into which one round splits an interval
 _STILL = 1e-4  # the drift in an infinite horizon's tail at which the arcs no longer change
+_ZOOMS, _ZOOM = 3, 3
 _SHORT_SINGULAR = (2, 5)  # intervals: one is a plain switch, and more than five are plainly an arc
 _MOST_LIFTS, _LIFT, _LONGEST_STRIDE = 200, 1e-3, 100.0  # over corners; each is a stride times this much of the horizon
 _ERROR_MARGIN, _LEAST_LOSS = 10.0, 1e-3  # what a survey may overstate: times its own estimate, and of the objective
@@ -79,10 +82,25 @@ def _following(scenario: Scenario, guess: Trajectory, intervals: int) -> Density
             )
             modes = np.linalg.eigvals(jacobians)
             speed[i] = np.maximum(modes.real, np.abs(modes.imag) * (np.abs(modes.imag) > -modes.real)).max(axis=1)
-    return Density(
-        edges,
-        intervals / len(k) * np.clip(speed * guess.span / SURVEY_INTERVALS, 1, _MOST_INTERVALS / SURVEY_INTERVALS),
-    )
+    counts = np.clip(speed * guess.span / SURVEY_INTERVALS, 1, _MOST_INTERVALS / SURVEY_INTERVALS) * intervals / len(k)
+    seasonal = _PER_TURN * min(intervals / SURVEY_INTERVALS, 1.0) * _turns(scenario, guess, edges)
+    return Density(edges, np.maximum(counts, np.minimum(seasonal, _MOST_SEASONAL / len(k))))
+
+
+def _turns(scenario: Scenario, guess: Trajectory, edges: Array) -> Array:
+    """Between each two edges, how often the equations themselves turn from rising to falling in time, or back."""
+    t, turns = np.linspace(edges[0], edges[-1], _TURN_SAMPLES), np.zeros(len(edges) - 1)
+    timed = [step for step in scenario.model.steps[:_TIMED_STEPS] if isinstance(step.law, Flow)]
+    for step in {step.law: step for step in timed if not is_autonomous(step.flow)}.values():
+        x, u = guess.states[:, 0].mean(axis=0), guess.controls[:, 0].mean(axis=0)
+        point = Point(t=t, x=x, u=u, v=guess.variables[step.variables], p=scenario.p)
+        values = np.nan_to_num(np.hstack(step.flow.along(len(t), point)), posinf=0.0, neginf=0.0)
+        rises = np.sign(np.diff(values, axis=0)) * (np.ptp(values, axis=0) > _FAINT * np.abs(values).max(axis=0))
+        corners = find_corners(scenario, edges[0], edges[-1]).times  # a turn at a corner is a break already
+        turning = (rises[1:] * rises[:-1] < 0) & (corners.searchsorted(t[:-2]) == corners.searchsorted(t[2:]))[:, None]
+        for column in turning.T:
+            turns = np.maximum(turns, np.histogram(t[1:-1][column], edges)[0])
+    return turns
 
 
 def settle(job: Job, mesh: Mesh, guess: Trajectory, barrier: float | None = None, tolerance: float = 1e-7) -> Iterate:
@@ -142,21 +160,31 @@ def resolve(job: Job, survey: Iterate) -> Iterate:
         if finer is None:
             break
         survey = finer
-    # A singular arc of a few intervals looks like a pair of switches, so those get a closer look.
-    unclear = _short_singular_runs(survey)
-    return (subdivide(job, survey, np.where(unclear, 3, 1)) if unclear.any() else None) or survey
+    for _ in range(_ZOOMS):
+        unclear = _unclear(survey, job.settings.tol)
+        if not unclear.any() or (finer := subdivide(job, survey, np.where(unclear, _ZOOM, 1))) is None:
+            break
+        survey = finer
+    return survey
 
 
-def _short_singular_runs(survey: Iterate) -> Array:
-    limits, mean = survey.scenario.limits, survey.trajectory.controls[:, 0]
-    margin = 1e-2 * survey.trajectory.scales.controls
-    inside = survey.samples.free & (mean > limits.control_lower + margin) & (mean < limits.control_upper - margin)
+def _unclear(survey: Iterate, tol: float) -> Array:
+    """A singular arc of a few intervals looks like a pair of switches, and a brief bang arc like a singular one."""
+    limits, mean, mesh = survey.scenario.limits, survey.trajectory.controls[:, 0], survey.mesh
+    margin = 1e-3 * survey.trajectory.scales.controls
+    side = (mean > limits.control_upper - margin) * 1 - (mean < limits.control_lower + margin)
+    inside = survey.samples.free & (side == 0) & linear_controls(survey.samples)
+    segment = np.cumsum(mesh.knots[:-1] != Knot.INNER)
+    worth = survey.residuals.gap / survey.magnitude > tol / 100
     unclear = np.zeros(len(mean), dtype=bool)
-    for column in (inside & linear_controls(survey.samples)).T:
-        for found in runs(column):
-            if found.label and _SHORT_SINGULAR[0] <= found.stop - found.first <= _SHORT_SINGULAR[1]:
-                unclear[max(found.first - 1, 0) : found.stop + 1] = True
-    return unclear
+    for j, column in enumerate(inside.T):
+        for found in runs(np.where(column, segment, 0)):
+            before, after = max(found.first - 1, 0), min(found.stop, len(mean) - 1)
+            length = found.stop - found.first
+            switch = length == 1 and side[before, j] * side[after, j] < 0 and segment[before] == segment[after]
+            if found.label and length <= 5 and not switch and worth[before : after + 1].any():
+                unclear[before : after + 1] |= segment[before : after + 1] == found.label
+    return unclear & mesh.divisible
 
 
 def _past_corners(job: Job, survey: Iterate) -> Iterate:

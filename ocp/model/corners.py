@@ -12,7 +12,7 @@ import numpy as np
 from ocp.errors import ModelError
 from ocp.model.compiled import Equations, Flow, Model, Point, cached, flows, point_function
 from ocp.model.scenario import Scenario
-from ocp.model.series import MAX_CORNERS
+from ocp.model.series import MAX_CORNERS, ROWS, is_lookup
 from ocp.runtime.arrays import Array, call_rows, column, pointwise, ragged
 
 INSIDE = 1e-14  # a time this much (relatively) short of a corner is safely on its near side
@@ -185,6 +185,8 @@ def nonsmooth_parts(inlined: ca.Function, tables: Mapping[str, tuple[float, ...]
     for k in range(inlined.n_instructions()):
         if (operation := inlined.instruction_id(k)) not in _NONSMOOTH:
             continue
+        if operation == ca.OP_FLOOR and is_lookup(nodes[k]):
+            continue
         node = nodes[k]
         argument, levels = node.dep(0), None
         if operation in _OF_A_DIFFERENCE and (argument.is_constant() or node.dep(1).is_constant()):
@@ -196,7 +198,9 @@ def nonsmooth_parts(inlined: ca.Function, tables: Mapping[str, tuple[float, ...]
         elif operation in _AT_ZERO:
             levels = np.zeros(1)
         elif operation == ca.OP_CALL:
-            levels = np.array(tables.get(node.which_function().name(), ()))
+            if (name := node.which_function().name()).removesuffix(ROWS) in tables and name not in tables:
+                continue
+            levels = np.array(tables.get(name, ()))
         elif operation not in _AT_INTEGERS:
             argument = argument / node.dep(1) + (0.5 if operation == ca.OP_REMAINDER else 0)
         found.append((argument, levels))

@@ -51,7 +51,7 @@ def hamiltonian(flow: Flow) -> ca.Function:
         path_size=ca.mtimes(ca.fabs(ca.jacobian(path, unknowns)), scales),
     )
     dense = {name: ca.densify(term) for name, term in terms._asdict().items()}
-    return point_function("hamiltonian", point, dense, weights=weights, scales=scales)
+    return point_function("hamiltonian", point, dense, cse=True, weights=weights, scales=scales)
 
 
 def hamiltonian_terms(flow: Flow, count: int, points: Point, weights: Any, scales: Any = 1.0) -> Terms:

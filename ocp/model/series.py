@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 import casadi as ca
@@ -13,8 +14,10 @@ from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
 
 MAX_CORNERS = 20_000
-_WRITTEN_OUT = 600  # rows; a longer table is cheaper as a function with a binary search, despite the calls' overhead
+_WRITTEN_OUT = 12  # rows; a longer table is cheaper to look up, despite the calls' overhead
+_WHOLE = 2.0**400  # times this, any coefficient is a whole number
 KINDS = ("steps", "linear", "smooth")
+ROWS = "_rows"  # ends the name of the function that holds a long table's coefficients
 
 
 def checked_series(times: Any, values: Any, kind: str) -> tuple[Array, Array]:
@@ -47,8 +50,8 @@ def checked_series(times: Any, values: Any, kind: str) -> tuple[Array, Array]:
 
 def evaluate(name: str, t: Array, y: Array, kind: str, at: ca.SX) -> ca.SX:
     """The table's value at an expression. It is constant before the first time and after the last."""
-    # A row for each piece: its origin, four coefficients, and a zero.
-    pieces = np.zeros((len(t) + 1, 6))
+    # A row for each piece: its origin and four coefficients.
+    pieces = np.zeros((len(t) + 1, 5))
     pieces[:, 0], pieces[:, 1] = np.append(t[0], t), np.append(y[0], y)
     if kind == "linear":
         pieces[1:-1, 2] = np.diff(y) / np.diff(t)
@@ -56,21 +59,39 @@ def evaluate(name: str, t: Array, y: Array, kind: str, at: ca.SX) -> ca.SX:
         from scipy.interpolate import PchipInterpolator
 
         pieces[1:-1, 1:5] = PchipInterpolator(t, y).c[::-1].T  # it never overshoots the data, so prices stay positive
+    used = np.flatnonzero(pieces.any(axis=0) | (np.arange(5) == 1))
+    row = ca.SX.zeros(5)
     if len(t) > _WRITTEN_OUT:
-        return _lookup(name, t, pieces)(at)
-    passed = ca.vertcat(1, ca.le(ca.DM(t.tolist()), at), 0)
-    origin, a, b, c, d = ca.vertsplit(ca.mtimes(ca.DM(pieces[:, :5].T), passed[:-1] - passed[1:]))
+        row[used.tolist()] = _looked_up(name, t, pieces[:, used], at)
+    else:
+        passed = ca.vertcat(1, ca.le(ca.DM(t.tolist()), at), 0)
+        row[used.tolist()] = ca.mtimes(ca.DM(pieces[:, used].T), passed[:-1] - passed[1:])
+    origin, a, b, c, d = ca.vertsplit(row)
     s = at - origin
     return a + s * (b + s * (c + s * d))
 
 
-def _lookup(name: str, t: Array, pieces: Array) -> ca.Function:
-    time, margin = ca.MX.sym("t"), np.ptp(t) + abs(t[0]) + 1
-    index = ca.low(ca.MX(ca.DM([t[0] - margin, *t.tolist(), t[-1] + margin])), time, {"lookup_mode": "binary"})
-    origin, a, b, c, d, zero = ca.vertsplit(ca.MX(ca.DM(pieces.ravel().tolist()))[6 * index + ca.DM(range(6))])
-    s = time - origin
-    # CasADi gives NaN for a call whose derivative is structurally zero. The zero term keeps all of them alive.
-    return ca.Function(name, [time], [a + s * (b + s * (c + s * d)) + zero * ca.sin(time)], {"never_inline": True})
+def _looked_up(name: str, t: Array, pieces: Array, at: ca.SX) -> ca.SX:
+    """The row of the piece that holds `at`, by a binary search. The function called `name` gives the row's number.
+
+    Both results pass through a floor that changes nothing. It has no derivative, so no derivative calls the table.
+    """
+    margin, count = np.ptp(t) + abs(t[0]) + 1, len(pieces)
+    edges = np.column_stack([np.append(t[0] - margin, t), np.append(np.nextafter(t, -np.inf), t[-1] + margin)])
+    numbers = np.repeat(np.arange(count) + 0.5, 2)
+    search = ca.interpolant(name, "linear", [edges.ravel().tolist()], numbers.tolist(), {"lookup_mode": ["binary"]})
+    rows = ca.interpolant(
+        name + ROWS, "linear", [list(map(float, range(count)))], pieces.ravel().tolist(), {"lookup_mode": ["exact"]}
+    )
+    return ca.floor(rows(ca.floor(search(at))) * _WHOLE) / _WHOLE
+
+
+def is_lookup(node: ca.SX) -> bool:
+    """Whether a floor is one of those in a table's lookup, which mark no corner of their own."""
+    inner = node.dep(0)
+    if inner.is_op(ca.OP_MUL):
+        return any(inner.dep(i).is_constant() and float(inner.dep(i)) == _WHOLE for i in (0, 1))
+    return bool(inner.is_output() and re.fullmatch(r"table\d+", inner.dep(0).which_function().name()))
 
 
 def dated(time: ca.SX, dates: list[ca.SX], values: list[ca.SX]) -> ca.SX:

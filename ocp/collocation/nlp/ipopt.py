@@ -193,9 +193,8 @@ class Solver:
             near = _NEAREST / program.discount_scaling
             repelled = self._effort.barrier * (1 / np.maximum(high - y, near) - 1 / np.maximum(y - low, near))
             bound_prices = np.where(pressing & np.isfinite(force), force, repelled)
-        zeros = np.zeros(len(row_prices))
-        inputs = [y, program.constants(w, p), low, high, program.row_lower, zeros, bound_prices, row_prices]
-        solved, prices = y.copy(), zeros.copy()
+        inputs = [y, program.constants(w, p), low, high, program.row_lower, program.row_upper, bound_prices, row_prices]
+        solved, prices = y.copy(), np.zeros(len(row_prices))
         for index, values in enumerate(inputs):
             self._buffer.set_arg(index, values.data)
         self._buffer.set_res(0, solved.data)

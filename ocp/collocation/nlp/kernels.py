@@ -29,7 +29,7 @@ class Kernel:
 
     @cached_property
     def jacobian(self) -> ca.Function:
-        return ca.Function("jacobian", [self.z, self.p], [self.y, self._jacobian])
+        return ca.Function("jacobian", [self.z, self.p], [self.y, self._jacobian], {"cse": True})
 
     @cached_property
     def _weighted(self) -> tuple[ca.SX, ca.SX]:
@@ -47,7 +47,7 @@ class Kernel:
         """(z, p, weights) → y, and the gradient of weights · y in z and then p."""
         weights, total = self._weighted
         gradient = ca.densify(ca.gradient(total, ca.vertcat(self.z, self.p)))
-        return ca.Function("adjoint", [self.z, self.p, weights], [self.y, gradient])
+        return ca.Function("adjoint", [self.z, self.p, weights], [self.y, gradient], {"cse": True})
 
     @cached_property
     def pattern(self) -> tuple[Array, Array]:

@@ -67,7 +67,7 @@ class Builder:
         self.linear, self.scatter, self.gather = Triplets(), Triplets(), Triplets()
         self.offsets: list[Array] = []
         self.batches: list[Batch] = []
-        self.lower, self.sizes = [np.zeros(1)], [np.ones(1)]
+        self.lower, self.upper, self.sizes = [np.zeros(1)], [np.zeros(1)], [np.ones(1)]
         self.row_count, self.output_count, self.input_count = 1, 0, 0
         self.contradicted = False  # a constraint is violated by fixed values alone
 
@@ -95,8 +95,9 @@ class Builder:
         self.output_count, self.input_count = self.output_count + outputs.size, self.input_count + offset.size
         return batch
 
-    def rows(self, sizes: Array, equality: Any = True) -> Array:
-        """New rows, = 0 or ≤ 0, in the shape of their typical sizes."""
+    def rows(self, sizes: Array, equality: Any = True, margin: Any = 0.0) -> Array:
+        """New rows, = 0 or ≤ −`margin`, in the shape of their typical sizes."""
+        self.upper.append(-np.broadcast_to(margin, sizes.shape).ravel())
         self.sizes.append(np.where(sizes > 0, sizes, 1.0).ravel())
         self.lower.append(np.where(np.broadcast_to(equality, sizes.shape), 0.0, -np.inf).ravel())
         self.row_count += sizes.size
@@ -137,6 +138,7 @@ class Program:
             self.row_factor /= self._largest_by_row(builder, discount_scaling)
         self.row_factor[0] = objective_factor
         self.row_lower = np.concatenate(builder.lower)[1:]
+        self.row_upper = (np.concatenate(builder.upper) * self.row_factor)[1:]
 
     @staticmethod
     def _largest_by_row(builder: Builder, factors: Array) -> Array:

@@ -19,6 +19,7 @@ from ocp.runtime.arrays import Array
 from ocp.solution.trajectory import Scales, Trajectory
 
 _OBJECTIVE_SIZE = 100.0  # so that each of about a hundred points weighs about 1 against IPOPT's barrier
+_SHORTEST = 2e-11  # of the horizon: the points of a shorter segment might be rounded to the far side of a corner
 _LARGE_PULSES = 5  # of many pulses few can be large, so only so many of their sizes add up
 
 
@@ -186,7 +187,8 @@ class _Transcriber:
         knots, kind = self.unknowns.knots, self.mesh.knots[self.unknowns.knot_breaks]
         free = self.builder.free[knots]
         chosen = np.flatnonzero((free[:-1] | free[1:]) & ~((kind[:-1] == Knot.STEP) & (kind[1:] == Knot.STEP)))
-        rows = self.builder.rows(self.builder.scale[knots[chosen]], False)
+        beside_corner = (kind[chosen] == Knot.CORNER) | (kind[chosen + 1] == Knot.CORNER)
+        rows = self.builder.rows(self.builder.scale[knots[chosen]], False, _SHORTEST * self.mesh.span * beside_corner)
         self.builder.linear.add(rows, knots[chosen])
         self.builder.linear.add(rows, knots[chosen + 1], -1.0)
 
