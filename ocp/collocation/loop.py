@@ -29,7 +29,6 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
 from ocp.solution.trajectory import Trajectory
 
-FIRST_DEGREE = 8  # on new arcs; most smooth problems then need one round of refinement or none
 # IPOPT's first barrier parameter: on new arcs, on arcs already solved for, and where bounds must find their own place.
 _FRESH, _SETTLED, _OPEN = 1e-8, 1e-12, 1e-5
 # A setback is a round this many times worse than the best, unless its flaw is still harmless.
@@ -201,7 +200,7 @@ def _change_arcs(job: Job, state: _State, iterate: Iterate, plan: Plan) -> None:
     most = _REVISION_REFINEMENT if state.revisions.total() else 1
     ratio = np.minimum(shortfall(iterate, state.tol, state.accuracy, provisional=True), most)
     finer = refine(iterate, iterate.mesh, ratio, state.degrees)
-    state.mesh = mesh_for(plan, iterate, density_of(finer), job.settings.degree or FIRST_DEGREE, finer)
+    state.mesh = mesh_for(plan, iterate, density_of(finer), job.settings, finer)
     state.revisions[plan.outline()] += 1
     state.least, state.stalls, state.barrier = math.inf, 0, _FRESH
 

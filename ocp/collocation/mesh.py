@@ -47,6 +47,7 @@ class Status(IntEnum):
     ACTIVE = 1
     IGNORED = 2  # the dynamics keep it by themselves
     RESTING = 3  # the state rests on it with no control to spare, so only the stretch's last point needs it
+    AVERAGED = 4  # an inequality; one that a CONSTANT control must keep holds on average, or only one point would bind
 
 
 @dataclass(frozen=True, eq=False)

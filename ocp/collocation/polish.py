@@ -13,8 +13,8 @@ from ocp.collocation.checked import Checked, check
 from ocp.collocation.diagnosis import diagnosed
 from ocp.collocation.impulses import refuse_impulse, refuse_needle
 from ocp.collocation.job import Job
-from ocp.collocation.loop import FIRST_DEGREE, ON_ARCS, WITHOUT_ARCS, converge
-from ocp.collocation.mesh import Mesh, Mode, density_of
+from ocp.collocation.loop import ON_ARCS, WITHOUT_ARCS, converge
+from ocp.collocation.mesh import Mesh, Mode, Status, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.survey import subdivide
@@ -63,7 +63,7 @@ def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
             survey = finer
             refuse_impulse(job, survey)  # a slight one shows only now
         plan = read_survey(survey, discontinuous=attempt == 1)
-        mesh = mesh_for(plan, survey, density_of(survey.mesh, share), job.settings.degree or FIRST_DEGREE)
+        mesh = mesh_for(plan, survey, density_of(survey.mesh, share), job.settings)
         if (checked := converge(job, mesh, rescaled(survey.trajectory), ON_ARCS)) is not None:
             solved = True
             yield checked
@@ -77,4 +77,5 @@ def _without_arcs(job: Job, survey: Iterate) -> Mesh:
     mesh = survey.mesh
     curved = (job.scenario.model.sense * survey.samples.terms.H_uu[:, 1:-1] < 0).any(axis=(0, 1))
     modes = np.where(curved & (mesh.modes == Mode.CONSTANT), Mode.FREE, mesh.modes)
+    mesh = replace(mesh, status=np.full(mesh.status.shape, Status.INEQUALITY))
     return replace(mesh, modes=modes, degree=np.where(mesh.divisible, job.settings.degree or 3, mesh.degree))

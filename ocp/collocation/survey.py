@@ -10,7 +10,7 @@ from ocp.collocation.diagnosis import runaway, unbounded
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.impulses import refuse_impulse
 from ocp.collocation.job import SURVEY_INTERVALS, Job
-from ocp.collocation.mesh import Density, Knot, Mesh, density_of, lay_out, split, step_times
+from ocp.collocation.mesh import Density, Knot, Mesh, Status, density_of, lay_out, split, step_times
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.evidence.arcs import runs
@@ -58,7 +58,11 @@ def first_mesh(job: Job, guess: Trajectory, intervals: int = SURVEY_INTERVALS) -
     if choosing and (corners := len(find_corners(job.scenario, start, start + guess.span).times)):
         least = max(least, min(12, _MOST_INTERVALS // corners))  # a corner can set off short arcs on either side
     density = replace(_following(job.scenario, guess, intervals), least=least)
-    return lay_out(job.scenario, times, density, 2 if choosing else 3)
+    return _averaging(lay_out(job.scenario, times, density, 2 if choosing else 3))
+
+
+def _averaging(mesh: Mesh) -> Mesh:
+    return replace(mesh, status=np.full(mesh.status.shape, Status.AVERAGED))
 
 
 def _following(scenario: Scenario, guess: Trajectory, intervals: int) -> Density:
@@ -110,7 +114,7 @@ def settle(job: Job, mesh: Mesh, guess: Trajectory, barrier: float | None = None
         job,
         scenario=with_natural_bounds(job.scenario, ends, guess.scales.states, guess.scales.controls, guess.variables),
     )
-    effort = replace(job.effort(mesh, barrier, tolerance), adaptive=job.has_wandered)
+    effort = replace(job.effort(mesh, barrier, tolerance), brisk=barrier == _WARM, adaptive=job.has_wandered)
     iterate = job.solve(mesh, guess, effort)
     if job.has_wandered and not (effort.adaptive or job.exhausted):
         # Beside stocks that die out, IPOPT can circle for ever at one value of the barrier.
@@ -206,7 +210,7 @@ def _past_corners(job: Job, survey: Iterate) -> Iterate:
         moved = times + np.sign(direction) * stride * _LIFT * mesh.span
         density = replace(density_of(mesh), least=2)
         attempt = settle(
-            job, lay_out(job.scenario, moved, density, int(mesh.degree.max())), rescaled(survey.trajectory), _WARM / 10
+            job, _averaging(lay_out(job.scenario, moved, density, int(mesh.degree.max()))), rescaled(survey.trajectory), _WARM / 10
         )
         gain = model.sense * (attempt.objective - survey.objective) / survey.magnitude
         if attempt.outcome.succeeded and (gain > _GAIN or unmeshed):

@@ -177,8 +177,10 @@ def _bang_share(mean: Array, widths: Array, bound: dict[str, float], neighbour: 
     """The bound at which a singular run's first intervals really begin, and for how long."""
     if len(mean) < 5 or (neighbour is not None and neighbour not in OPPOSITE):
         return "singular", 0.0
-    level = mean[2:4].mean()
-    surplus = float((mean[:2] - level) @ widths[:2])
+    # The singular control, carried back over the first two intervals along the trend of the next.
+    middles, beyond = np.cumsum(widths[:6]) - widths[:6] / 2, slice(2, min(len(mean) - 1, 6))
+    trend = np.polyval(np.polyfit(middles[beyond] / middles[2], mean[beyond], 1), middles[:2] / middles[2])
+    level, surplus = trend[0], float((mean[:2] - trend) @ widths[:2])
     kind: ArcKind = "upper" if surplus > 0 else "lower"
     if neighbour is None and abs(mean[0] - level) < 5 * abs(mean[4] - mean[3]) + 1e-4 * abs(level):
         return "singular", 0.0

@@ -10,13 +10,15 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError, unknown_name
+from ocp.model.rewriting import rewritten
 from ocp.runtime import arguments
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, column
 
 MAX_CORNERS = 20_000
 _WRITTEN_OUT = 12  # rows; a longer table is cheaper to look up, despite the calls' overhead
 _WHOLE = 2.0**400  # times this, any coefficient is a whole number
 KINDS = ("steps", "linear", "smooth")
+_NAME = re.compile(r"table\d+")
 ROWS = "_rows"  # ends the name of the function that holds a long table's coefficients
 
 
@@ -89,9 +91,29 @@ def _looked_up(name: str, t: Array, pieces: Array, at: ca.SX) -> ca.SX:
 def is_lookup(node: ca.SX) -> bool:
     """Whether a floor is one of those in a table's lookup, which mark no corner of their own."""
     inner = node.dep(0)
-    if inner.is_op(ca.OP_MUL):
-        return any(inner.dep(i).is_constant() and float(inner.dep(i)) == _WHOLE for i in (0, 1))
-    return bool(inner.is_output() and re.fullmatch(r"table\d+", inner.dep(0).which_function().name()))
+    return _is_coefficient(node) or bool(inner.is_output() and _NAME.fullmatch(inner.dep(0).which_function().name()))
+
+
+def _is_coefficient(floor: ca.SX) -> bool:
+    product = floor.dep(0)
+    return product.is_op(ca.OP_MUL) and any(
+        factor.is_constant() and float(factor) == _WHOLE for factor in (product.dep(0), product.dep(1))
+    )
+
+
+def without_lookups(expressions: ca.SX, unknowns: ca.SX) -> tuple[ca.SX, ca.SX, ca.SX]:
+    """With symbols for the coefficients that are looked up at no unknown. Also returns those symbols, and what they
+    stand for."""
+    found: list[tuple[ca.SX, ca.SX]] = []
+
+    def rule(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
+        if not (node.is_op(ca.OP_FLOOR) and _is_coefficient(node)) or ca.depends_on(node, unknowns):
+            return None
+        found.append((ca.SX.sym("coefficient"), node / _WHOLE))
+        return found[-1][0] * _WHOLE
+
+    (result,) = rewritten([expressions], rule)
+    return result, column(symbol for symbol, _ in found), column(value for _, value in found)
 
 
 def dated(time: ca.SX, dates: list[ca.SX], values: list[ca.SX]) -> ca.SX:

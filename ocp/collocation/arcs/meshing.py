@@ -19,6 +19,8 @@ from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
+from ocp.runtime.settings import MAX_DEGREE, Settings
+from ocp.collocation.refinement import DEGREES
 from ocp.solution.result import Arc
 
 _MODES = {
@@ -28,16 +30,18 @@ _MODES = {
     "singular": Mode.SINGULAR,
     "fixed": Mode.HELD,
 }
+FIRST_DEGREE = 8  # on new arcs; most smooth problems then need one round of refinement or none
+_SPARE = 30.0  # times as accurate as asked, since the estimate of a degree is rough
 _LEAST_KEPT = 0.2  # of a segment's length: a shift that leaves less needs a new mesh
 _RIDING = 1e-5  # relative slack within which a path runs along a constraint
 
 
-def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int, like: Mesh | None = None) -> Mesh:
+def mesh_for(plan: Plan, source: Iterate, density: Density, settings: Settings, like: Mesh | None = None) -> Mesh:
     """A mesh with a segment for each stretch over which no arc changes. Where the mesh `like` has a higher
     degree, it takes that."""
     scenario = source.scenario
     junctions = np.array([arc.start for arcs in plan.controls + plan.constraints for arc in arcs[1:]])
-    mesh = lay_out(scenario, step_times(source.mesh.breaks, source.mesh.step), density, degree, junctions)
+    mesh = lay_out(scenario, step_times(source.mesh.breaks, source.mesh.step), density, settings.degree or FIRST_DEGREE, junctions)
     middle = np.where(np.isfinite(mesh.breaks[1:]), (mesh.breaks[:-1] + mesh.breaks[1:]) / 2, mesh.breaks[:-1])
 
     if like is not None:
@@ -59,9 +63,30 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, degree: int, like: M
     for j, arcs in enumerate(plan.constraints):
         status[choosing & (kinds(arcs) == "active"), j] = Status.ACTIVE
     _serve_constraints(source, mesh, modes, status, plan.continuous)
+    if not settings.degree:
+        mesh = replace(mesh, degree=np.minimum(mesh.degree, _enough(source, mesh, modes, settings.accuracy)))
     continuous = np.tile(plan.continuous, (len(mesh), 1))
     mesh = _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous))
     return mesh.pinning(mesh.gradual)
+
+
+def _enough(source: Iterate, mesh: Mesh, modes: Array, accuracy: float) -> Array:
+    """The degree that each segment of one interval needs. A higher one would cost time, and let a singular control
+    imitate the arcs beside it so well that nothing fixes their junctions.
+
+    A polynomial with n terms misses a wave that turns by φ on its interval by about 2 (φ/4)^n / n!. The source's
+    residuals give φ that way.
+    """
+    old, factorials = source.mesh, np.cumprod(np.arange(1.0, MAX_DEGREE + 2))
+    residual = np.nan_to_num(np.maximum(source.residuals.state, source.residuals.costate), nan=1.0, posinf=1.0)
+    turned = np.where(old.divisible, 4 * (residual * factorials[old.degree - 1] / 2) ** (1 / old.degree), 0.0)
+    finite = np.isfinite(old.breaks)
+    turn = np.diff(np.interp(mesh.breaks, old.breaks[finite], np.append(0, np.cumsum(turned))[finite]))
+    n = np.arange(1, MAX_DEGREE + 2)
+    missed = 2 * (turn[:, None] / 4) ** n / factorials > accuracy / _SPARE
+    needed = 1 + missed.sum(axis=1) + (modes == Mode.SINGULAR).any(axis=1)
+    alone = (mesh.knots[:-1] != Knot.INNER) & (mesh.knots[1:] != Knot.INNER) & mesh.divisible
+    return np.where(alone, np.maximum(needed, DEGREES[0]), MAX_DEGREE)
 
 
 def shifted(iterate: Iterate, plan: Plan) -> Mesh | None:

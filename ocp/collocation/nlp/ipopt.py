@@ -45,6 +45,7 @@ _WARM = {
     "warm_start_slack_bound_push": 1e-9,
     "warm_start_slack_bound_frac": 1e-9,
 }
+_BRISK = {"barrier_tol_factor": 1e3, "mu_linear_decrease_factor": 0.1}
 # With many states, the pivots that MUMPS delays make its fronts huge. A slight perturbation makes the matrix
 # quasi-definite, so that it needs no pivoting, and iterative refinement makes up for the rounding.
 WITHOUT_PIVOTING: dict[str, Any] = {
@@ -71,6 +72,7 @@ class Effort:
     tolerance: float
     complementarity: float
     iterations: int
+    brisk: bool = False  # the barrier falls in long steps, as it may from a good start
     adaptive: bool = False  # the barrier follows the iterates, instead of waiting for them to converge
 
 
@@ -167,6 +169,8 @@ class Solver:
         if effort.barrier is not None:
             options |= _WARM | {"mu_init": effort.barrier}
             options["warm_start_mult_bound_push"] = min(1e-12, effort.barrier)
+        if effort.brisk:
+            options |= _BRISK
         if effort.adaptive:
             options["mu_strategy"] = "adaptive"
         for name in _DISTANCES & options.keys():

@@ -77,7 +77,7 @@ def _multipliers(scenario: Scenario, transcription: Transcription, guess: Trajec
         old, new = guess.widths[k], unknowns.mesh.widths[unknowns.interval]
         stretch = np.divide(new, old, out=np.ones(len(k)), where=(old > 0) & np.isfinite(old) & np.isfinite(new))
         masses = polynomials.at_points(guess.path_multipliers, k, s) * (unknowns.weights * stretch)[:, None]
-        multipliers[transcription.path] = -sense * masses * discounting
+        multipliers[transcription.path] = -sense * masses * discounting / transcription.shares
     multipliers[transcription.integrals] = guess.integral_prices
     multipliers[transcription.ends] = -sense * guess.end_multipliers
     multipliers = multipliers[:-1]
@@ -126,7 +126,7 @@ class Iterate:
                 before = call_rows(jump_adjoint(group.law), len(k), *arguments)[3]
                 costates[k, 0], costates[k, 1] = (after + before) / 2, (after - before) / 2
 
-        masses = -sense * multipliers[transcription.path] + self._bound_masses()
+        masses = -sense * multipliers[transcription.path] * transcription.shares + self._bound_masses()
         path_multipliers = unknowns.fit(masses / (discounting * unknowns.weights[:, None]))
         # A multiplier at an interval's very start becomes the polynomial that picks out the value there.
         at_start = -sense * multipliers[transcription.entry] / scenario.discounting(mesh.breaks[:-1, None])

@@ -19,7 +19,7 @@ import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocp.collocation.nlp.kernels import Kernel
+from ocp.collocation.nlp.kernels import Kernel, Mask
 from ocp.runtime.arrays import Array, call_rows
 from ocp.runtime.calls import checkpoint
 
@@ -119,6 +119,16 @@ class Builder:
         self.scatter.add(rows[chosen], batch.outputs[:, columns][chosen])
         return rows
 
+    def constrain_means(self, batch: Batch, columns: slice, wanted: Array, owners: Array, weights: Array) -> Array:
+        """An inequality for the weighted sum over each run of points with one owner. Returns each point's row."""
+        first = np.flatnonzero(np.diff(owners, prepend=-1))
+        usable = wanted & batch.movable[:, columns] & (batch.values[:, columns] != -np.inf)
+        chosen, rows = np.logical_and.reduceat(usable, first), np.full((len(first), wanted.shape[1]), -1)
+        rows[chosen] = self.rows(np.broadcast_to(batch.sizes[:, columns].max(axis=0), rows.shape)[chosen], False)
+        rows = np.repeat(rows, np.diff(first, append=len(owners)), axis=0)
+        self.scatter.add(rows, batch.outputs[:, columns], weights[:, None] * (rows >= 0))
+        return np.where(rows >= 0, rows, self.constrain(batch, columns, wanted & (rows < 0), False))
+
 
 class Program:
     """The program in the problem's own units, and its scaled form for a solver: w = fixed + scale · y."""
@@ -184,7 +194,7 @@ class Program:
     @property
     def entries(self) -> int:
         """The nonzeros of the kernels' derivatives, over all points."""
-        return sum(count * (kernel.jacobian.nnz_out(1) + kernel.hessian.nnz_out(0)) for kernel, count in self.kernels)
+        return sum(count * kernel.entries for kernel, count in self.kernels)
 
     @property
     def structure(self) -> Hashable:
@@ -196,6 +206,12 @@ class Program:
         fixed = np.where(self.free, 0.0, w)
         added = self.gather @ fixed + self.offset, self.row_factor * (self.linear @ fixed)
         return np.concatenate([*added, p, *(matrix.data for matrix in self.matrices)])
+
+    def _used(self, positions: Array, widths: list[int]) -> list[Mask]:
+        """For each kernel, which of its inputs or outputs are among some positions in z or F, at any of its points."""
+        sizes = [count * width for (_, count), width in zip(self.kernels, widths)]
+        parts = np.split(np.bincount(positions, minlength=sum(sizes)) > 0, np.cumsum(sizes)[:-1])
+        return [tuple(part.reshape(-1, width).any(axis=0).tolist()) for part, width in zip(parts, widths)]
 
     def functions(self) -> dict[str, ca.Function]:
         """The scaled form, as the functions that CasADi's IPOPT interface takes."""
@@ -213,24 +229,36 @@ class Program:
         z = _split(ca.mac(gather, y, z_fixed), [count * kernel.z.numel() for kernel, count in self.kernels])
         all_weights = ca.densify(ca.mtimes(scatter.T, ca.vertcat(objective_weight, multipliers)))
         weights = _split(all_weights, [count * kernel.y.numel() for kernel, count in self.kernels])
-        values, jacobians, hessians = [], [], []
-        for (kernel, count), inputs_, weights_ in zip(self.kernels, z, weights):
-            points = ca.reshape(inputs_, -1, count)
-            values.append(ca.vec(kernel.value.map(count)(points, p)))
-            jacobians.append(_block_diagonal(kernel.jacobian, 1, count, points, p))
-            hessians.append(_block_diagonal(kernel.hessian, 0, count, points, p, ca.reshape(weights_, -1, count)))
+        points = [ca.reshape(part, -1, count) for (_, count), part in zip(self.kernels, z)]
+        moving = self._used(self.matrices[0].indices, [kernel.z.numel() for kernel, _ in self.kernels])
 
-        f, g = ca.vertsplit(ca.mac(scatter, ca.vertcat(*values), ca.mac(linear, y, rows_fixed)), [0, 1, rows])
-        slopes = ca.mtimes(ca.diagcat(*jacobians), gather)
-        checkpoint()
-        gradient = ca.densify(ca.mtimes(scatter[0, :], slopes) + linear[0, :]).T
-        jacobian = ca.mtimes(scatter[1:, :], slopes) + linear[1:, :]
-        checkpoint()
+        def some_rows(chosen: slice) -> tuple[ca.MX, ca.MX]:
+            """Their values and their Jacobian."""
+            columns = self.matrices[2][chosen].tocoo().col
+            asked = self._used(columns, [kernel.y.numel() for kernel, _ in self.kernels])
+            values, slopes = [], []
+            for (kernel, count), at, outputs, inputs in zip(self.kernels, points, asked, moving):
+                values.append(ca.vec(kernel.value(outputs).map(count)(at, p)))
+                slopes.append(_block_diagonal(kernel.slopes(outputs, inputs), count, at, p))
+            checkpoint()
+            summed, direct = scatter[chosen, :], linear[chosen, :]
+            return (
+                ca.mac(summed, ca.vertcat(*values), ca.mac(direct, y, rows_fixed[chosen, :])),
+                ca.mtimes(summed, ca.mtimes(ca.diagcat(*slopes), gather)) + direct,
+            )
+
+        (f, gradient), (g, jacobian) = some_rows(slice(0, 1)), some_rows(slice(1, rows))
+        hessians = [
+            _block_diagonal(kernel.hessian(inputs), count, at, p, ca.reshape(part, -1, count))
+            for (kernel, count), at, inputs, part in zip(self.kernels, points, moving, weights)
+        ]
         hessian = ca.triu(ca.mtimes(gather.T, ca.mtimes(ca.diagcat(*hessians), gather)))
+        # CasADi wants the values beside their derivatives, and passes neither on to IPOPT.
+        no_f, no_g = ca.MX.zeros(1), ca.MX.zeros(rows - 1)
         return {
             "nlp": ca.Function("nlp", [y, constants], [f, g], ["x", "p"], ["f", "g"]),
-            "grad_f": ca.Function("grad_f", [y, constants], [f, gradient]),
-            "jac_g": ca.Function("jac_g", [y, constants], [g, jacobian]),
+            "grad_f": ca.Function("grad_f", [y, constants], [no_f, ca.densify(gradient).T]),
+            "jac_g": ca.Function("jac_g", [y, constants], [no_g, jacobian]),
             "hess_lag": ca.Function("hess_lag", [y, constants, objective_weight, multipliers], [hessian]),
         }
 
@@ -239,8 +267,8 @@ def _split(vector: ca.MX, sizes: list[int]) -> list[ca.MX]:
     return ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist())
 
 
-def _block_diagonal(function: ca.Function, output: int, count: int, *arguments: ca.MX) -> ca.MX:
-    pattern, side_by_side = function.sparsity_out(output), function.map(count).call(list(arguments))[output]
+def _block_diagonal(function: ca.Function, count: int, *arguments: ca.MX) -> ca.MX:
+    pattern, side_by_side = function.sparsity_out(0), function.map(count).call(list(arguments))[0]
     if side_by_side.nnz() != count * pattern.nnz():  # CasADi drops the entries of a result that it knows to be zero
         side_by_side = ca.project(side_by_side, ca.repmat(pattern, 1, count))
     return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), pattern))

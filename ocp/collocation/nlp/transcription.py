@@ -13,9 +13,10 @@ from ocp.collocation.nlp.program import Batch, Builder, Program, Triplets
 from ocp.collocation.nlp.unknowns import Unknowns
 from ocp.evidence.samples import Group
 from ocp.model.compiled import Flow, Jump, path_width
+from ocp.model.corners import inner_times
 from ocp.model.hamiltonian import reach
 from ocp.model.scenario import Scenario
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, call_rows
 from ocp.solution.trajectory import Scales, Trajectory
 
 _OBJECTIVE_SIZE = 100.0  # so that each of about a hundred points weighs about 1 against IPOPT's barrier
@@ -33,6 +34,7 @@ class Transcription:
     contradicted: bool
     defects: Array  # rows, [point, state]; their multipliers are the present-value costates
     path: Array  # rows, [point, constraint]
+    shares: Array  # the weight of each of those points in its row
     entry: Array  # rows, [interval, constraint]: state constraints at the start of a phase
     integrals: Array  # rows
     ends: Array  # rows
@@ -58,6 +60,7 @@ class _Transcriber:
         points, self.nx = len(unknowns.s), len(model.states)
         self.defects = self.builder.rows(np.tile(guess.scales.states, (points, 1)))
         self.path, self.entry = np.full((points, path_width(model)), -1), np.full(mesh.status.shape, -1)
+        self.shares = np.ones(self.path.shape)
         self.earnings = np.full((points, 1 + len(model.integrals)), -1)
         self.earning_sizes = np.zeros(1 + len(model.integrals))
 
@@ -88,17 +91,20 @@ class _Transcriber:
             -self.scenario.model.sense * _OBJECTIVE_SIZE / scales.objective,
             unknowns.discount_scaling(self.scenario),
         )
-        rows = (self.defects, self.path, self.entry, integrals, ends, ties)
+        rows = (self.defects, self.path, self.shares, self.entry, integrals, ends, ties)
         return Transcription(
             unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings, builder.start, self.bounds
         )
 
     def apply(self, kernel: Kernel, group: Group, k: Array, s: Array) -> Batch:
         variables = group.variables[np.searchsorted(group.intervals, k)]
-        gather, offset = self.unknowns.gather(k, s, variables)
-        z_scale = np.zeros(offset.shape)
-        z_scale[:, 2 : offset.shape[1] - variables.shape[1]] = np.append(self.scales.states, self.scales.controls)
-        z_scale[:, offset.shape[1] - variables.shape[1] :] = self.scales.variables[variables]
+        data, breaks = np.zeros((len(k), 0)), self.mesh.breaks
+        if kernel.lookups is not None:
+            t = inner_times(breaks[k], breaks[k + 1], (s + 1) / 2)
+            data = call_rows(kernel.lookups, len(k), t, self.scenario.p)[0]
+        gather, offset = self.unknowns.gather(k, s, variables, data)
+        scales = np.tile(np.concatenate([[0, 0], self.scales.states, self.scales.controls]), (len(k), 1))
+        z_scale = np.hstack([scales, self.scales.variables[variables], np.zeros(data.shape)])
         return self.builder.batch(kernel, gather, offset, z_scale)
 
     def flow(self, flow: Flow, group: Group) -> None:
@@ -119,7 +125,14 @@ class _Transcriber:
         status = unknowns.point_status[points, :count]
         sizes = batch.sizes[:, earned.stop :].max(axis=0)
         wanted, exact = general & (status != Status.IGNORED), equality | (status == Status.ACTIVE)
-        self.path[points, :count] = builder.constrain(batch, slice(earned.stop, None), wanted, exact)
+        k, constraints = unknowns.interval[points], slice(earned.stop, None)
+        pointwise = (self.mesh.modes[k] == Mode.FREE) @ reach(flow).controls.T | (reach(flow).order > 0) | equality
+        averaged = (self.mesh.status[k, :count] == Status.AVERAGED) & ~pointwise
+        self.path[points, :count] = builder.constrain(batch, constraints, wanted & ~averaged, exact)
+        if averaged.any():
+            rows = builder.constrain_means(batch, constraints, wanted & averaged, k, weights)
+            self.path[points, :count] = np.where(averaged, rows, self.path[points, :count])
+            self.shares[points, :count] = np.where(averaged, weights[:, None], 1.0)
         self.enter(flow, group, general & ~equality & (reach(flow).order > 0), sizes)
         self.join(flow, group)
 

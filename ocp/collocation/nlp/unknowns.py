@@ -150,6 +150,7 @@ class Unknowns:
         # While a junction is pinned in the wrong place, the free arc must be able to show that by overshooting.
         misplaced = np.pad((mesh.knots[1:-1, None] == Knot.PINNED) & (active[1:] != active[:-1]), ((1, 1), (0, 0)))
         status = np.where((misplaced[1:] | misplaced[:-1]) & ~active, Status.IGNORED, mesh.status)[self.interval]
+        status[status == Status.AVERAGED] = Status.INEQUALITY
         resting = mesh.status == Status.RESTING
         status[status == Status.RESTING] = Status.IGNORED
         goes_on = np.vstack([resting[1:], np.zeros_like(resting[:1])])
@@ -246,10 +247,11 @@ class Unknowns:
         fits = radau.control_nodes()[1][:, :, :size, :size][self._singular[k, j], counts]
         return _cleaned(np.einsum("pd,p...dv->p...v", polynomials.basis(s, size), fits))
 
-    def gather(self, k: Array, s: Array, variables: Array) -> tuple[Triplets, Array]:
-        """The map from w to z = (t, width, x, u, v) at the local coordinates s of the intervals k, and its offset."""
+    def gather(self, k: Array, s: Array, variables: Array, data: Array) -> tuple[Triplets, Array]:
+        """The map from w to z = (t, width, x, u, v, data) at the local coordinates s of the intervals k, and its
+        offset."""
         mesh, (nx, nu) = self.mesh, (self.states.shape[1], self.counts.shape[1])
-        offset = np.zeros((len(k), 2 + nx + nu + variables.shape[1]))
+        offset = np.hstack([np.zeros((len(k), 2 + nx + nu + variables.shape[1])), data])
         row, gather = np.arange(offset.size).reshape(offset.shape), Triplets()
 
         endless = np.isinf(mesh.breaks[k + 1])
@@ -270,7 +272,7 @@ class Unknowns:
         gather.add(
             row[:, 2 + nx : 2 + nx + nu, None], self.first_value[k, :, None] + np.arange(weights.shape[2]), weights
         )
-        gather.add(row[:, 2 + nx + nu :], self.variables[variables])
+        gather.add(row[:, 2 + nx + nu : offset.shape[1] - data.shape[1]], self.variables[variables])
         return gather, offset
 
     def fit(self, at_points: Array) -> Array:
