@@ -15,11 +15,12 @@ import numpy as np
 from ocp.collocation.arcs.meshing import mesh_for, shifted
 from ocp.collocation.arcs.plan import Plan, current_plan
 from ocp.collocation.arcs.revision import revise
+from ocp.collocation.arcs.ties import tied
 from ocp.collocation.checked import Checked, check, estimated_flaw
 from ocp.collocation.diagnosis import diagnosed
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
-from ocp.collocation.mesh import Knot, Mesh, density_of
+from ocp.collocation.mesh import Knot, Mesh, Status, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.warm import solve_warm
@@ -29,13 +30,14 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
 from ocp.solution.trajectory import Trajectory
 
-# IPOPT's first barrier parameter: on new arcs, on arcs already solved for, and where bounds must find their own place.
-_FRESH, _SETTLED, _OPEN = 1e-8, 1e-12, 1e-5
+# IPOPT's first barrier parameter: on new arcs, and on arcs already solved for.
+_FRESH, _SETTLED = 1e-8, 1e-12
 # A setback is a round this many times worse than the best, unless its flaw is still harmless.
 _SETBACK, _HARMLESS, _MOST_SETBACKS = 10.0, 1e-6, 2
 _MOST_SHIFTS = 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
 _MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
+_REVISING_WORK = 4e5  # about a second; after that, a graded mesh is the quicker way to find the arcs
 _REVISION_REFINEMENT = 1e3  # the most shortfall that a revision refines for, since wrong arcs exaggerate it
 _PROGRESS, _SPECTRAL = 1.5, 8.0  # the fall of the shortfall in a round that counts as progress, and as spectral
 _PATIENCE = 3  # rounds without progress
@@ -45,15 +47,14 @@ _TAIL_MARGIN = 10.0  # the tail must be this much stiller than the curves are ac
 
 
 class Strategy(NamedTuple):
-    arcs: bool  # junctions are breaks of the mesh, and are revised
     patient: bool  # it tries slower solves and other arcs before it gives up
     rounds: int
     barrier: float  # of the first solve
 
 
-ON_ARCS = Strategy(arcs=True, patient=True, rounds=30, barrier=_FRESH)
-RESUMING = Strategy(arcs=True, patient=False, rounds=6, barrier=_SETTLED)  # a new survey finds other arcs more surely
-WITHOUT_ARCS = Strategy(arcs=False, patient=True, rounds=30, barrier=_OPEN)
+ON_ARCS = Strategy(patient=True, rounds=30, barrier=_FRESH)
+FROM_GRADED = Strategy(patient=False, rounds=10, barrier=_FRESH)  # there is a result already
+RESUMING = Strategy(patient=False, rounds=6, barrier=_SETTLED)  # a new survey finds other arcs more surely
 
 
 @dataclass(eq=False)
@@ -66,6 +67,7 @@ class _State:
     tol: float  # asked of the objective's estimate
     accuracy: float  # asked of the curves
     degrees: tuple[int, int]
+    began: int  # the work done before
     best: Iterate | None = None
     good: Iterate | None = None  # the first whose estimate meets `tol`
     least: float = math.inf  # the smallest shortfall on the present arcs
@@ -84,7 +86,7 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
             break
         if strategy.patient and _follow_junctions(state, iterate):
             continue
-        plan = revise(iterate, state.accuracy, bold=state.stalls > 0) if strategy.arcs else None
+        plan = revise(iterate, state.accuracy, bold=state.stalls > 0)
         if plan is not None and _shift_junctions(state, iterate, plan):
             continue
         ratio = shortfall(iterate, state.tol, state.accuracy)
@@ -92,14 +94,14 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
             plan = None
             if _lengthen(state, iterate, ratio):
                 continue
-        elif not strategy.patient:
+        elif not strategy.patient or _unties(iterate, plan):
             return None
-        elif _may_revise(state, plan):
+        elif _may_revise(job, state, plan):
             if (checked := _accept_chattering(job, state, iterate)) is not None:
                 return checked
             _change_arcs(job, state, iterate, plan)
             continue
-        checked, ratio = _check(job, state, iterate, ratio, strategy)
+        checked, ratio = _check(job, state, iterate, ratio)
         if checked is not None:
             return checked
         if not _refine(state, iterate, ratio, arcs_hold=plan is None):
@@ -108,16 +110,14 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         return None
     # With no time left, a mesh that has grown far beyond the first good one could not be checked.
     if job.exhausted and state.good is not None and len(state.best.mesh) > _OUTGROWN * len(state.good.mesh):
-        return check(job, state.good, strategy.arcs)
-    return check(job, state.best, strategy.arcs)
+        return check(job, state.good, True)
+    return check(job, state.best, True)
 
 
 def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _State:
     settings = job.settings
-    # Across a switch that is no break, neither a high degree nor accurate curves can be had.
-    degrees, accuracy = (DEGREES, settings.accuracy) if strategy.arcs else ((3, 6), np.sqrt(settings.accuracy) / 10)
-    degrees = (settings.degree, settings.degree) if settings.degree else degrees
-    return _State(mesh, guess, strategy.barrier, settings.tol, accuracy, degrees)
+    degrees = (settings.degree, settings.degree) if settings.degree else DEGREES
+    return _State(mesh, guess, strategy.barrier, settings.tol, settings.accuracy, degrees, sum(job.work))
 
 
 def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
@@ -133,7 +133,7 @@ def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
         return None
     if not np.isfinite(iterate.error) and (cause := insatiable_control(iterate.samples, iterate.residuals)):
         raise diagnosed(cause, "unbounded", iterate)
-    state.guess, state.barrier = iterate.trajectory, _SETTLED if strategy.arcs else _OPEN
+    state.guess, state.barrier = iterate.trajectory, _SETTLED
     if state.good is None and estimated_flaw(iterate) < job.settings.tol:
         state.good = iterate
     if state.best is None or estimated_flaw(iterate) < estimated_flaw(state.best):
@@ -182,7 +182,16 @@ def _lengthen(state: _State, iterate: Iterate, ratio: Array) -> bool:
     return True
 
 
-def _may_revise(state: _State, plan: Plan) -> bool:
+def _unties(iterate: Iterate, plan: Plan) -> bool:
+    """Whether the plan gives a new arc to one of several tied controls. Revisions see one control at a time."""
+    present = current_plan(iterate)[0].outline()
+    groups = tied(iterate, iterate.mesh.status == Status.ACTIVE)
+    return any(plan.outline()[j] != present[j] for group, _ in groups if len(group) > 1 for j in group.tolist())
+
+
+def _may_revise(job: Job, state: _State, plan: Plan) -> bool:
+    if sum(job.work) - state.began > _REVISING_WORK:
+        return False
     return state.revisions[plan.outline()] < _MOST_REPEATS and state.revisions.total() < _MOST_REVISIONS
 
 
@@ -205,14 +214,14 @@ def _change_arcs(job: Job, state: _State, iterate: Iterate, plan: Plan) -> None:
     state.least, state.stalls, state.barrier = math.inf, 0, _FRESH
 
 
-def _check(job: Job, state: _State, iterate: Iterate, ratio: Array, strategy: Strategy) -> tuple[Checked | None, Array]:
+def _check(job: Job, state: _State, iterate: Iterate, ratio: Array) -> tuple[Checked | None, Array]:
     """Gather the evidence, if the residuals promise success. Returns the final result, or the shortfall to refine."""
     worst = ratio.max()
     slow = worst > state.least / _SPECTRAL  # then the curves will not get there, and the objective's accuracy must do
     state.least, state.stalls = (worst, 0) if worst < state.least / _PROGRESS else (state.least, state.stalls + 1)
     if not (worst <= 1 or (slow and estimated_flaw(iterate) < state.tol / 2)):
         return None, ratio
-    checked = check(job, iterate, strategy.arcs)
+    checked = check(job, iterate, True)
     if checked.accurate:
         return checked, ratio
     if worst > 1:

@@ -8,7 +8,7 @@ from enum import IntEnum
 import numpy as np
 
 from ocp.evidence.samples import group_intervals
-from ocp.model.compiled import Flow, is_jump, path_width
+from ocp.model.compiled import Flow, equalities, is_jump, path_width
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import acting_controls, reach
 from ocp.model.scenario import Scenario
@@ -48,6 +48,7 @@ class Status(IntEnum):
     IGNORED = 2  # the dynamics keep it by themselves
     RESTING = 3  # the state rests on it with no control to spare, so only the stretch's last point needs it
     AVERAGED = 4  # an inequality; one that a CONSTANT control must keep holds on average, or only one point would bind
+    THROUGHOUT = 5  # an inequality, at the interval's start too: a control that jumps there could break it unseen
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,17 +158,23 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
     step = step[segment]
     pinned = model.instant[step] | (~(model.free_times[step] | model.free_times[step + 1]) & (np.diff(breaks) <= close))
     degrees = np.where(is_jump(model)[step] | pinned | np.isinf(breaks[1:]), 1, degree)
+    modes = lay_out_modes(scenario, step, pinned)
+    status = np.full((len(step), path_width(model)), Status.INEQUALITY)
+    return Mesh(breaks, knots, step, degrees, modes, np.zeros(modes.shape, dtype=bool), status)
+
+
+def lay_out_modes(scenario: Scenario, step: Array, held: Array) -> Array:
+    """CONSTANT for each control that can be chosen, but FREE for one that serves an equality."""
+    model = scenario.model
     modes = np.full((len(step), len(model.controls)), Mode.HELD)
     for group in group_intervals(model, step):
         if isinstance(group.law, Flow):
             modes[group.intervals] = np.where(acting_controls(group.law), Mode.CONSTANT, Mode.HELD)
-            equalities = [j for j, constraint in enumerate(group.law.constraints) if constraint.equality]
-            for control in serving(reach(group.law).controls[equalities]):
+            for control in serving(reach(group.law).controls[equalities(group.law)]):
                 modes[group.intervals, control] = Mode.FREE
-    modes[pinned] = Mode.HELD
+    modes[held] = Mode.HELD
     modes[(modes != Mode.HELD) & (scenario.limits.control_lower == scenario.limits.control_upper)] = Mode.LOWER
-    status = np.full((len(step), path_width(model)), Status.INEQUALITY)
-    return Mesh(breaks, knots, step, degrees, modes, np.zeros(modes.shape, dtype=bool), status)
+    return modes
 
 
 def serving(candidates: Array) -> list[int]:

@@ -1,28 +1,24 @@
-"""From a survey to full accuracy: on its arcs, on those of finer surveys, or at last without any."""
+"""From a survey to full accuracy: on its arcs, or else on a graded mesh."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
-
-import numpy as np
 
 from ocp.collocation.arcs.meshing import mesh_for
 from ocp.collocation.arcs.reading import read_survey
-from ocp.collocation.checked import Checked, check
+from ocp.collocation.checked import Checked
 from ocp.collocation.diagnosis import diagnosed
+from ocp.collocation.grading import graded
 from ocp.collocation.impulses import refuse_impulse, refuse_needle
 from ocp.collocation.job import Job
-from ocp.collocation.loop import ON_ARCS, WITHOUT_ARCS, converge
-from ocp.collocation.mesh import Mesh, Mode, Status, density_of
+from ocp.collocation.loop import FROM_GRADED, ON_ARCS, Strategy, converge
+from ocp.collocation.mesh import Density, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
-from ocp.collocation.survey import subdivide
 from ocp.errors import OutOfTime
 from ocp.evidence.causes import crossed_pole, tempting_pole
 
-# For each survey in turn, how many intervals of high degree stand for one of its own. Each has 2 to 4 times as many.
-_SHARES = (0.2, 0.2 / 1.5, 0.2 / 1.5**2)
+_SHARE = 0.2  # of an interval of high degree, for each of a survey
 
 
 def polish(job: Job, survey: Iterate) -> Checked:
@@ -55,27 +51,20 @@ def _refuse_pole(checked: Checked) -> None:
 
 def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
     """At least one checked result."""
-    solved = False
-    for attempt, share in enumerate(_SHARES):
-        if attempt:
-            if (finer := subdivide(job, survey, np.where(survey.errors > survey.errors.mean(), 4, 2))) is None:
-                break
-            survey = finer
-            refuse_impulse(job, survey)  # a slight one shows only now
-        plan = read_survey(survey, discontinuous=attempt == 1)
-        mesh = mesh_for(plan, survey, density_of(survey.mesh, share), job.settings)
-        if (checked := converge(job, mesh, rescaled(survey.trajectory), ON_ARCS)) is not None:
-            solved = True
-            yield checked
-    if (checked := converge(job, _without_arcs(job, survey), rescaled(survey.trajectory), WITHOUT_ARCS)) is not None:
+    density = density_of(survey.mesh, _SHARE)
+    if (checked := _on_arcs(job, survey, density, ON_ARCS)) is not None:
         yield checked
-    elif not solved:
-        yield check(job, survey, False)
+    fixed = graded(job, survey)
+    refuse_impulse(job, fixed.iterate)  # a slight one shows only now
+    # Arcs give the junctions' times more digits, and the graded mesh may show which the survey could not.
+    if (
+        not job.exhausted
+        and (checked := _on_arcs(job, fixed.iterate, density, FROM_GRADED if fixed.accurate else ON_ARCS)) is not None
+    ):
+        yield checked
+    yield fixed
 
 
-def _without_arcs(job: Job, survey: Iterate) -> Mesh:
-    mesh = survey.mesh
-    curved = (job.scenario.model.sense * survey.samples.terms.H_uu[:, 1:-1] < 0).any(axis=(0, 1))
-    modes = np.where(curved & (mesh.modes == Mode.CONSTANT), Mode.FREE, mesh.modes)
-    mesh = replace(mesh, status=np.full(mesh.status.shape, Status.INEQUALITY))
-    return replace(mesh, modes=modes, degree=np.where(mesh.divisible, job.settings.degree or 3, mesh.degree))
+def _on_arcs(job: Job, source: Iterate, density: Density, strategy: Strategy) -> Checked | None:
+    mesh = mesh_for(read_survey(source), source, density, job.settings)
+    return converge(job, mesh, rescaled(source.trajectory), strategy)

@@ -25,21 +25,36 @@ def shortfall(iterate: Iterate, tol: float, accuracy: float, provisional: bool =
     The objective must be good to `tol`, and the states, costates and controls to `accuracy`. A `provisional` iterate
     has junctions that are still to move, so its controls are not held against the mesh.
     """
-    residuals, errors = iterate.residuals, iterate.errors * (not provisional)
+    residuals = iterate.residuals
     local = np.max(
         [residuals.state, residuals.costate, residuals.control * (not provisional)], axis=0
     ) * residual_weights(iterate.samples)
     ratio = np.maximum(local, residuals.violation) / accuracy
-    if errors.sum() > tol / 2:
-        # Share the allowance among the intervals that need it, rather than among all.
-        share = tol / 4 / max(int((errors > tol / 4 / len(errors)).sum()), 1)
-        ratio = np.maximum(ratio, errors / share)
+    ratio = ratio if provisional else np.maximum(ratio, objective_shortfall(iterate, tol))
     return np.where(iterate.mesh.divisible, np.nan_to_num(ratio, nan=1e12, posinf=1e12), 0.0)
+
+
+def objective_shortfall(iterate: Iterate, tol: float) -> Array:
+    """The objective's allowance is shared among the intervals that need it, rather than among all."""
+    errors = iterate.errors
+    if errors.sum() <= tol / 2:
+        return np.zeros(len(errors))
+    ordered = np.sort(errors)
+    shares = (tol / 3 - (np.cumsum(ordered) - ordered)) / np.arange(len(errors), 0, -1)
+    return errors / shares[np.argmax(shares <= ordered)]
 
 
 def refine(iterate: Iterate, mesh: Mesh, ratio: Array, degrees: tuple[int, int]) -> Mesh:
     """Raise the degree where the solution is smooth, split intervals where it is not, and coarsen where all is
     quiet."""
+    degree, pieces = degrees_and_pieces(iterate, mesh, ratio, degrees)
+    idle = (ratio < _IDLE) & mesh.divisible
+    finer, parent = split(replace(mesh, degree=np.where(idle & (degree > degrees[0]), degree - 1, degree)), pieces)
+    return _merge(finer, ((ratio < _MERGE * 0.5**mesh.degree) & idle)[parent])
+
+
+def degrees_and_pieces(iterate: Iterate, mesh: Mesh, ratio: Array, degrees: tuple[int, int]) -> tuple[Array, Array]:
+    """For each interval, what should remove its shortfall."""
     least, most = degrees
     decay, needed = _decay(iterate), np.log(np.maximum(ratio, 1e-300) * _MARGIN)
     raised = mesh.degree + np.ceil(needed / np.maximum(decay, 1e-3))
@@ -51,10 +66,7 @@ def refine(iterate: Iterate, mesh: Mesh, ratio: Array, degrees: tuple[int, int])
     )
     remaining = needed - decay * (target - mesh.degree)
     pieces = np.where(failing & ~smooth, np.clip(np.ceil(np.exp(remaining / target)), 2, _MOST_PIECES), 1).astype(int)
-    degree = np.where(smooth, raised, np.where(failing, target, mesh.degree)).astype(int)
-    idle = (ratio < _IDLE) & mesh.divisible
-    finer, parent = split(replace(mesh, degree=np.where(idle & (degree > least), degree - 1, degree)), pieces)
-    return _merge(finer, ((ratio < _MERGE * 0.5**mesh.degree) & idle)[parent])
+    return np.where(smooth, raised, np.where(failing, target, mesh.degree)).astype(int), pieces
 
 
 def _decay(iterate: Iterate) -> Array:

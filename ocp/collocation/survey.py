@@ -210,7 +210,10 @@ def _past_corners(job: Job, survey: Iterate) -> Iterate:
         moved = times + np.sign(direction) * stride * _LIFT * mesh.span
         density = replace(density_of(mesh), least=2)
         attempt = settle(
-            job, _averaging(lay_out(job.scenario, moved, density, int(mesh.degree.max()))), rescaled(survey.trajectory), _WARM / 10
+            job,
+            _averaging(lay_out(job.scenario, moved, density, int(mesh.degree.max()))),
+            rescaled(survey.trajectory),
+            _WARM / 10,
         )
         gain = model.sense * (attempt.objective - survey.objective) / survey.magnitude
         if attempt.outcome.succeeded and (gain > _GAIN or unmeshed):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from ocp.collocation.checked import estimated_flaw
 from ocp.collocation.job import Job
@@ -11,10 +12,11 @@ from ocp.collocation.nlp.iterate import Iterate
 from ocp.solution.trajectory import Trajectory
 
 _TOLERANCE = 1e-11  # IPOPT's, on the scaled program: near rounding, so that the mesh's error is all that is left
-_NEWTON, _HURRIED = 30, 14  # iterations; a start that needs more is not in Newton's range
+_NEWTON, _HURRIED = 30, 20  # iterations; a start that needs more is not in Newton's range
 # Each as IPOPT's first barrier parameter, its tolerance and its iterations. A larger barrier is slower and safer.
 _SMOOTHING = (1e-5, 1e-9, 60)
 _RETRIES = ((1e-5, _TOLERANCE, 100), (1e-3, 1e-8, 100))
+_MANY, _ONE_RETRY = 10, (1e-5, _TOLERANCE, 40)  # among more junctions, one that is wrong will stall any solve
 
 
 def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient: bool = True) -> Iterate | None:
@@ -23,6 +25,9 @@ def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient:
         return None
     iterate = job.solve(mesh, guess, job.effort(mesh, barrier, _TOLERANCE, _NEWTON if patient else _HURRIED))
     if iterate.outcome.succeeded or job.exhausted or not patient:
+        return iterate if iterate.outcome.succeeded else None
+    if mesh.junctions.sum() > _MANY:
+        iterate = job.solve(mesh, guess, replace(job.effort(mesh, *_ONE_RETRY), brisk=True))
         return iterate if iterate.outcome.succeeded else None
     pinned = None
     if (mesh.knots == Knot.JUNCTION).any():

@@ -58,7 +58,11 @@ def control_labels(samples: Samples, at_lower: Array, at_upper: Array, active: A
     for flow, group in samples.flow_groups():
         k = group.intervals
         if active[k].any():
-            held = active[k, : len(flow.constraints)] @ reach(flow).controls
+            # With more controls to spare than constraints to hold, those that are linear are still singular.
+            binding, acting = active[k, : len(flow.constraints)], reach(flow).controls
+            held = binding @ acting
+            spare = (held & ~(at_lower | at_upper)[k]).sum(axis=1) > binding.sum(axis=1)
+            held &= ~(spare & (labels[k] == "singular").all(axis=1, where=held))[:, None]
             labels[k] = np.where(held, "interior", labels[k])
     labels[at_upper], labels[at_lower] = "upper", "lower"
     limits = samples.scenario.limits
@@ -142,7 +146,7 @@ def _sharpen(samples: Samples, control: int, labels: Array, corners: Array, firs
     mean, widths = samples.trajectory.controls[:, 0, control], samples.widths
     at_corner = corners[first : stop + 1]
     stretches = runs(
-        np.where(at_corner[1:] | at_corner[:-1], labels[first:stop], _without_ringing(labels[first:stop])), first
+        np.where(at_corner[1:] | at_corner[:-1], labels[first:stop], without_ringing(labels[first:stop])), first
     )
     arcs: list[Arc] = []
     for i, run in enumerate(stretches):
@@ -164,7 +168,7 @@ def _sharpen(samples: Samples, control: int, labels: Array, corners: Array, firs
     return joined(arcs)
 
 
-def _without_ringing(labels: Array) -> Array:
+def without_ringing(labels: Array) -> Array:
     """A singular control on a fixed grid rings near its junctions, and may touch a bound for one interval."""
     labels, stretches = labels.copy(), runs(labels)
     for left, run, right in zip(stretches, stretches[1:], stretches[2:]):

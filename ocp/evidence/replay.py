@@ -41,7 +41,10 @@ def replay(samples: Samples, tol: float) -> Replay:
     claimed = polynomials.at_nodes(trajectory.states, s)
     integrated = claimed.copy()
     # A stock that is small now may be large later, so errors count against its present size.
-    local = max(1e-7 * tol, 1e-17) * np.clip(1e2 * np.abs(claimed).max(axis=1), 1e-9 * scales.states, scales.states)
+    # A state at nothing still needs no more than its price makes worth while, or rounding would stall the steps.
+    worth = 1e-2 * scales.objective / samples.discounting.max() / np.abs(samples.costates).max(axis=1)
+    present = np.fmax(1e2 * np.abs(claimed).max(axis=1), np.minimum(worth, 1e-2 * scales.states))
+    local = max(1e-7 * tol, 1e-17) * np.clip(present, 1e-9 * scales.states, scales.states)
     prices = samples.costates[:, [0, -1]] * samples.discounting[:, [0, -1], None]
     breaks, v = trajectory.breaks.tolist(), trajectory.variables
 

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
+from ocp.evidence.multipliers import best_moves
 from ocp.evidence.samples import Samples, sample_points
 from ocp.evidence.state_constraints import allow_for
 from ocp.evidence.tail import tail_drift, tail_error
@@ -99,9 +100,9 @@ def measure(samples: Samples) -> Residuals:
 
     control, switching, gain = _control_residuals(samples, worth)
     slack = np.where(np.isfinite(terms.path), terms.path, 0.0)
-    gap = samples.integral(gain) + np.abs(
-        np.einsum("kqj,kq,q->kj", samples.multipliers * slack, samples.discounting, samples.weights)
-    ).sum(axis=1)
+    used = np.where(samples.widths[:, None, None] > 0, samples.densities * widths[:, None, None], samples.multipliers)
+    unused = np.einsum("kqj,kq,q->kj", used * slack, samples.discounting, samples.weights)
+    gap = samples.integral(gain) + np.abs(unused).sum(axis=1)
     masses = np.einsum("kqj,kq,q->kj", samples.multipliers, samples.discounting, samples.weights)
     # A violation is worth at most what relaxing the whole constraint by that much would be.
     violations = np.maximum(excess.max(axis=1), 0) * path_sizes[:, 0]
@@ -155,12 +156,9 @@ def _control_residuals(samples: Samples, worth: float) -> tuple[Array, Array, Ar
     bend = np.where(usable, np.maximum(-scenario.model.sense * terms.H_uu, 0.0), 0.0)
     size = np.where(usable, terms.H_u_size + bend * np.abs(samples.controls), 0.0)[:, 1:-1].max(axis=(0, 1))
     size = np.maximum(size, 1e-6 * worth / (samples.trajectory.span * scale))
-    room = np.where(
-        slope > 0, scenario.limits.control_upper - samples.controls, samples.controls - scenario.limits.control_lower
-    )
-    move = np.minimum(np.minimum(room, 2 * scale), np.abs(slope) / np.maximum(bend, 1e-30 * size / scale))
+    move, gain = best_moves(slope, bend, *samples.room)
     residual = np.minimum(move / scale, np.abs(slope) / size).max(axis=(1, 2), initial=0.0)
-    return residual, slope * scenario.model.sense / size, (np.abs(slope) * move - bend * move**2 / 2).sum(axis=2)
+    return residual, slope * scenario.model.sense / size, gain.sum(axis=2)
 
 
 def _wrong_signs(samples: Samples, worths: Array) -> Array:

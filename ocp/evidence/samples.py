@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from ocp.model.compiled import Flow, Jump, Model, Point, cached, is_jump, path_width, steps_by_law
+from ocp.evidence.multipliers import best_multipliers
+from ocp.model.compiled import Flow, Jump, Model, Point, cached, equalities, is_jump, path_width, steps_by_law
 from ocp.model.corners import inner_times
-from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian_terms, reach
+from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian_terms, path_normals, reach
 from ocp.model.scenario import Scenario
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, call_rows
 from ocp.solution import polynomials
 from ocp.solution.result import Solution
 from ocp.solution.trajectory import Trajectory
+
+_AT_BOUND = 1e-4  # of its scale: a control so near a bound is no reason to change a multiplier
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +49,8 @@ class Samples:
     states: Array
     controls: Array
     costates: Array
-    multipliers: Array  # μ times the width
+    multipliers: Array  # the solver's μ, times the width
+    densities: Array  # the μ in `terms`; those of mixed constraints suit each point
     terms: Terms
     free: Array  # [interval, control]: the solver chooses it, and it has an effect
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # a copy starts with none
@@ -60,6 +64,13 @@ class Samples:
         k = group.intervals[chosen]
         v = np.repeat(self.trajectory.variables[group.variables[chosen]], len(self.s), axis=0)
         return Point(t=self.t[k].ravel(), x=rows(self.states[k]), u=rows(self.controls[k]), v=v, p=self.scenario.p)
+
+    @property
+    def room(self) -> tuple[Array, Array]:
+        """How far the controls may fall and rise: to their bounds, or by twice their scales."""
+        limits, far = self.scenario.limits, 2 * self.trajectory.scales.controls
+        below, above = self.controls - limits.control_lower, limits.control_upper - self.controls
+        return np.minimum(below, far), np.minimum(above, far)
 
     def integral(self, density: Array) -> Array:
         """The discounted integral over each interval of values indexed [interval, point]."""
@@ -131,16 +142,17 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
         controls=np.clip(polynomials.at_nodes(trajectory.controls, s), limits.control_lower, limits.control_upper),
         costates=polynomials.at_nodes(trajectory.costates, s),
         multipliers=polynomials.at_nodes(trajectory.path_multipliers, s),
+        densities=np.zeros(terms.path.shape),
         terms=terms,
         free=np.zeros((len(t), nu), dtype=bool),
     )
     for flow, group in samples.flow_groups():
-        k, count = group.intervals, len(group.intervals) * len(s)
+        k = group.intervals
         unit = np.concatenate([scales.states, scales.controls, scales.variables[group.variables].max(axis=0)])
-        results = hamiltonian_terms(flow, count, samples.points(group), term_weights(samples, flow, k), unit)
+        samples.free[k] = acting_controls(flow) & (limits.control_lower < limits.control_upper) & (widths[k, None] > 0)
+        results = _terms(samples, flow, group, unit)
         for target, values in zip(terms, results):
             target[k, :, : values.shape[1]] = values.reshape(len(k), len(s), values.shape[1])
-        samples.free[k] = acting_controls(flow) & (limits.control_lower < limits.control_upper) & (widths[k, None] > 0)
         for j, constraint in enumerate(flow.constraints):
             if constraint.state is not None:  # the equations saw the clipped state, but its bound must not
                 bound = (limits.state_upper if constraint.side > 0 else limits.state_lower)[constraint.state]
@@ -151,14 +163,34 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
     return samples
 
 
-def term_weights(samples: Samples, flow: Flow, k: Array) -> Array:
-    """The weights that `hamiltonian` takes, at every point of the intervals k."""
-    widths = samples.widths[k, None, None]
-    masses = samples.multipliers[k, :, : len(flow.constraints)]
+def _terms(samples: Samples, flow: Flow, group: Group, unit: Array) -> Terms:
+    """It fills in the group's `densities`."""
+    k, points, count = group.intervals, samples.points(group), len(flow.constraints)
+    widths, masses = samples.widths[k, None, None], samples.multipliers[k, :, :count]
     density = np.divide(masses, widths, out=np.zeros_like(masses), where=widths > 0)
     # Where a mixed inequality's multiplier is negative the control should leave it, and H_u must show that.
-    mixed = (reach(flow).order == 0) & ~np.array([constraint.equality for constraint in flow.constraints], dtype=bool)
-    density = np.where(mixed, np.maximum(density, 0.0), density)
+    equality, mixed = equalities(flow), reach(flow).order == 0
+    samples.densities[k, :, :count] = density = np.where(mixed & ~equality, np.maximum(density, 0.0), density)
+    terms = hamiltonian_terms(flow, len(points.t), points, term_weights(samples, flow, k), unit)
+    if not mixed.any():
+        return terms
+    sense, free = samples.scenario.model.sense, np.repeat(samples.free[k], len(samples.s), axis=0)
+    normals = call_rows(path_normals(flow, "u"), len(points.t), *points)[0].reshape(len(points.t), count, -1)[:, mixed]
+    normals, slope, bend = (np.nan_to_num(a, posinf=0.0, neginf=0.0) for a in (normals, terms.H_u, terms.H_uu))
+    slack = np.where(equality, 0.0, np.clip(-terms.path, 0.0, 1e300))[:, mixed]
+    room = (
+        rows(np.where(side > _AT_BOUND * samples.trajectory.scales.controls, side, 0.0)[k]) for side in samples.room
+    )
+    parabola = (sense * slope * free, np.maximum(-sense * bend, 0.0), *room)
+    best = best_multipliers(rows(density)[:, mixed], equality[mixed], slack, normals * free[:, None], *parabola)
+    density[:, :, mixed] = best.reshape(len(k), len(samples.s), -1)
+    samples.densities[k, :, :count] = density
+    return hamiltonian_terms(flow, len(points.t), points, term_weights(samples, flow, k), unit)
+
+
+def term_weights(samples: Samples, flow: Flow, k: Array) -> Array:
+    """The weights that `hamiltonian` takes, at every point of the intervals k."""
+    density = samples.densities[k, :, : len(flow.constraints)]
     prices = samples.trajectory.integral_prices / samples.discounting[k, :, None]
-    ones = np.ones((*masses.shape[:2], 1))
+    ones = np.ones((*density.shape[:2], 1))
     return rows(np.concatenate([samples.costates[k], ones, prices, -samples.scenario.model.sense * density], axis=2))

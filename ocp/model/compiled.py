@@ -212,6 +212,12 @@ def flows(model: Model) -> list[Flow]:
 
 
 @cached
+def equalities(flow: Flow) -> Array:
+    """For each path constraint, whether it is an equality."""
+    return np.array([constraint.equality for constraint in flow.constraints], dtype=bool)
+
+
+@cached
 def is_jump(model: Model) -> Array:
     """For each step, whether it is an impulse."""
     return np.array([isinstance(step.law, Jump) for step in model.steps])

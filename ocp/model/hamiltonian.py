@@ -60,10 +60,10 @@ def hamiltonian_terms(flow: Flow, count: int, points: Point, weights: Any, scale
 
 
 @cached
-def path_normals(flow: Flow) -> ca.Function:
-    """`Point` → the gradient in x of each path constraint, one after another."""
+def path_normals(flow: Flow, of: str = "x") -> ca.Function:
+    """`Point` → the gradient in x or u of each path constraint, one after another."""
     point = flow.symbols()
-    normals = ca.jacobian(flow.apply(point).path, point.x)
+    normals = ca.jacobian(flow.apply(point).path, getattr(point, of))
     return point_function("path_normals", point, {"normals": ca.densify(normals.T)})
 
 

@@ -30,7 +30,9 @@ def rewritten(expressions: Sequence[ca.SX], rule: Rule) -> list[ca.SX]:
                 replacement = rule(node, new) if operands else None
                 done[key] = _rebuilt(node, operands, new) if replacement is None else replacement
     return [
-        ca.vertcat(*(done[entry.element_hash()] for entry in ca.vertsplit(expression))) if expression.numel() else expression
+        ca.vertcat(*(done[entry.element_hash()] for entry in ca.vertsplit(expression)))
+        if expression.numel()
+        else expression
         for expression in expressions
     ]
 

@@ -14,13 +14,13 @@ from ocp.collocation.arcs.plan import (
 )
 from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, lay_out, serving, step_times
 from ocp.collocation.nlp.iterate import Iterate
+from ocp.collocation.refinement import DEGREES
 from ocp.evidence.linearity import linear_controls, uncrossable_bounds
 from ocp.evidence.samples import group_intervals
-from ocp.model.compiled import Flow
+from ocp.model.compiled import Flow, equalities
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
 from ocp.runtime.settings import MAX_DEGREE, Settings
-from ocp.collocation.refinement import DEGREES
 from ocp.solution.result import Arc
 
 _MODES = {
@@ -41,7 +41,9 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, settings: Settings, 
     degree, it takes that."""
     scenario = source.scenario
     junctions = np.array([arc.start for arcs in plan.controls + plan.constraints for arc in arcs[1:]])
-    mesh = lay_out(scenario, step_times(source.mesh.breaks, source.mesh.step), density, settings.degree or FIRST_DEGREE, junctions)
+    mesh = lay_out(
+        scenario, step_times(source.mesh.breaks, source.mesh.step), density, settings.degree or FIRST_DEGREE, junctions
+    )
     middle = np.where(np.isfinite(mesh.breaks[1:]), (mesh.breaks[:-1] + mesh.breaks[1:]) / 2, mesh.breaks[:-1])
 
     if like is not None:
@@ -128,7 +130,7 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
             continue
         k, count = group.intervals, len(flow.constraints)
         modes[k] = np.where(linear[before.intervals[0]] & (modes[k] == Mode.FREE), Mode.SINGULAR, modes[k])
-        equality, acting = np.array([c.equality for c in flow.constraints], dtype=bool), reach(flow).controls
+        equality, acting = equalities(flow), reach(flow).controls
         inside = modes[k] >= Mode.FREE
         unserved = ~(inside @ acting.T)
         status[k, :count] = np.where(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ocp.collocation.arcs.plan import (
@@ -14,10 +16,11 @@ from ocp.collocation.arcs.plan import (
     newton_step,
     servable,
 )
+from ocp.collocation.arcs.ties import read_together, tied
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.evidence.arcs import OPPOSITE, control_labels, runs, sharpen
 from ocp.evidence.linearity import uncrossable_bounds
-from ocp.model.compiled import Flow
+from ocp.model.compiled import Flow, equalities
 from ocp.model.hamiltonian import UNREACHED, reach
 from ocp.runtime.arrays import Array
 
@@ -28,16 +31,12 @@ _PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
 _TOUCHING, _GAP = 1e-4, 1e-3  # relative slacks: of an active constraint on a survey, and of a gap that is only ringing
 
 
-def read_survey(survey: Iterate, discontinuous: bool = False) -> Plan:
-    """The arcs that a solve with one control value an interval suggests. With `discontinuous`, every control may jump
-    at its junctions."""
-    samples, limits, mesh = survey.samples, survey.scenario.limits, survey.mesh
+def read_survey(survey: Iterate) -> Plan:
+    """The arcs that a solve with one control value an interval suggests."""
+    samples, mesh = survey.samples, survey.mesh
     active = _pressed(survey)
-    # IPOPT stops a little inside a bound. There the distance to it is small beside the force on it.
-    mean, scale = survey.trajectory.controls[:, 0], survey.trajectory.scales.controls
-    force = np.einsum("kqj,q->kj", survey.residuals.switching, samples.weights)
-    at_lower = (mean - limits.control_lower) / scale < np.clip(-force, *_AT_BOUND)
-    at_upper = (limits.control_upper - mean) / scale < np.clip(force, *_AT_BOUND)
+    scale = survey.trajectory.scales.controls
+    at_lower, at_upper = (at[:, 0] for at in at_bounds(survey, survey.trajectory.controls[:, :1]))
     active &= servable(survey, ~(at_lower | at_upper) & samples.free)
     labels = control_labels(samples, at_lower, at_upper, active)
     concave, convex = _curvature(survey, ~(at_lower | at_upper))
@@ -47,7 +46,7 @@ def read_survey(survey: Iterate, discontinuous: bool = False) -> Plan:
         response = newton_step(survey, j)[inside, 1:-1]
         if (
             inside.sum() > 2
-            and (discontinuous or np.quantile(np.abs(response).max(axis=1), _NOISY_SHARE) > _NOISY_STEP * scale[j])
+            and np.quantile(np.abs(response).max(axis=1), _NOISY_SHARE) > _NOISY_STEP * scale[j]
             and not inside.all()
         ):
             concave[j], convex[j] = False, True
@@ -66,7 +65,29 @@ def read_survey(survey: Iterate, discontinuous: bool = False) -> Plan:
         else:
             controls.append(sharpen(samples, j, _through_lost_effect(survey, j, labels[:, j])))
     constraints = [from_intervals(mesh, np.where(column, "active", "interior")) for column in active.T]
+    for group, binding in tied(survey, active):
+        means = survey.trajectory.controls[:, 0, group] / scale[group]
+        together = read_together(survey, labels[:, group], active[:, binding], means)
+        for j, arcs in zip(group.tolist(), together):
+            controls[j] = [
+                replace(arc, kind="interior") if concave[j] and arc.kind == "singular" else arc for arc in arcs
+            ]
+        for j, arcs in zip(binding.tolist(), together[len(group) :]):
+            constraints[j] = arcs
     return Plan(controls, constraints, concave)
+
+
+def at_bounds(iterate: Iterate, controls: Array) -> tuple[Array, Array]:
+    """Which values [interval, point, control] are at the lower bound, and which at the upper.
+
+    IPOPT stops a little inside a bound. There the distance to it is small beside the force on it.
+    """
+    limits, scale = iterate.scenario.limits, iterate.trajectory.scales.controls
+    force = np.einsum("kqj,q->kj", iterate.residuals.switching, iterate.samples.weights)[:, None]
+    return (
+        (controls - limits.control_lower) / scale < np.clip(-force, *_AT_BOUND),
+        (limits.control_upper - controls) / scale < np.clip(force, *_AT_BOUND),
+    )
 
 
 def _through_lost_effect(survey: Iterate, j: int, labels: Array) -> Array:
@@ -103,9 +124,7 @@ def _pressed(iterate: Iterate) -> Array:
     pressed &= ~uncrossable_bounds(samples)
     for flow, group in samples.flow_groups():
         usable = np.zeros(pressed.shape[1], dtype=bool)
-        usable[: len(flow.constraints)] = (reach(flow).order < UNREACHED) & ~np.array(
-            [c.equality for c in flow.constraints], dtype=bool
-        )
+        usable[: len(flow.constraints)] = (reach(flow).order < UNREACHED) & ~equalities(flow)
         pressed[group.intervals] &= usable
     for j in np.flatnonzero(pressed.any(axis=0)):
         for step in runs(iterate.mesh.step):

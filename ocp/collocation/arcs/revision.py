@@ -210,12 +210,13 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     masses = iterate.trajectory.path_multipliers[:, 0, j]
     if (moved := _move_pinned_junctions(iterate, j)) is not None or not masses.any():
         return moved
-    total = np.abs(masses).sum()
+    total, inequality = np.abs(masses).sum(), np.ones(len(mesh), dtype=bool)
     # A mixed constraint's multiplier is a smooth density. A state constraint's has spikes, so only its mean is trusted.
     density = samples.multipliers[:, :, j].copy()
     for flow, group in samples.flow_groups():
         if j < len(flow.constraints) and reach(flow).order[j]:
             density[group.intervals] = masses[group.intervals, None]
+        inequality[group.intervals] = j < len(flow.constraints) and not flow.constraints[j].equality
     holding = iterate.residuals.holding[:, :, j].copy()
     holding[:, [1, -2]] = np.maximum(holding[:, [1, -2]], holding[:, [0, -1]])  # so that an instant has some length
     negative = active[:, None] & ((density < 0) | (holding > 0))
@@ -236,7 +237,7 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     # A second-order constraint can be active with no multiplier at all between its ends.
     level = (excess > -_ON_CONSTRAINT).all(axis=1) & (mesh.status[:, j] == Status.INEQUALITY) & ~beside
     added[level] |= mesh.widths[level].sum() > _LASTING * mesh.span
-    added &= (usable & ~uncrossable_bounds(samples)[:, j])[:, None]
+    added &= (usable & inequality & ~uncrossable_bounds(samples)[:, j])[:, None]
     if not (released.any() or added.any()):
         return None
     labels = np.where((active[:, None] & ~released) | added, "active", "interior")

@@ -45,7 +45,9 @@ _WARM = {
     "warm_start_slack_bound_push": 1e-9,
     "warm_start_slack_bound_frac": 1e-9,
 }
-_BRISK = {"barrier_tol_factor": 1e3, "mu_linear_decrease_factor": 0.1}
+# From a start on which some bounds will change: off all of them a little, and then down in long steps.
+_BRISK = {name: 1e-4 for name in _WARM if name != "warm_start_init_point"}
+_BRISK |= {"barrier_tol_factor": 1e3, "mu_linear_decrease_factor": 0.1}
 # With many states, the pivots that MUMPS delays make its fronts huge. A slight perturbation makes the matrix
 # quasi-definite, so that it needs no pivoting, and iterative refinement makes up for the rounding.
 WITHOUT_PIVOTING: dict[str, Any] = {
@@ -72,7 +74,7 @@ class Effort:
     tolerance: float
     complementarity: float
     iterations: int
-    brisk: bool = False  # the barrier falls in long steps, as it may from a good start
+    brisk: bool = False  # for a good start on a new mesh
     adaptive: bool = False  # the barrier follows the iterates, instead of waiting for them to converge
 
 
@@ -163,6 +165,7 @@ class Solver:
                 "tol": effort.tolerance,
                 "compl_inf_tol": effort.complementarity,
                 "acceptable_tol": 1e3 * effort.tolerance,
+                "acceptable_compl_inf_tol": 1e2 * effort.complementarity,
                 "max_iter": effort.iterations,
             }
         )
@@ -170,7 +173,7 @@ class Solver:
             options |= _WARM | {"mu_init": effort.barrier}
             options["warm_start_mult_bound_push"] = min(1e-12, effort.barrier)
         if effort.brisk:
-            options |= _BRISK
+            options |= _BRISK | {"warm_start_mult_bound_push": effort.barrier}
         if effort.adaptive:
             options["mu_strategy"] = "adaptive"
         for name in _DISTANCES & options.keys():
@@ -197,8 +200,9 @@ class Solver:
             near = _NEAREST / program.discount_scaling
             repelled = self._effort.barrier * (1 / np.maximum(high - y, near) - 1 / np.maximum(y - low, near))
             bound_prices = np.where(pressing & np.isfinite(force), force, repelled)
-        inputs = [y, program.constants(w, p), low, high, program.row_lower, program.row_upper, bound_prices, row_prices]
-        solved, prices = y.copy(), np.zeros(len(row_prices))
+        zeros = np.zeros(len(row_prices))
+        inputs = [y, program.constants(w, p), low, high, program.row_lower, zeros, bound_prices, row_prices]
+        solved, prices = y.copy(), zeros.copy()
         for index, values in enumerate(inputs):
             self._buffer.set_arg(index, values.data)
         self._buffer.set_res(0, solved.data)

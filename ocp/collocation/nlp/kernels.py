@@ -14,7 +14,6 @@ from ocp.model.hamiltonian import path_derivatives
 from ocp.model.series import without_lookups
 from ocp.runtime.arrays import Array
 
-
 Mask = tuple[bool, ...]
 
 

@@ -67,7 +67,7 @@ class Builder:
         self.linear, self.scatter, self.gather = Triplets(), Triplets(), Triplets()
         self.offsets: list[Array] = []
         self.batches: list[Batch] = []
-        self.lower, self.upper, self.sizes = [np.zeros(1)], [np.zeros(1)], [np.ones(1)]
+        self.lower, self.sizes = [np.zeros(1)], [np.ones(1)]
         self.row_count, self.output_count, self.input_count = 1, 0, 0
         self.contradicted = False  # a constraint is violated by fixed values alone
 
@@ -95,9 +95,8 @@ class Builder:
         self.output_count, self.input_count = self.output_count + outputs.size, self.input_count + offset.size
         return batch
 
-    def rows(self, sizes: Array, equality: Any = True, margin: Any = 0.0) -> Array:
-        """New rows, = 0 or ≤ −`margin`, in the shape of their typical sizes."""
-        self.upper.append(-np.broadcast_to(margin, sizes.shape).ravel())
+    def rows(self, sizes: Array, equality: Any = True) -> Array:
+        """New rows, = 0 or ≤ 0, in the shape of their typical sizes."""
         self.sizes.append(np.where(sizes > 0, sizes, 1.0).ravel())
         self.lower.append(np.where(np.broadcast_to(equality, sizes.shape), 0.0, -np.inf).ravel())
         self.row_count += sizes.size
@@ -148,7 +147,6 @@ class Program:
             self.row_factor /= self._largest_by_row(builder, discount_scaling)
         self.row_factor[0] = objective_factor
         self.row_lower = np.concatenate(builder.lower)[1:]
-        self.row_upper = (np.concatenate(builder.upper) * self.row_factor)[1:]
 
     @staticmethod
     def _largest_by_row(builder: Builder, factors: Array) -> Array:
@@ -211,7 +209,7 @@ class Program:
         """For each kernel, which of its inputs or outputs are among some positions in z or F, at any of its points."""
         sizes = [count * width for (_, count), width in zip(self.kernels, widths)]
         parts = np.split(np.bincount(positions, minlength=sum(sizes)) > 0, np.cumsum(sizes)[:-1])
-        return [tuple(part.reshape(-1, width).any(axis=0).tolist()) for part, width in zip(parts, widths)]
+        return [tuple(map(bool, np.ravel(part.reshape(-1, width).any(axis=0)))) for part, width in zip(parts, widths)]
 
     def functions(self) -> dict[str, ca.Function]:
         """The scaled form, as the functions that CasADi's IPOPT interface takes."""

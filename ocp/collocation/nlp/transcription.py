@@ -12,7 +12,7 @@ from ocp.collocation.nlp.kernels import Kernel, constraint_kernel, ends_kernel, 
 from ocp.collocation.nlp.program import Batch, Builder, Program, Triplets
 from ocp.collocation.nlp.unknowns import Unknowns
 from ocp.evidence.samples import Group
-from ocp.model.compiled import Flow, Jump, path_width
+from ocp.model.compiled import Flow, Jump, equalities, path_width
 from ocp.model.corners import inner_times
 from ocp.model.hamiltonian import reach
 from ocp.model.scenario import Scenario
@@ -20,7 +20,6 @@ from ocp.runtime.arrays import Array, call_rows
 from ocp.solution.trajectory import Scales, Trajectory
 
 _OBJECTIVE_SIZE = 100.0  # so that each of about a hundred points weighs about 1 against IPOPT's barrier
-_SHORTEST = 2e-11  # of the horizon: the points of a shorter segment might be rounded to the far side of a corner
 _LARGE_PULSES = 5  # of many pulses few can be large, so only so many of their sizes add up
 
 
@@ -35,7 +34,7 @@ class Transcription:
     defects: Array  # rows, [point, state]; their multipliers are the present-value costates
     path: Array  # rows, [point, constraint]
     shares: Array  # the weight of each of those points in its row
-    entry: Array  # rows, [interval, constraint]: state constraints at the start of a phase
+    entry: Array  # rows, [interval, constraint]: constraints at its start
     integrals: Array  # rows
     ends: Array  # rows
     ties: Array  # rows that tie the knots `tied` to the variables
@@ -121,7 +120,7 @@ class _Transcriber:
         if count == 0:
             return
         general = np.array([c.state is None for c in flow.constraints])  # plain bounds go to the unknowns themselves
-        equality = np.array([c.equality for c in flow.constraints])
+        equality = equalities(flow)
         status = unknowns.point_status[points, :count]
         sizes = batch.sizes[:, earned.stop :].max(axis=0)
         wanted, exact = general & (status != Status.IGNORED), equality | (status == Status.ACTIVE)
@@ -133,15 +132,18 @@ class _Transcriber:
             rows = builder.constrain_means(batch, constraints, wanted & averaged, k, weights)
             self.path[points, :count] = np.where(averaged, rows, self.path[points, :count])
             self.shares[points, :count] = np.where(averaged, weights[:, None], 1.0)
-        self.enter(flow, group, general & ~equality & (reach(flow).order > 0), sizes)
+        self.enter(flow, group, general & ~equality, sizes)
         self.join(flow, group)
 
-    def enter(self, flow: Flow, group: Group, pure: Array, sizes: Array) -> None:
+    def enter(self, flow: Flow, group: Group, inequalities: Array, sizes: Array) -> None:
         """No point lies at an interval's start, so state constraints need rows of their own where a phase begins."""
-        k = group.intervals[np.diff(group.intervals, prepend=-2) > 1]
-        if pure.any():
+        k, order = group.intervals, reach(flow).order
+        begins, asked = np.diff(k, prepend=-2) > 1, self.mesh.status[k, : len(order)] == Status.THROUGHOUT
+        wanted = inequalities & np.where(order > 0, begins[:, None], asked)
+        if (chosen := wanted.any(axis=1)).any():
+            k = k[chosen]
             batch = self.apply(constraint_kernel(flow), group, k, np.full(len(k), -1.0))
-            self.entry[k, : len(pure)] = self.builder.constrain(batch, slice(len(pure)), pure, False, sizes)
+            self.entry[k, : len(order)] = self.builder.constrain(batch, slice(len(order)), wanted[chosen], False, sizes)
 
     def join(self, flow: Flow, group: Group) -> None:
         """Conditions at the junctions of constrained arcs. The optimum meets them anyway, but they fix the times.
@@ -200,8 +202,7 @@ class _Transcriber:
         knots, kind = self.unknowns.knots, self.mesh.knots[self.unknowns.knot_breaks]
         free = self.builder.free[knots]
         chosen = np.flatnonzero((free[:-1] | free[1:]) & ~((kind[:-1] == Knot.STEP) & (kind[1:] == Knot.STEP)))
-        beside_corner = (kind[chosen] == Knot.CORNER) | (kind[chosen + 1] == Knot.CORNER)
-        rows = self.builder.rows(self.builder.scale[knots[chosen]], False, _SHORTEST * self.mesh.span * beside_corner)
+        rows = self.builder.rows(self.builder.scale[knots[chosen]], False)
         self.builder.linear.add(rows, knots[chosen])
         self.builder.linear.add(rows, knots[chosen + 1], -1.0)
 

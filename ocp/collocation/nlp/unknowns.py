@@ -150,7 +150,7 @@ class Unknowns:
         # While a junction is pinned in the wrong place, the free arc must be able to show that by overshooting.
         misplaced = np.pad((mesh.knots[1:-1, None] == Knot.PINNED) & (active[1:] != active[:-1]), ((1, 1), (0, 0)))
         status = np.where((misplaced[1:] | misplaced[:-1]) & ~active, Status.IGNORED, mesh.status)[self.interval]
-        status[status == Status.AVERAGED] = Status.INEQUALITY
+        status[status >= Status.AVERAGED] = Status.INEQUALITY
         resting = mesh.status == Status.RESTING
         status[status == Status.RESTING] = Status.IGNORED
         goes_on = np.vstack([resting[1:], np.zeros_like(resting[:1])])
