@@ -20,10 +20,11 @@ from ocp.collocation.mesh import Knot, Mesh, Mode, Status, lay_out_modes, servin
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.refinement import degrees_and_pieces, objective_shortfall
+from ocp.collocation.sides import on_a_wrong_side, steps_among_walls, with_crossings
 from ocp.errors import OutOfTime
 from ocp.evidence.linearity import uncrossable_bounds
 from ocp.evidence.report import lasting, residual_weights
-from ocp.model.compiled import equalities
+from ocp.model.compiled import equalities, wall_count
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
@@ -32,6 +33,7 @@ from ocp.solution.trajectory import Trajectory
 _ROUNDS, _PATIENCE, _PROGRESS = 16, 3, 2.0  # in all, and without the shortfall's falling by this factor
 _ROUGH, _HIGHEST = 4, 8  # degrees. On the first, a SINGULAR control is a straight line, which cannot overshoot
 _MOST_PIECES, _HALVING = 8, 16.0
+_LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of the control near them
 _MARGIN = 4.0  # within the limits of the checks
 _BARRIERS, _TOLERANCE, _ITERATIONS = (1e-8, 1e-3), 1e-11, 120
 _PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-5  # a multiplier's relative worth; slacks at one point, and at all
@@ -56,7 +58,7 @@ def graded(job: Job, survey: Iterate) -> Checked:
             ratio = _shortfall(iterate, tol)
         worst = max(iterate.error / tol, ratio.max() ** 0.5)
         least, stalls = (worst, 0) if worst < least / _PROGRESS else (least, stalls + 1)
-        if stalls >= _PATIENCE:
+        if stalls >= _PATIENCE or on_a_wrong_side(iterate):
             break
     return check(job, best, False)
 
@@ -91,7 +93,7 @@ def _behaviour(iterate: Iterate) -> tuple[Array, Array]:
     and whether that changes within the interval."""
     samples, excess, mesh = iterate.samples, iterate.residuals.excess, iterate.mesh
     lower, upper = (at & samples.free[:, None] for at in at_bounds(iterate, samples.controls))
-    sides = upper.all(axis=1) * 1 - lower.all(axis=1)
+    sides = np.asarray(upper.all(axis=1) * 1 - lower.all(axis=1))
     # A control that rests on a bound against its switching function has a switch to come.
     leaving = (sides[:, None] * iterate.residuals.switching < 0).any(axis=1)
     worth = iterate.trajectory.path_multipliers[:, 0] * np.nanmax(samples.terms.path_size, axis=1, initial=0.0)
@@ -106,9 +108,9 @@ def _behaviour(iterate: Iterate) -> tuple[Array, Array]:
 
 def _regraded(job: Job, iterate: Iterate, ratio: Array) -> Mesh:
     mesh, (behaviour, changing), count = iterate.mesh, _behaviour(iterate), iterate.mesh.modes.shape[1]
-    differs = ((behaviour[1:] != behaviour[:-1]) | changing[1:] | changing[:-1]) & (
-        mesh.knots[1:-1, None] == Knot.INNER
-    )
+    differs, means = (behaviour[1:] != behaviour[:-1]) | changing[1:] | changing[:-1], iterate.trajectory.controls[:, 0]
+    differs[:, :count] |= np.abs(np.diff(means, axis=0)) > _LEAP * np.abs(means[1:] + means[:-1])
+    differs &= mesh.knots[1:-1, None] == Knot.INNER
     unsteady = changing | np.pad(differs, ((0, 1), (0, 0))) | np.pad(differs, ((1, 0), (0, 0)))
     inside = (behaviour[:, :count] == 0) & iterate.samples.free
     failing, was_smooth = ratio > 1, mesh.degree > _ROUGH
@@ -141,4 +143,7 @@ def _regraded(job: Job, iterate: Iterate, ratio: Array) -> Mesh:
             status[i, : len(acting)][row & (acting @ (modes[i] == Mode.FREE))] = Status.INEQUALITY
     status[uncrossable_bounds(iterate.samples)] = Status.IGNORED
     degree = np.where(mesh.divisible, job.settings.degree or degree, mesh.degree)
+    if walls := wall_count(job.scenario.model):
+        modes[:, -walls:] = mesh.modes[:, -walls:]
+        mesh = with_crossings(mesh, behaviour[:, count : count + walls] > 0, steps_among_walls(iterate))
     return split(replace(mesh, degree=degree, modes=modes, status=status), pieces)[0]

@@ -19,7 +19,7 @@ from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Trajectory
 
 SURVEY_INTERVALS = 60  # enough to show arcs of a few percent of the horizon
-_ITERATIONS = 300
+ITERATIONS = 300
 _MANY_STATES = 16  # from here on, pivoting costs MUMPS more than the refinement steps that replace it
 _SMALL_BARRIER = 1e-6  # a start with less is meant to stay where it is, in the discounted distance too
 # Work is unknowns × iterations, which is the same on every machine. A solve's set-up counts as so many more of each.
@@ -33,6 +33,7 @@ class Job:
 
     scenario: Scenario
     settings: Settings
+    may_restate: bool = False  # the caller can start again with logarithms
     history: list[Iteration] = field(default_factory=list)
     work: list[int] = field(default_factory=list)  # of each solve
     failures: list[str] = field(default_factory=list)  # IPOPT's statuses
@@ -44,7 +45,7 @@ class Job:
     @property
     def has_wandered(self) -> bool:
         """Whether a solve has used all the iterations that any gets."""
-        return any(step.iterations >= _ITERATIONS for step in self.history)
+        return any(step.iterations >= ITERATIONS for step in self.history)
 
     def may_search(self) -> bool:
         """Whether one more start may be tried."""
@@ -56,7 +57,7 @@ class Job:
         return int(mesh.degree.sum()) * (len(model.states) + len(model.controls)) <= MAX_UNKNOWNS
 
     def effort(
-        self, mesh: Mesh, barrier: float | None, tolerance: float = 1e-7, iterations: int = _ITERATIONS
+        self, mesh: Mesh, barrier: float | None, tolerance: float = 1e-7, iterations: int = ITERATIONS
     ) -> Effort:
         """The barrier must end small even beside the last interval's discounted weight."""
         elapsed = min(abs(self.scenario.discount) * mesh.span, DISCOUNT_SCALING_UNTIL)

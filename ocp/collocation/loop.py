@@ -23,6 +23,7 @@ from ocp.collocation.job import Job
 from ocp.collocation.mesh import Knot, Mesh, Status, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
+from ocp.collocation.sides import on_a_wrong_side
 from ocp.collocation.warm import solve_warm
 from ocp.errors import OutOfTime
 from ocp.evidence.insatiable import insatiable_control
@@ -34,6 +35,7 @@ from ocp.solution.trajectory import Trajectory
 _FRESH, _SETTLED = 1e-8, 1e-12
 # A setback is a round this many times worse than the best, unless its flaw is still harmless.
 _SETBACK, _HARMLESS, _MOST_SETBACKS = 10.0, 1e-6, 2
+_LOST, _MOST_FAILURES = 0.1, 3  # a state residual, and a number of failed solves, that say that the arcs are wrong
 _MOST_SHIFTS = 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
 _MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
@@ -68,6 +70,7 @@ class _State:
     accuracy: float  # asked of the curves
     degrees: tuple[int, int]
     began: int  # the work done before
+    failures: int  # and the solves that had failed
     best: Iterate | None = None
     good: Iterate | None = None  # the first whose estimate meets `tol`
     least: float = math.inf  # the smallest shortfall on the present arcs
@@ -117,19 +120,24 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
 def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _State:
     settings = job.settings
     degrees = (settings.degree, settings.degree) if settings.degree else DEGREES
-    return _State(mesh, guess, strategy.barrier, settings.tol, settings.accuracy, degrees, sum(job.work))
+    return _State(
+        mesh, guess, strategy.barrier, settings.tol, settings.accuracy, degrees, sum(job.work), len(job.failures)
+    )
 
 
 def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     """None if the solve fails, or the rounds keep making things much worse."""
     try:
-        iterate = None if job.exhausted else solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)
+        spent = job.exhausted or len(job.failures) - state.failures > _MOST_FAILURES
+        iterate = None if spent else solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)
     except OutOfTime:
         if state.good is None:
             raise
         current().expire()
         return None
-    if iterate is None:
+    if iterate is None or (
+        (state.best is not None or len(job.failures) > state.failures) and iterate.residuals.state.max() > _LOST
+    ):
         return None
     if not np.isfinite(iterate.error) and (cause := insatiable_control(iterate.samples, iterate.residuals)):
         raise diagnosed(cause, "unbounded", iterate)
@@ -234,7 +242,7 @@ def _check(job: Job, state: _State, iterate: Iterate, ratio: Array) -> tuple[Che
 
 def _refine(state: _State, iterate: Iterate, ratio: Array, arcs_hold: bool) -> bool:
     """False once refinement has stopped gaining. On arcs that are known to be wrong it gets no second chance."""
-    if state.stalls >= (_PATIENCE if arcs_hold else 1):
+    if state.stalls >= (_PATIENCE if arcs_hold and not on_a_wrong_side(iterate) else 1):
         return False
     state.mesh = refine(iterate, iterate.mesh, ratio, state.degrees)
     if arcs_hold:

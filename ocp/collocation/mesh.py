@@ -16,6 +16,7 @@ from ocp.runtime.arrays import Array, ragged
 
 COLLAPSED = 1e-10  # of the horizon: an interval this short is a phase or an arc that has shrunk away
 _COINCIDENT = 1e-11  # relative to the times themselves: breaks this close differ only by rounding
+_NEAR = 0.3  # of its interval
 _ROUND_DOWN = 0.25  # a segment that wants no more than this share of another interval does without it
 
 
@@ -67,6 +68,11 @@ class Mesh:
     @property
     def widths(self) -> Array:
         return np.diff(self.breaks)
+
+    @property
+    def middles(self) -> Array:
+        """Of the intervals; and the start of an endless tail."""
+        return np.where(np.isfinite(self.breaks[1:]), (self.breaks[:-1] + self.breaks[1:]) / 2, self.breaks[:-1])
 
     @property
     def span(self) -> float:
@@ -200,6 +206,22 @@ def split(mesh: Mesh, pieces: Array) -> tuple[Mesh, Array]:
     breaks = np.append(mesh.breaks[parent] + widths[parent] * position / pieces[parent], mesh.breaks[-1])
     knots = np.append(np.where(position == 0, mesh.knots[parent], Knot.INNER), mesh.knots[-1])
     return mesh.select(parent, breaks, knots), parent
+
+
+def with_breaks(mesh: Mesh, times: Array) -> Mesh:
+    """With breaks at these times. An inner break that is near one moves there."""
+    breaks, loose, added = mesh.breaks.copy(), mesh.knots == Knot.INNER, []
+    for time in np.unique(times).tolist():
+        k = int(np.clip(np.searchsorted(mesh.breaks, time, "right") - 1, 0, len(mesh) - 1))
+        b = k + int(mesh.breaks[k + 1] - time < time - mesh.breaks[k])
+        distance = abs(mesh.breaks[b] - time) / mesh.widths[k] if mesh.divisible[k] else 0.0
+        if loose[b] and distance < _NEAR:
+            breaks[b], loose[b] = time, False
+        elif min(distance, abs(breaks[b] - time) / mesh.span) > COLLAPSED:
+            added.append(time)
+    at = np.searchsorted(breaks, added)
+    parent = np.insert(np.arange(len(mesh)), at, at - 1)
+    return mesh.select(parent, np.insert(breaks, at, added), np.insert(mesh.knots, at, Knot.INNER))
 
 
 def step_times(breaks: Array, step: Array) -> Array:

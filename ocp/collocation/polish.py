@@ -15,10 +15,16 @@ from ocp.collocation.loop import FROM_GRADED, ON_ARCS, Strategy, converge
 from ocp.collocation.mesh import Density, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
+from ocp.collocation.sides import on_a_wrong_side, sided_surveys
 from ocp.errors import OutOfTime
 from ocp.evidence.causes import crossed_pole, tempting_pole
+from ocp.model.compiled import wall_count
 
 _SHARE = 0.2  # of an interval of high degree, for each of a survey
+_NO_SIDES = (
+    "The solver found no path that keeps to one side or the other of a kink or step (fabs, fmin, fmax, if_else or a "
+    "table). Round it off, or use phases."
+)
 
 
 def polish(job: Job, survey: Iterate) -> Checked:
@@ -51,14 +57,28 @@ def _refuse_pole(checked: Checked) -> None:
 
 def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
     """At least one checked result."""
+    if not wall_count(job.scenario.model):
+        yield from _from_survey(job, survey)
+        return
+    sided = None
+    for sided in sided_surveys(job, survey):
+        yield from _from_survey(job, sided)
+    if sided is None:
+        raise diagnosed(_NO_SIDES, "unconverged", survey)
+
+
+def _from_survey(job: Job, survey: Iterate) -> Iterator[Checked]:
     density = density_of(survey.mesh, _SHARE)
     if (checked := _on_arcs(job, survey, density, ON_ARCS)) is not None:
         yield checked
+        if on_a_wrong_side(checked.iterate):
+            return
     fixed = graded(job, survey)
     refuse_impulse(job, fixed.iterate)  # a slight one shows only now
     # Arcs give the junctions' times more digits, and the graded mesh may show which the survey could not.
+    hopeful = not (job.exhausted or fixed.iterate is survey or on_a_wrong_side(fixed.iterate))
     if (
-        not job.exhausted
+        hopeful
         and (checked := _on_arcs(job, fixed.iterate, density, FROM_GRADED if fixed.accurate else ON_ARCS)) is not None
     ):
         yield checked

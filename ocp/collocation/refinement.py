@@ -88,6 +88,7 @@ def _merge(mesh: Mesh, quiet: Array) -> Mesh:
     removable = (
         quiet[:-1] & quiet[1:] & (mesh.knots[1:-1] == Knot.INNER) & (mesh.status[1:] == mesh.status[:-1]).all(axis=1)
     )
+    removable &= (mesh.modes[1:] == mesh.modes[:-1]).all(axis=1)
     removable &= np.arange(len(removable)) % 2 == 0
     keep = np.concatenate([[True], ~removable, [True]])
     return mesh.select(np.flatnonzero(keep[:-1]), mesh.breaks[keep], mesh.knots[keep])

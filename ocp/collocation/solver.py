@@ -40,13 +40,13 @@ _HARD = 2e6  # a survey's work from which the search goes first, as polishing a 
 
 
 def solve_by_collocation(
-    scenario: Scenario, settings: Settings, guess: Guess | None, guide: Guide | None = None
+    scenario: Scenario, settings: Settings, guess: Guess | None, guide: Guide | None = None, may_restate: bool = False
 ) -> Finding:
     """Without a `guide`, only problems with free times or pulse sizes get a search."""
     model = scenario.model
     intervals = len(settings.mesh) if np.ndim(settings.mesh) else settings.mesh or SURVEY_INTERVALS
     check_size(max(intervals, len(model.steps)) * (settings.degree or 3), len(model.states), len(model.controls))
-    job = Job(scenario, settings)
+    job = Job(scenario, settings, may_restate)
     checked, others, optimality = _optimize(job, guess, guide)
     iterate = checked.iterate
     with finishing():

@@ -9,14 +9,17 @@ import numpy as np
 from ocp.collocation.diagnosis import runaway, unbounded
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.impulses import refuse_impulse
-from ocp.collocation.job import SURVEY_INTERVALS, Job
+from ocp.collocation.job import ITERATIONS, SURVEY_INTERVALS, Job
 from ocp.collocation.mesh import Density, Knot, Mesh, Status, density_of, lay_out, split, step_times
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.evidence.arcs import runs
+from ocp.evidence.finding import TinyStocks
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.report import residual_weights
 from ocp.evidence.samples import group_intervals
+from ocp.evidence.tiny import tiny_stocks
+from ocp.evidence.walls import near_walls
 from ocp.model.compiled import Flow, Point, flows
 from ocp.model.corners import find_corners, is_autonomous
 from ocp.model.hamiltonian import acting_controls
@@ -31,6 +34,7 @@ _MOST_INTERVALS = 600
 _PER_TURN, _MOST_SEASONAL = 8, 6000  # intervals for half a season, and for all the seasons
 _TURN_SAMPLES, _TIMED_STEPS, _FAINT = 4001, 8, 1e-4  # a relative change so small is no season
 _STATE_ERROR, _COSTATE_ERROR = 3e-3, 5e-2  # good enough to tell the arcs apart
+_LOST, _MOST_LOST, _WIDENING = 0.03, 50, 0.2  # a state residual that leaves nothing of the dynamics; see `_spread`
 _EXPECTED = 1e3  # a result within this factor of its scales was solved in the right ones
 _RESCALINGS = 4  # an unknown that outgrows its scale so many times over has no finite size
 _VAST, _LARGE = 1e11, 1e5  # growth in one solve that shows the same at once, or if the next solve finds no footing
@@ -107,14 +111,23 @@ def _turns(scenario: Scenario, guess: Trajectory, edges: Array) -> Array:
     return turns
 
 
-def settle(job: Job, mesh: Mesh, guess: Trajectory, barrier: float | None = None, tolerance: float = 1e-7) -> Iterate:
+def settle(
+    job: Job,
+    mesh: Mesh,
+    guess: Trajectory,
+    barrier: float | None = None,
+    tolerance: float = 1e-7,
+    iterations: int = ITERATIONS,
+) -> Iterate:
     """Solve, and solve again in new scales for as long as the result is far from the size that was expected."""
     ends = guess.breaks[0] + np.array([0, guess.span])
     job = replace(
         job,
         scenario=with_natural_bounds(job.scenario, ends, guess.scales.states, guess.scales.controls, guess.variables),
     )
-    effort = replace(job.effort(mesh, barrier, tolerance), brisk=barrier == _WARM, adaptive=job.has_wandered)
+    effort = replace(
+        job.effort(mesh, barrier, tolerance, iterations), brisk=barrier == _WARM, adaptive=job.has_wandered
+    )
     iterate = job.solve(mesh, guess, effort)
     if job.has_wandered and not (effort.adaptive or job.exhausted):
         # Beside stocks that die out, IPOPT can circle for ever at one value of the barrier.
@@ -151,16 +164,21 @@ def resolve(job: Job, survey: Iterate) -> Iterate:
     survey = _past_corners(job, survey)
     refuse_impulse(job, survey)  # or the splitting would chase it
     for _ in range(_ROUNDS):
+        if job.may_restate and (tiny := tiny_stocks(survey.samples, survey.magnitude)):
+            raise TinyStocks(tiny)
         longer = lengthened(survey, survey.mesh, _STILL)
-        if longer is not None and (attempt := _solved_again(job, longer, survey, held(survey.trajectory))) is not None:
+        if longer is not None and (attempt := solved_again(job, longer, survey, held(survey.trajectory))) is not None:
             survey = attempt
             continue
         residuals = survey.residuals
         ratio = np.maximum((residuals.state / _STATE_ERROR) ** (1 / 3), (residuals.costate / _COSTATE_ERROR) ** (1 / 2))
         ratio = np.nan_to_num(ratio * np.sqrt(residual_weights(survey.samples)), nan=4.0) * survey.mesh.divisible
+        # No mesh follows the costates through a wall that is rounded off, and its crossing will be a junction.
+        ratio[near_walls(survey.samples, 1.0) & (residuals.state < _LOST)] = 0.0
         if ratio.max() <= 1:
             break
-        finer = subdivide(job, survey, np.clip(np.ceil(1.5 * ratio), 1, _MOST_PIECES).astype(int))
+        pieces = np.clip(np.ceil(1.5 * ratio), 1, _MOST_PIECES)
+        finer = subdivide(job, survey, _spread(survey.mesh, pieces, residuals.state > _LOST).astype(int))
         if finer is None:
             break
         survey = finer
@@ -170,6 +188,18 @@ def resolve(job: Job, survey: Iterate) -> Iterate:
             break
         survey = finer
     return survey
+
+
+def _spread(mesh: Mesh, pieces: Array, lost: Array) -> Array:
+    """With the mesh widening only slowly around the `lost` intervals. Otherwise the next solve would move what they
+    cannot follow into a wide neighbour, and profit by its error again."""
+    lost = np.flatnonzero(lost & mesh.divisible)[:_MOST_LOST]
+    if not len(lost):
+        return pieces
+    widths = np.where(mesh.divisible, mesh.widths, 0.0)
+    distances = np.maximum(np.abs(mesh.middles[:, None] - mesh.middles[lost]) - widths[lost] / 2, 0.0)
+    allowed = (widths[lost] / pieces[lost] + _WIDENING * distances).min(axis=1)
+    return np.maximum(pieces, np.minimum(np.ceil(widths / allowed), _MOST_PIECES))
 
 
 def _unclear(survey: Iterate, tol: float) -> Array:
@@ -227,10 +257,10 @@ def _past_corners(job: Job, survey: Iterate) -> Iterate:
 
 def subdivide(job: Job, survey: Iterate, pieces: Array) -> Iterate | None:
     mesh = split(survey.mesh, pieces)[0]
-    return _solved_again(job, mesh, survey, survey.trajectory)
+    return solved_again(job, mesh, survey, survey.trajectory)
 
 
-def _solved_again(job: Job, mesh: Mesh, earlier: Iterate, start: Trajectory) -> Iterate | None:
+def solved_again(job: Job, mesh: Mesh, earlier: Iterate, start: Trajectory) -> Iterate | None:
     """From the earlier survey, or else cold, unless that ends at a worse optimum."""
     for barrier in (_WARM, None):
         if not job.fits(mesh) or job.exhausted:

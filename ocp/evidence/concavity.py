@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.evidence.samples import Group, Samples, term_weights
-from ocp.model.compiled import Flow, Limits, Model, Point, cached, is_jump, point_function
+from ocp.model.compiled import Flow, Limits, Model, Point, cached, is_jump, point_function, wall_count
 from ocp.model.hazards import hazards
 from ocp.model.positivity import with_natural_bounds
 from ocp.runtime.arrays import Array, call_rows
@@ -27,7 +27,8 @@ _NEWTON_STEPS = 12
 def is_concave(samples: Samples) -> bool:
     scenario, trajectory = samples.scenario, samples.trajectory
     model, scales = scenario.model, trajectory.scales
-    if is_jump(model).any() or model.free_times.any() or any(hazard.kind == "kink" for hazard in hazards(model)):
+    kinked = wall_count(model) or any(hazard.kind == "kink" for hazard in hazards(model))
+    if is_jump(model).any() or model.free_times.any() or kinked:
         return False
     limits = with_natural_bounds(
         scenario, samples.t[[0, -1], [0, -1]], scales.states, scales.controls, trajectory.variables

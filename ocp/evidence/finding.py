@@ -11,7 +11,7 @@ from ocp.evidence.report import Report
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples
 from ocp.runtime.arrays import Array
-from ocp.solution.result import Iteration, Optimality, Optimum
+from ocp.solution.result import Arc, Iteration, Optimality, Optimum, Restated
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,17 @@ class Finding:
     optimality: Optimality = "local"
     restart: Mapping[str, Any] = field(default_factory=dict)
     obstacle: str = ""  # what kept the solver from doing better, if it knows
+    arcs: tuple[dict[str, list[Arc]], dict[str, list[Arc]]] | None = None  # if not to be read from the samples
+    restated: Restated | None = None
     caveat: str = ""  # a reason to warn that the checks do not show
+
+
+class TinyStocks(Exception):
+    """Some states fall so low, and still matter so much, that the solve should start again with their logarithms."""
+
+    def __init__(self, states: tuple[int, ...]) -> None:
+        super().__init__()
+        self.states = states
 
 
 class Failure(Exception):

@@ -7,6 +7,8 @@ import numpy as np
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples, rows, term_weights
+from ocp.evidence.walls import on_their_sides
+from ocp.model.compiled import wall_count
 from ocp.model.hamiltonian import hamiltonian_terms, reach
 from ocp.runtime.arrays import Array
 
@@ -20,7 +22,8 @@ def higher_peaks(samples: Samples, residuals: Residuals) -> tuple[Array, Array]:
     curved, middle = samples.free & ~linear_controls(samples), len(samples.s) // 2
     gain, better = np.zeros(len(samples.widths)), samples.controls[:, middle].copy()
     for flow, group in samples.flow_groups():
-        k = group.intervals
+        k, walls = group.intervals, reach(flow).order[: wall_count(flow)] == 0
+        curved[k] |= samples.free[k] & (walls @ reach(flow).controls[: len(walls)])
         if not curved[k].any():
             continue
         # The middle of each interval, once for each value to try.
@@ -35,7 +38,8 @@ def higher_peaks(samples: Samples, residuals: Residuals) -> tuple[Array, Array]:
             high = limits.control_upper[j] if np.isfinite(limits.control_upper[j]) else u[:, j] + span
             tried = np.tile(u, (count, 1, 1))
             tried[:, :, j] = low + np.linspace(0, 1, count)[:, None] * (high - low)
-            terms = hamiltonian_terms(flow, len(chosen), points._replace(u=rows(tried)), weights)
+            moved = on_their_sides(flow, points._replace(u=rows(tried)), walls)
+            terms = hamiltonian_terms(flow, len(chosen), moved, weights)
             allowed = np.where(equality, terms.path[:, mixed] == 0, terms.path[:, mixed] <= 0).all(axis=1)
             rise = scenario.model.sense * (terms.H.reshape(count, -1) - samples.terms.H[k, middle, 0])
             rise = np.where(allowed.reshape(rise.shape) & np.isfinite(rise), rise, 0.0)

@@ -29,7 +29,8 @@ class Replay:
     failed_at: float | None
 
 
-def replay(samples: Samples, tol: float) -> Replay:
+def replay(samples: Samples, tol: float, size: float) -> Replay:
+    """`size` is the objective's."""
     scenario, trajectory = samples.scenario, samples.trajectory
     model, limits, scales = scenario.model, scenario.limits, trajectory.scales
     spread = np.abs(samples.terms.integrands).max(axis=(0, 1)) * trajectory.span
@@ -42,7 +43,7 @@ def replay(samples: Samples, tol: float) -> Replay:
     integrated = claimed.copy()
     # A stock that is small now may be large later, so errors count against its present size.
     # A state at nothing still needs no more than its price makes worth while, or rounding would stall the steps.
-    worth = 1e-2 * scales.objective / samples.discounting.max() / np.abs(samples.costates).max(axis=1)
+    worth = 1e-2 * size / samples.discounting.max() / np.abs(samples.costates).max(axis=1)
     present = np.fmax(1e2 * np.abs(claimed).max(axis=1), np.minimum(worth, 1e-2 * scales.states))
     local = max(1e-7 * tol, 1e-17) * np.clip(present, 1e-9 * scales.states, scales.states)
     prices = samples.costates[:, [0, -1]] * samples.discounting[:, [0, -1], None]

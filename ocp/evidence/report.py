@@ -46,7 +46,7 @@ def magnitude(objective: float, samples: Samples, residuals: Residuals) -> float
 def examine(samples: Samples, residuals: Residuals, objective: float, tol: float) -> Report:
     """Check a trajectory that is claimed to be worth `objective`."""
     model, size = samples.scenario.model, magnitude(objective, samples, residuals)
-    replayed = replay(samples, tol)
+    replayed = replay(samples, tol, size)
     difference = abs(replayed.objective - objective) if replayed.failed_at is None else math.inf
     distant_gain = higher_peaks(samples, residuals)[0]
     error = difference + float(residuals.gap.sum() + distant_gain.sum()) + residuals.end_gap + 1e-14 * residuals.gross
@@ -85,6 +85,21 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     if (convexity := _legendre_clebsch(samples, residuals)) is not None:
         checks["legendre_clebsch"] = _worst(samples, convexity, optimal)
     return Report(Evidence(checks, replayed.objective), error if math.isfinite(error) else math.inf, size, replayed)
+
+
+def with_replay(report: Report, samples: Samples, objective: float, tol: float) -> Report:
+    """The report of a restated problem, with the typed one's `samples` integrated too."""
+    replayed, checks = replay(samples, tol, report.magnitude), dict(report.evidence.checks)
+    difference = abs(replayed.objective - objective) if replayed.failed_at is None else math.inf
+    detail = f"integrating the control gives {replayed.objective:.12g}"
+    if not difference / report.magnitude <= checks["objective"].value:
+        checks["objective"] = Check(difference / report.magnitude, checks["objective"].limit, detail)
+    if (excess := float(np.nanmax(replayed.excess, initial=0.0))) > checks["constraints"].limit:
+        checks["constraints"] = Check(
+            max(excess, checks["constraints"].value), checks["constraints"].limit, checks["constraints"].detail
+        )
+    error = report.error + max(difference - abs(report.replay.objective - objective), 0.0)
+    return Report(Evidence(checks, replayed.objective), error, report.magnitude, replayed)
 
 
 def residual_weights(samples: Samples) -> Array:

@@ -12,6 +12,7 @@ from ocp.evidence.multipliers import best_moves
 from ocp.evidence.samples import Samples, sample_points
 from ocp.evidence.state_constraints import allow_for
 from ocp.evidence.tail import tail_drift, tail_error
+from ocp.evidence.walls import at_crossings, beyond_walls
 from ocp.model.compiled import Flow, is_jump
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint
@@ -31,6 +32,7 @@ class Residuals:
     control: Array
     excess: Array  # [interval, point, constraint]: positive where violated
     holding: Array  # [interval, point, constraint]: positive where it holds a path that should leave it
+    beyond: Array  # the part of `control` that says that the other side of a wall is better
     end_excess: Array  # for each end constraint
     switching: Array  # [interval, point, control]: H_u over its typical size, positive where more would be better
     transversality: float
@@ -92,13 +94,18 @@ def measure(samples: Samples) -> Residuals:
     if np.isinf(trajectory.breaks[-1]):
         kicks[-1] = 0
     push, kicks = push / price_sizes, kicks / price_sizes
+    jumps = kicks.copy()
     holding = allow_for(samples, excess, push, kicks, price_sizes)
+    mistimed = at_crossings(samples, excess, jumps, kicks, price_sizes)
     accumulate = _accumulation(len(samples.s) - 2)
     costate = np.abs(accumulate @ push).max(axis=(1, 2))
     costate[:-1] = np.maximum(costate[:-1], np.abs(kicks[1:-1]).max(axis=1))
+    costate = np.maximum(costate, mistimed[1:])
     costate = np.maximum(costate, np.abs(ends.jump_adjoint / price_sizes).max(axis=1))
 
     control, switching, gain = _control_residuals(samples, worth)
+    beyond, gain_beyond = beyond_walls(samples, excess, price_sizes)
+    control, gain = np.maximum(control, beyond), gain + gain_beyond
     slack = np.where(np.isfinite(terms.path), terms.path, 0.0)
     used = np.where(samples.widths[:, None, None] > 0, samples.densities * widths[:, None, None], samples.multipliers)
     unused = np.einsum("kqj,kq,q->kj", used * slack, samples.discounting, samples.weights)
@@ -110,7 +117,7 @@ def measure(samples: Samples) -> Residuals:
     gap += shares @ (violations.max(axis=0) * np.abs(masses).sum(axis=0))
 
     wrong = np.minimum(holding.max(axis=(1, 2), initial=0.0), 1.0)
-    gap += worth * samples.discounting[:, 0] * wrong**2
+    gap += worth * samples.discounting[:, 0] * (wrong**2 + np.minimum(mistimed[1:], 1.0) ** 2)
     negative = _wrong_signs(samples, masses * path_sizes[:, 0]) / (worth * samples.discounting.max())
     gap += gross * np.minimum(negative, 1) * negative
     variables = ends.variable_residuals() * scales.variables / (worth * samples.discounting.max())
@@ -121,6 +128,7 @@ def measure(samples: Samples) -> Residuals:
         control=np.max([control, wrong, negative], axis=0),
         excess=excess,
         holding=holding,
+        beyond=beyond,
         end_excess=ends.excess,
         switching=switching * model.sense,
         transversality=float(np.abs(kicks[[0, -1]]).max()),

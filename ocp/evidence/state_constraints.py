@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.evidence.samples import Samples
+from ocp.model.compiled import wall_count
 from ocp.model.hamiltonian import path_normals, reach
 from ocp.runtime.arrays import Array, call_rows
 
@@ -46,6 +47,10 @@ def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_
             kicks[index] -= (amounts[:, None] @ normals[:, point])[:, 0]
             # The whole jump counts on both sides of a break, or the free side of an exit would hide its sign.
             forces[:, point] = scenario.model.sense * (jumps[index, None] @ dual[:, point])[:, 0, :]
+        for i, j in enumerate(used[used < wall_count(flow)].tolist()):  # where it crosses a wall, either way is right
+            side = samples.controls[:, 0, j - wall_count(flow)]
+            crossed = np.pad(side[1:] != side[:-1], 1)
+            forces[crossed[k], 0, i] = forces[crossed[k + 1], -1, i] = 0.0
         # Where the path only touches, the solver's polynomial rings, and its sign means nothing.
         held = (
             (near[chosen][:, :, used] > -TOUCHING).all(axis=1)

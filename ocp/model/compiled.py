@@ -72,6 +72,14 @@ def point_function(
     return ca.Function(name, [*inputs.values()], [*results.values()], [*inputs], [*results], {"cse": cse})
 
 
+class Walls(NamedTuple):
+    """The kinks of a restated flow whose sides the solver chooses. Their constraints come first, and their sides are
+    the last controls. A side of 0 rounds its kink off, over a width that is among the last parameters."""
+
+    guards: ca.Function  # `Point` → for each, an expression that is positive on the side +1
+    jumps: Array  # for each, whether the equations may jump there
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
     """The equations of a phase. Both functions ignore the entries of u that the phase has fixed."""
@@ -80,6 +88,7 @@ class Flow:
     observe: ca.Function  # `Point` → `Observed`
     constraints: tuple[Constraint, ...]
     fixed: tuple[bool, ...]
+    walls: Walls | None = None
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def symbols(self) -> Point:
@@ -179,6 +188,7 @@ class Model:
     ends: ca.Function
     guesses: ca.Function
     variable_guesses: ca.Function
+    logarithms: tuple[int, ...] | None = None  # the states that a restatement has made logarithms
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
 
@@ -215,6 +225,12 @@ def flows(model: Model) -> list[Flow]:
 def equalities(flow: Flow) -> Array:
     """For each path constraint, whether it is an equality."""
     return np.array([constraint.equality for constraint in flow.constraints], dtype=bool)
+
+
+def wall_count(owner: Model | Flow) -> int:
+    """It is the same in all the flows of a model."""
+    walls = (owner if isinstance(owner, Flow) else flows(owner)[0]).walls
+    return 0 if walls is None else len(walls.jumps)
 
 
 @cached

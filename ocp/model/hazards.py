@@ -9,7 +9,7 @@ from typing import Literal
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Flow, Jump, Model, Point, cached, point_function, steps_by_law
+from ocp.model.compiled import Flow, Jump, Model, Point, cached, point_function, steps_by_law, wall_count
 from ocp.model.corners import nonsmooth_parts
 from ocp.runtime.arrays import Array, column
 
@@ -51,6 +51,8 @@ def hazards(model: Model) -> list[Hazard]:
         singular = {(kind, argument.element_hash()): argument for kind, argument in _singular_parts(inlined)}
         for kind, argument, levels in [(kind, a, np.zeros(1)) for (kind, _), a in singular.items()] + kinks:
             used = np.flatnonzero(ca.which_depends(argument, unknowns, 1, False))
+            if isinstance(law, Flow):
+                used = used[~np.isin(used - point.x.numel(), np.arange(point.u.numel())[::-1][: wall_count(law)])]
             if not len(used) or (levels is not None and not len(levels)) or not _within(argument, point):
                 continue
             outputs = {"value": argument, "gradient": ca.densify(ca.gradient(argument, unknowns))}

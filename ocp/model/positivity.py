@@ -11,6 +11,7 @@ from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 
 _POINTS = 96
+_EXTINCT = 100.0  # the fall of a logarithm beyond which a coarse mesh need not follow it
 
 
 def scattered(random: np.random.Generator, lower: Array, upper: Array, scale: Array) -> Array:
@@ -26,7 +27,11 @@ def with_natural_bounds(scenario: Scenario, times: Array, states: Array, control
     `controls` are their scales.
     """
     model, limits, random = scenario.model, scenario.limits, np.random.default_rng(0)
-    positive = (limits.initial > 0) & (limits.state_lower < 0)
+    logarithms = np.isin(np.arange(len(states)), model.logarithms or ())
+    if logarithms.any():
+        floor = np.where(logarithms, np.maximum(limits.state_lower, limits.initial - _EXTINCT), limits.state_lower)
+        scenario = replace(scenario, limits=(limits := limits._replace(state_lower=floor)))
+    positive = (limits.initial > 0) & (limits.state_lower < 0) & ~logarithms
     if not positive.any() or not all(isinstance(law, Flow) for law in steps_by_law(model)):
         return scenario
     t, u = (

@@ -93,8 +93,8 @@ def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scena
         if name not in values:
             raise ModelError(unknown_name("parameter", name, values))
         values[name] = arguments.number(value, f"The parameter {name!r}")
-    p = np.array(list(values.values()), dtype=float)
-    limits = Limits(*call(model.limits, p))
+    scenario = with_values(model, np.array(list(values.values()), dtype=float))
+    limits = scenario.limits
     for i, name in enumerate(model.states):
         ends = {"initial": limits.initial[i], "final": limits.final[i]}
         checks.ordered(name, limits.state_lower[i], limits.state_upper[i], ends)
@@ -107,7 +107,11 @@ def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scena
         raise ModelError(f"The discount rate is {limits.discount[0]}. It must be a finite number.")
     if not math.isfinite(limits.base[0]):
         raise ModelError(f"The base year is {limits.base[0]}. It must be a finite number.")
-    return Scenario(model, p, limits)
+    return scenario
+
+
+def with_values(model: Model, p: Array) -> Scenario:
+    return Scenario(model, p, Limits(*call(model.limits, p)))
 
 
 def require_objective(scenario: Scenario) -> None:

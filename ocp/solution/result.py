@@ -93,6 +93,22 @@ class Optimum:
     variables: Mapping[str, float]
 
 
+@dataclass(frozen=True)
+class Form:
+    """The choices in restating a problem that the problem alone does not settle."""
+
+    logarithms: tuple[int, ...] = ()  # of these states
+    slacks: bool = True  # slack controls stand for the kinks that allow it
+
+
+@dataclass(frozen=True, eq=False)
+class Restated:
+    """The solution of the problem as it was restated. The conditions of optimality are checked on that."""
+
+    form: Form
+    trajectory: Trajectory
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """An optimal policy with its states, shadow prices, error and evidence.
@@ -128,6 +144,7 @@ class Solution:
     _trajectory: Trajectory  # the curves above are views of it
     _restart: Mapping[str, Any] = field(default_factory=dict)  # lists and numbers from which its solver can resume
     optimality: Optimality = "local"
+    _restated: Restated | None = None
 
     @property
     def start(self) -> float:

@@ -33,7 +33,9 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         return ByName(what, zip(names, found))
 
     unbounded = np.full(len(model.states), np.inf)
-    arcs, constraint_arcs = find_arcs(samples, finding.residuals, finding.exact, tol) if report else ({}, {})
+    arcs, constraint_arcs = finding.arcs or (
+        find_arcs(samples, finding.residuals, finding.exact, tol) if report else ({}, {})
+    )
     sensitivities = [] if finding.sensitivities is None else (finding.sensitivities + 0.0).tolist()
     trajectory = replace(trajectory, controls=_without_idle_ends(trajectory))
     for array in (trajectory.breaks, trajectory.states, trajectory.controls, trajectory.costates):
@@ -65,6 +67,7 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         libraries=library_versions(),
         _trajectory=trajectory,
         _restart=finding.restart,
+        _restated=finding.restated,
     )
 
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.collocation.solver import solve_by_collocation
 from ocp.evidence.finding import Failure, Finding
 from ocp.model.scenario import Scenario, truncated
 from ocp.runtime.calls import current
 from ocp.runtime.settings import Settings
+from ocp.solving.collocating import collocate
 
 _ROUGH_WORK, _ACCURATE_WORK = 1e6, 5e6  # for each finite horizon: a few seconds, and some ten
 
@@ -22,7 +22,7 @@ def _until(scenario: Scenario, lifetimes: float, tol: float, work: float) -> tup
     if current().expired:
         return end, None
     try:
-        found = solve_by_collocation(truncated(scenario, end), Settings(tol, starts=0, work=work), None)
+        found = collocate(truncated(scenario, end), Settings(tol, starts=0, work=work), None)
     except Failure:
         return end, None
     return end, found if found.report and found.report.error < 1e-2 * found.report.magnitude else None

@@ -193,9 +193,9 @@ def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenar
 
 def _method(name: str, guide: Guide) -> Callable[[Scenario, Settings, Guess | None], Finding]:
     if name == "collocation":
-        from ocp.collocation.solver import solve_by_collocation
+        from ocp.solving.collocating import collocate
 
-        return partial(solve_by_collocation, guide=guide)
+        return partial(collocate, guide=guide)
     if name == "sweep":
         from ocp.sweep.safeguarded import solve_by_sweep
 

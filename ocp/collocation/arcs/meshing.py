@@ -11,17 +11,18 @@ from ocp.collocation.arcs.plan import (
     Plan,
     current_plan,
     effects,
+    kinds_on,
+    side_modes,
 )
 from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, lay_out, serving, step_times
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES
 from ocp.evidence.linearity import linear_controls, uncrossable_bounds
 from ocp.evidence.samples import group_intervals
-from ocp.model.compiled import Flow, equalities
+from ocp.model.compiled import Flow, equalities, wall_count
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
 from ocp.runtime.settings import MAX_DEGREE, Settings
-from ocp.solution.result import Arc
 
 _MODES = {
     "lower": Mode.LOWER,
@@ -44,31 +45,28 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, settings: Settings, 
     mesh = lay_out(
         scenario, step_times(source.mesh.breaks, source.mesh.step), density, settings.degree or FIRST_DEGREE, junctions
     )
-    middle = np.where(np.isfinite(mesh.breaks[1:]), (mesh.breaks[:-1] + mesh.breaks[1:]) / 2, mesh.breaks[:-1])
-
     if like is not None:
-        higher = like.degree[np.clip(np.searchsorted(like.breaks, middle) - 1, 0, len(like) - 1)]
+        higher = like.degree[np.clip(np.searchsorted(like.breaks, mesh.middles) - 1, 0, len(like) - 1)]
         mesh = replace(mesh, degree=np.where(mesh.divisible, np.maximum(mesh.degree, higher), mesh.degree))
-
-    def kinds(arcs: list[Arc]) -> Array:
-        found = np.searchsorted([arc.start for arc in arcs], middle, "right") - 1
-        return np.array([arc.kind for arc in arcs] or ["interior"])[np.maximum(found, 0)]
 
     modes, status, choosing = mesh.modes.copy(), mesh.status.copy(), mesh.divisible
     for j, arcs in enumerate(plan.controls):
-        labels = kinds(arcs)
+        labels = kinds_on(mesh, arcs)
         for label, mode in _MODES.items():
             modes[choosing & (mesh.modes[:, j] >= Mode.FREE) & (labels == label), j] = mode or Mode.CONSTANT
+    walls = wall_count(scenario.model)
+    for j in range(len(plan.controls) - walls, len(plan.controls)):
+        modes[:, j] = side_modes(mesh, plan.controls[j])
     if scenario.endless:  # the tail chooses its own controls, unless they no longer matter
         kept = (effects(source)[-1] < NO_EFFECT) & np.isin(modes[-2], (Mode.LOWER, Mode.UPPER))
         modes[-1] = np.where(kept & (modes[-1] == Mode.CONSTANT), modes[-2], modes[-1])
     for j, arcs in enumerate(plan.constraints):
-        status[choosing & (kinds(arcs) == "active"), j] = Status.ACTIVE
+        status[choosing & (kinds_on(mesh, arcs) == "active"), j] = Status.ACTIVE
     _serve_constraints(source, mesh, modes, status, plan.continuous)
     if not settings.degree:
         mesh = replace(mesh, degree=np.minimum(mesh.degree, _enough(source, mesh, modes, settings.accuracy)))
     continuous = np.tile(plan.continuous, (len(mesh), 1))
-    mesh = _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous))
+    mesh = _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous), walls)
     return mesh.pinning(mesh.gradual)
 
 
@@ -145,10 +143,12 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
         status[k, :count] = np.where(uncrossable[before.intervals[0], :count], Status.IGNORED, status[k, :count])
 
 
-def _without_idle_junctions(mesh: Mesh) -> Mesh:
+def _without_idle_junctions(mesh: Mesh, walls: int) -> Mesh:
     """A junction at which nothing changes would have nothing to fix its time."""
     active = mesh.status == Status.ACTIVE
-    same = (mesh.modes[1:] == mesh.modes[:-1]).all(axis=1) & (active[1:] == active[:-1]).all(axis=1)
+    alike = mesh.modes[1:] == mesh.modes[:-1]
+    alike[:, alike.shape[1] - walls :] |= active[1:, :walls]  # on a wall, its side is no change
+    same = alike.all(axis=1) & (active[1:] == active[:-1]).all(axis=1)
     knots = mesh.knots.copy()
     knots[1:-1][same & (knots[1:-1] == Knot.JUNCTION)] = Knot.INNER
     return replace(mesh, knots=knots)

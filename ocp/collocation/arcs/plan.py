@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ocp.collocation.mesh import COLLAPSED, Knot, Mesh, Status
+from ocp.collocation.mesh import COLLAPSED, Knot, Mesh, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.evidence.arcs import joined, runs
 from ocp.model.hamiltonian import reach
@@ -57,6 +57,18 @@ def current_plan(iterate: Iterate) -> tuple[Plan, bool]:
 
 def from_intervals(mesh: Mesh, labels: Array) -> list[Arc]:
     return joined([Arc(run.label, mesh.breaks[run.first], mesh.breaks[run.stop]) for run in runs(labels)])  # type: ignore[arg-type]
+
+
+def kinds_on(mesh: Mesh, arcs: list[Arc]) -> Array:
+    """The kind of arc on each interval."""
+    found = np.searchsorted([arc.start for arc in arcs], mesh.middles, "right") - 1
+    return np.array([arc.kind for arc in arcs] or ["interior"])[np.maximum(found, 0)]
+
+
+def side_modes(mesh: Mesh, arcs: list[Arc]) -> Array:
+    """For the control that says on which side of a wall the path is."""
+    kinds = kinds_on(mesh, arcs)
+    return np.select([kinds == "lower", kinds == "upper"], [Mode.LOWER, Mode.UPPER], Mode.HELD)
 
 
 def from_samples(iterate: Iterate, labels: Array, margin: Array) -> list[Arc]:

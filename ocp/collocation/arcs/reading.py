@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.collocation.arcs.plan import (
+    LABELS,
     NO_EFFECT,
     Plan,
     best_response,
@@ -17,14 +18,17 @@ from ocp.collocation.arcs.plan import (
     servable,
 )
 from ocp.collocation.arcs.ties import read_together, tied
+from ocp.collocation.mesh import Mesh
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.evidence.arcs import OPPOSITE, control_labels, runs, sharpen
+from ocp.evidence.arcs import OPPOSITE, control_labels, joined, runs, sharpen
 from ocp.evidence.linearity import uncrossable_bounds
-from ocp.model.compiled import Flow, equalities
+from ocp.model.compiled import Flow, equalities, wall_count
 from ocp.model.hamiltonian import UNREACHED, reach
 from ocp.runtime.arrays import Array
+from ocp.solution.result import Arc
 
 _AT_BOUND = (1e-7, 1e-3)  # relative distances: always at the bound (the survey's tolerance), and never
+_STEEP = 0.2  # of the size of the terms in H_u
 _NOISY_STEP, _NOISY_SHARE = 0.5, 0.8  # a Newton step on H of this share of the control's scale, at this quantile
 _WEAK_EFFECT = 1e-3  # of a control's greatest effect, all along a stretch on which it loses that
 _PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
@@ -74,7 +78,24 @@ def read_survey(survey: Iterate) -> Plan:
             ]
         for j, arcs in zip(binding.tolist(), together[len(group) :]):
             constraints[j] = arcs
+    for j in range(walls := wall_count(survey.scenario.model)):
+        controls[j - walls] = from_intervals(mesh, LABELS[mesh.modes[:, j - walls]])
+        constraints[j] = _up_to_crossings(constraints[j], controls[j - walls], mesh)
     return Plan(controls, constraints, concave)
+
+
+def _up_to_crossings(arcs: list[Arc], sides: list[Arc], mesh: Mesh) -> list[Arc]:
+    """A slide that begins or ends within an interval of a crossing does so at the crossing."""
+    crossings = np.array([arc.start for arc in sides[1:]])
+
+    def snapped(time: float) -> float:
+        b = int(np.searchsorted(mesh.breaks, time))
+        near = crossings[np.abs(np.searchsorted(mesh.breaks, crossings) - b) <= 1]
+        return (
+            float(near[0]) if len(near) and 0 < b < len(mesh) and mesh.junctions[mesh.breaks == near[0]].any() else time
+        )
+
+    return joined([Arc(arc.kind, snapped(arc.start), snapped(arc.end)) for arc in arcs])
 
 
 def at_bounds(iterate: Iterate, controls: Array) -> tuple[Array, Array]:
@@ -84,10 +105,15 @@ def at_bounds(iterate: Iterate, controls: Array) -> tuple[Array, Array]:
     """
     limits, scale = iterate.scenario.limits, iterate.trajectory.scales.controls
     force = np.einsum("kqj,q->kj", iterate.residuals.switching, iterate.samples.weights)[:, None]
-    return (
-        (controls - limits.control_lower) / scale < np.clip(-force, *_AT_BOUND),
-        (limits.control_upper - controls) / scale < np.clip(force, *_AT_BOUND),
-    )
+    terms, middle = iterate.samples.terms, len(iterate.samples.s) // 2
+
+    def at(distance: Array, pressure: Array) -> Array:
+        # Under a logarithm, say, a control is inside at any distance: its own curvature holds it there.
+        steep = np.abs(terms.H_uu[:, None, middle]) * distance > _STEEP * terms.H_u_size[:, None, middle]
+        balanced = np.abs(terms.H_u[:, None, middle]) < _STEEP * terms.H_u_size[:, None, middle]
+        return (distance / scale < np.clip(pressure, *_AT_BOUND)) & ~(steep & balanced)
+
+    return at(controls - limits.control_lower, -force), at(limits.control_upper - controls, force)
 
 
 def _through_lost_effect(survey: Iterate, j: int, labels: Array) -> Array:

@@ -24,6 +24,7 @@ from ocp.runtime.arrays import Array, call_rows
 from ocp.runtime.calls import checkpoint
 
 _OFFSET = 0.1  # of the scales. A quadratic cost has no slope at its minimum, so sizes are also taken this far off.
+_STEEPEST = 1e3  # times the slope there. That of a logarithm near zero says nothing of its size.
 _CONTRADICTION = 1e-9  # relative: what fixed values may miss a constraint by
 
 
@@ -78,7 +79,8 @@ class Builder:
         z = offset + np.bincount(i, weights * self.start[j], offset.size).reshape(offset.shape)
         z_free = np.bincount(i, self.free[j], offset.size).reshape(offset.shape)
         values, slopes = call_rows(kernel.jacobian, 2 * count, np.vstack([z, z + _OFFSET * z_scale]), self.p)
-        slopes = np.abs(np.where(np.isfinite(slopes), slopes, 0.0)).reshape(2, count, -1).max(axis=0)
+        here, off = np.abs(np.where(np.isfinite(slopes), slopes, 0.0)).reshape(2, count, -1)
+        slopes = np.maximum(np.where(off > 0, np.minimum(here, _STEEPEST * off), here), off)
         rows, columns = kernel.pattern
         cells = (np.arange(count)[:, None] * width + rows).ravel()
 

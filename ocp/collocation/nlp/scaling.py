@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.model.compiled import Model
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Scales, Trajectory
@@ -13,9 +14,17 @@ from ocp.solution.trajectory import Scales, Trajectory
 # The values of δt between which scales follow the discount factor. Before the first, late intervals still weigh enough
 # for the linear solver; beyond the second, nothing is left of them in the objective.
 DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL = 6.0, 60.0
+_LOGARITHM = 5.0
 _VANISHED = 1e-6  # of the old scale: values this small are IPOPT's distance from a bound at zero, not a magnitude
 _SHORTEST = 1e-9  # of the horizon: on a shorter interval the controls are arbitrary
 _VARIABLE_SHRINKAGE = 1e3  # a variable's scale stays within this factor of its value, as it may yet grow again
+
+
+def suited(scales: Scales, model: Model) -> Scales:
+    """A logarithm has the same scale whatever its values."""
+    states = scales.states.copy()
+    states[list(model.logarithms or ())] = _LOGARITHM
+    return replace(scales, states=states)
 
 
 def rescaled(trajectory: Trajectory) -> Trajectory:

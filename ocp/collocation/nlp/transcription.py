@@ -10,6 +10,7 @@ from ocp.collocation.mesh import Knot, Mesh, Mode, Status
 from ocp.collocation.nlp import radau
 from ocp.collocation.nlp.kernels import Kernel, constraint_kernel, ends_kernel, flow_kernel, jump_kernel
 from ocp.collocation.nlp.program import Batch, Builder, Program, Triplets
+from ocp.collocation.nlp.scaling import suited
 from ocp.collocation.nlp.unknowns import Unknowns
 from ocp.evidence.samples import Group
 from ocp.model.compiled import Flow, Jump, equalities, path_width
@@ -51,13 +52,13 @@ def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory) -> Transcripti
 class _Transcriber:
     def __init__(self, scenario: Scenario, mesh: Mesh, guess: Trajectory) -> None:
         model = scenario.model
-        self.scenario, self.mesh, self.scales = scenario, mesh, guess.scales
+        self.scenario, self.mesh, self.scales = scenario, mesh, suited(guess.scales, model)
         self.unknowns = unknowns = Unknowns(scenario, mesh)
         lower, upper = self.bounds = unknowns.bounds(scenario)
         start = np.clip(unknowns.start(scenario, guess), lower, upper)
-        self.builder = Builder(start, unknowns.scale(guess.scales), lower < upper, scenario.p)
+        self.builder = Builder(start, unknowns.scale(self.scales), lower < upper, scenario.p)
         points, self.nx = len(unknowns.s), len(model.states)
-        self.defects = self.builder.rows(np.tile(guess.scales.states, (points, 1)))
+        self.defects = self.builder.rows(np.tile(self.scales.states, (points, 1)))
         self.path, self.entry = np.full((points, path_width(model)), -1), np.full(mesh.status.shape, -1)
         self.shares = np.ones(self.path.shape)
         self.earnings = np.full((points, 1 + len(model.integrals)), -1)
@@ -140,6 +141,11 @@ class _Transcriber:
         k, order = group.intervals, reach(flow).order
         begins, asked = np.diff(k, prepend=-2) > 1, self.mesh.status[k, : len(order)] == Status.THROUGHOUT
         wanted = inequalities & np.where(order > 0, begins[:, None], asked)
+        if walls := self.unknowns.walls:
+            changes, met = (np.vstack([np.zeros(walls, dtype=bool), part])[k] for part in self.unknowns.crossings)
+            jumped = changes & ~met & (order[:walls] == 0) & ~self.mesh.pinned[k, None]
+            wanted[:, :walls] |= jumped & (self.mesh.status[k, :walls] != Status.ACTIVE)
+            wanted[:, :walls] &= (self.mesh.modes[k, -walls:] != Mode.HELD) & ~met
         if (chosen := wanted.any(axis=1)).any():
             k = k[chosen]
             batch = self.apply(constraint_kernel(flow), group, k, np.full(len(k), -1.0))
@@ -153,13 +159,15 @@ class _Transcriber:
         mesh, order = self.mesh, reach(flow).order
         k = group.intervals[mesh.junctions[group.intervals + 1]]
         before, after = (mesh.status[i, : len(order)] == Status.ACTIVE for i in (k, k + 1))
-        if (before == after).all():
+        crossing = self.unknowns.crossings[1][k]
+        if (before == after).all() and not crossing.any():
             return
         smooth = self.unknowns.smooth_junctions(flow, k)
         levels = np.arange(3)[:, None]
         entering = (
             (after & ~before)[:, None] & (levels > 0) & ((levels < order) | ((levels == order) & smooth[:, None]))
         )
+        entering[:, 0, : crossing.shape[1]] = crossing
         leaving = (before & ~after & smooth)[:, None] & (levels == order)
         wanted = np.concatenate([entering, leaving]).reshape(2 * len(k), -1)
         if wanted.any():

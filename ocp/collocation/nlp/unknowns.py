@@ -11,7 +11,7 @@ from ocp.collocation.nlp import radau
 from ocp.collocation.nlp.program import Triplets
 from ocp.collocation.nlp.scaling import DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL
 from ocp.evidence.samples import group_intervals
-from ocp.model.compiled import Flow, is_jump
+from ocp.model.compiled import Flow, is_jump, wall_count
 from ocp.model.corners import inner_times
 from ocp.model.hamiltonian import reach
 from ocp.model.scenario import Scenario
@@ -29,7 +29,7 @@ class Unknowns:
     the times of the knots. Node 0 is the horizon's start, and point i is node i + 1."""
 
     def __init__(self, scenario: Scenario, mesh: Mesh) -> None:
-        model, self.mesh = scenario.model, mesh
+        model, self.mesh, self.walls = scenario.model, mesh, wall_count(scenario.model)
         self.groups = group_intervals(model, mesh.step)
         self.jump = is_jump(model)[mesh.step]
         self.first_node = np.append(0, np.cumsum(mesh.degree))  # of each interval, and the very last node
@@ -163,7 +163,28 @@ class Unknowns:
                 # A mixed constraint is met gradually only if the control is continuous.
                 meets = entering[k, : len(order)] & ((order > 0) | self.smooth_junctions(group.law, k))
                 status[last[k], : len(order)] = np.where(meets, Status.ACTIVE, status[last[k], : len(order)])
+        if self.walls:
+            changes, met = self.crossings
+            pinned = np.pad(changes & mesh.pinned[1:-1, None], ((1, 1), (0, 0)))
+            idle = (pinned[1:] | pinned[:-1]) & ~active[:, : self.walls] | (mesh.modes[:, -self.walls :] == Mode.HELD)
+            status[:, : self.walls][idle[self.interval]] = Status.IGNORED
+            status[last[:-1], : self.walls] = np.where(met, Status.IGNORED, status[last[:-1], : self.walls])
         return status
+
+    @cached_property
+    def crossings(self) -> tuple[Array, Array]:
+        """[break − 1, wall]: where the side changes within a step; and where the path then lies on the wall at a free
+        junction, because no control can jump across."""
+        mesh = self.mesh
+        side = mesh.modes[:, mesh.modes.shape[1] - self.walls :]
+        changes = (side[1:] != side[:-1]) & (mesh.step[1:] == mesh.step[:-1])[:, None]
+        loose, met = (mesh.modes[1:] != mesh.modes[:-1]) | (mesh.modes[1:] >= Mode.FREE), np.zeros_like(changes)
+        for group in self.groups:
+            k = group.intervals[group.intervals < len(mesh) - 1]
+            if isinstance(group.law, Flow):
+                order, controls = (part[: self.walls] for part in reach(group.law))
+                met[k] = (order > 0) | ~(loose[k] @ controls.T)
+        return changes, changes & met & (mesh.knots[1:-1, None] == Knot.JUNCTION)
 
     def smooth_junctions(self, flow: Flow, k: Array) -> Array:
         """[interval, constraint]: whether these intervals end in a free junction, across which the control that holds
