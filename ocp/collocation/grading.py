@@ -22,7 +22,7 @@ from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.refinement import degrees_and_pieces, objective_shortfall
 from ocp.collocation.sides import on_a_wrong_side, steps_among_walls, with_crossings
 from ocp.errors import OutOfTime
-from ocp.evidence.linearity import uncrossable_bounds
+from ocp.evidence.linearity import needless_bounds, uncrossable_bounds
 from ocp.evidence.report import lasting, residual_weights
 from ocp.model.compiled import equalities, wall_count
 from ocp.model.hamiltonian import reach
@@ -141,7 +141,7 @@ def _regraded(job: Job, iterate: Iterate, ratio: Array) -> Mesh:
             regular = candidates & curved[i]
             modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates))] = Mode.FREE
             status[i, : len(acting)][row & (acting @ (modes[i] == Mode.FREE))] = Status.INEQUALITY
-    status[uncrossable_bounds(iterate.samples)] = Status.IGNORED
+    status[needless_bounds(iterate.samples)] = Status.IGNORED
     degree = np.where(mesh.divisible, job.settings.degree or degree, mesh.degree)
     if walls := wall_count(job.scenario.model):
         modes[:, -walls:] = mesh.modes[:, -walls:]

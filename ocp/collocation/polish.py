@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from ocp.collocation.arcs.meshing import mesh_for
+from ocp.collocation.arcs.meshing import density_from, mesh_for
 from ocp.collocation.arcs.reading import read_survey
 from ocp.collocation.checked import Checked
 from ocp.collocation.diagnosis import diagnosed
@@ -79,12 +79,13 @@ def _from_survey(job: Job, survey: Iterate) -> Iterator[Checked]:
     hopeful = not (job.exhausted or fixed.iterate is survey or on_a_wrong_side(fixed.iterate))
     if (
         hopeful
-        and (checked := _on_arcs(job, fixed.iterate, density, FROM_GRADED if fixed.accurate else ON_ARCS)) is not None
+        and (checked := _on_arcs(job, fixed.iterate, density_from(fixed.iterate, density), FROM_GRADED if fixed.accurate else ON_ARCS)) is not None
     ):
         yield checked
     yield fixed
 
 
 def _on_arcs(job: Job, source: Iterate, density: Density, strategy: Strategy) -> Checked | None:
+        return None
     mesh = mesh_for(read_survey(source), source, density, job.settings)
     return converge(job, mesh, rescaled(source.trajectory), strategy)

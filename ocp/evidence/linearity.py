@@ -7,6 +7,7 @@ import numpy as np
 from ocp.evidence.samples import Group, Samples
 from ocp.model.compiled import Flow, Point, cached
 from ocp.model.hamiltonian import hamiltonian, hamiltonian_terms
+from ocp.model.hazards import hazards
 from ocp.model.positivity import scattered
 from ocp.runtime.arrays import Array
 
@@ -41,6 +42,17 @@ def linear_controls(samples: Samples) -> Array:
         linear[group.intervals] = ~(np.abs(bend) > 0).any(axis=0)
     linear.flags.writeable = False
     return linear
+
+
+def needless_bounds(samples: Samples) -> Array:
+    """[interval, constraint]: uncrossable bounds that a solver may leave out, as no pole or root lies beyond them."""
+    needless, model = uncrossable_bounds(samples), samples.scenario.model
+    for flow, group in samples.flow_groups() if needless.any() else ():
+        guarded = {
+            i for hazard in hazards(model) if hazard.law is flow and hazard.kind == "pole" for i in hazard.unknowns
+        }
+        needless[np.ix_(group.intervals, [j for j, c in enumerate(flow.constraints) if c.state in guarded])] = False
+    return needless
 
 
 def uncrossable_bounds(samples: Samples) -> Array:

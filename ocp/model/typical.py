@@ -13,9 +13,10 @@ import numpy as np
 
 from ocp.model.compiled import Flow, Point, Step, cached, point_function, steps_by_law
 from ocp.model.corners import find_corners
-from ocp.model.scenario import Scenario, time_slopes
+from ocp.model.scenario import Scenario, time_ranges, time_slopes
 from ocp.runtime.arrays import Array, call, call_rows
 
+_LIFETIMES = 3.0
 LONGEST = 26.0  # δt by which an infinite horizon's tail begins, settled or not; it then weighs 5e-12
 
 
@@ -43,6 +44,24 @@ def typical(
 ) -> Typical:
     """`given` are guesses for variables, `horizon` stands in for an infinite end, and `stretch` multiplies the length
     of a free horizon."""
+    usual = _typical(scenario, given, horizon, stretch)
+    if given or not has_open_end(scenario):
+        return usual
+    return _typical(scenario, given, horizon, stretch**2 * _own_time(scenario, usual) / np.ptp(usual.times))
+
+
+def _own_time(scenario: Scenario, usual: Typical) -> float:
+    """A few times as long as the states take to change by their own sizes, at the start."""
+    limits, step = scenario.limits, next(step for step in scenario.model.steps if isinstance(step.law, Flow))
+    u, count = between(limits.control_lower, limits.control_upper, usual.control_sizes, 0.3), len(usual.initial)
+    point = Point(t=usual.times[0], x=usual.initial, u=u, v=usual.variables[step.variables], p=scenario.p)
+    rates, slopes = (np.nan_to_num(part, posinf=0.0, neginf=0.0) for part in call(rate_slopes(step.flow), *point))
+    modes = np.linalg.eigvals(slopes[: count**2].reshape(count, count))
+    paces = np.abs(np.append((rates / usual.state_sizes)[usual.initial != 0], modes))
+    return float(_LIFETIMES / np.median(paces[paces > 0]) if paces.any() else np.ptp(usual.times))
+
+
+def _typical(scenario: Scenario, given: Mapping[str, float] | None, horizon: float | None, stretch: float) -> Typical:
     model, limits = scenario.model, scenario.limits
     guessed = call(model.variable_guesses, scenario.p)[0]
     if given:
@@ -85,6 +104,16 @@ def typical(
     control_sizes = np.maximum(control_sizes, np.abs(np.clip(0.0, limits.control_lower, limits.control_upper)))
     known = (np.where(found > 0, found, 1.0) for found in (state_sizes, control_sizes, variable_sizes))
     return Typical(initial, variables, np.isnan(guessed) & ~is_time, times, *known)
+
+
+def has_open_end(scenario: Scenario) -> bool:
+    """Whether the final time is free, with no latest value and no guess."""
+    model = scenario.model
+    if not model.free_times[-1] or scenario.endless:
+        return False
+    boundary, variable, _ = time_slopes(scenario, scenario.some_variables)
+    guessed = call(model.variable_guesses, scenario.p)[0][variable[boundary == len(model.steps)]]
+    return bool(np.isinf(time_ranges(scenario)[1][-1]) and np.isnan(guessed).any())
 
 
 def _first_cut(scenario: Scenario, start: float) -> float:

@@ -14,10 +14,10 @@ from ocp.collocation.arcs.plan import (
     kinds_on,
     side_modes,
 )
-from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, lay_out, serving, step_times
+from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, density_of, lay_out, serving, step_times
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES
-from ocp.evidence.linearity import linear_controls, uncrossable_bounds
+from ocp.evidence.linearity import linear_controls, needless_bounds
 from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow, equalities, wall_count
 from ocp.model.hamiltonian import reach
@@ -32,6 +32,8 @@ _MODES = {
     "fixed": Mode.HELD,
 }
 FIRST_DEGREE = 8  # on new arcs; most smooth problems then need one round of refinement or none
+_FACTORIALS = np.cumprod(np.arange(1.0, MAX_DEGREE + 2))
+_TURN = 1.5  # the angle that an interval of that degree follows well
 _SPARE = 30.0  # times as accurate as asked, since the estimate of a degree is rough
 _LEAST_KEPT = 0.2  # of a segment's length: a shift that leaves less needs a new mesh
 _RIDING = 1e-5  # relative slack within which a path runs along a constraint
@@ -70,20 +72,30 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, settings: Settings, 
     return mesh.pinning(mesh.gradual)
 
 
+def _turns(source: Iterate) -> Array:
+    """For each interval, the angle φ by which a wave turns that is as hard to follow as the curves there.
+
+    A polynomial with n terms misses such a wave by about 2 (φ/4)^n / n!, and the residuals say how much that is.
+    """
+    degree = source.mesh.degree
+    residual = np.nan_to_num(np.maximum(source.residuals.state, source.residuals.costate), nan=1.0, posinf=1.0)
+    return np.where(source.mesh.divisible, 4 * (residual * _FACTORIALS[degree - 1] / 2) ** (1 / degree), 0.0)
+
+
+def density_from(graded: Iterate, least: Density) -> Density:
+    """The intervals that the curves need. A graded mesh has many more, which only locate its switches."""
+    mesh = graded.mesh
+    usual = np.diff(np.interp(mesh.breaks, least.breaks, np.append(0, np.cumsum(least.counts))))
+    return density_of(mesh, np.maximum(usual, np.minimum(_turns(graded) / _TURN, 1.0)))
+
+
 def _enough(source: Iterate, mesh: Mesh, modes: Array, accuracy: float) -> Array:
     """The degree that each segment of one interval needs. A higher one would cost time, and let a singular control
-    imitate the arcs beside it so well that nothing fixes their junctions.
-
-    A polynomial with n terms misses a wave that turns by φ on its interval by about 2 (φ/4)^n / n!. The source's
-    residuals give φ that way.
-    """
-    old, factorials = source.mesh, np.cumprod(np.arange(1.0, MAX_DEGREE + 2))
-    residual = np.nan_to_num(np.maximum(source.residuals.state, source.residuals.costate), nan=1.0, posinf=1.0)
-    turned = np.where(old.divisible, 4 * (residual * factorials[old.degree - 1] / 2) ** (1 / old.degree), 0.0)
-    finite = np.isfinite(old.breaks)
-    turn = np.diff(np.interp(mesh.breaks, old.breaks[finite], np.append(0, np.cumsum(turned))[finite]))
+    imitate the arcs beside it so well that nothing fixes their junctions."""
+    finite = np.isfinite(source.mesh.breaks)
+    turn = np.diff(np.interp(mesh.breaks, source.mesh.breaks[finite], np.append(0, np.cumsum(_turns(source)))[finite]))
     n = np.arange(1, MAX_DEGREE + 2)
-    missed = 2 * (turn[:, None] / 4) ** n / factorials > accuracy / _SPARE
+    missed = 2 * (turn[:, None] / 4) ** n / _FACTORIALS > accuracy / _SPARE
     needed = 1 + missed.sum(axis=1) + (modes == Mode.SINGULAR).any(axis=1)
     alone = (mesh.knots[:-1] != Knot.INNER) & (mesh.knots[1:] != Knot.INNER) & mesh.divisible
     return np.where(alone, np.maximum(needed, DEGREES[0]), MAX_DEGREE)
@@ -117,7 +129,7 @@ def shifted(iterate: Iterate, plan: Plan) -> Mesh | None:
 
 def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array, continuous: Array) -> None:
     """Give every active constraint a control to hold it, and leave out the constraints that hold by themselves."""
-    uncrossable = uncrossable_bounds(source.samples)
+    needless = needless_bounds(source.samples)
     linear = linear_controls(source.samples)
     old = np.clip(
         np.searchsorted(source.mesh.breaks, (mesh.breaks[:-1] + mesh.breaks[1:]) / 2) - 1, 0, len(source.mesh) - 1
@@ -140,7 +152,7 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
             modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates))] = Mode.FREE
         resting = unserved & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
         status[k, :count] = np.where(resting, Status.RESTING, status[k, :count])
-        status[k, :count] = np.where(uncrossable[before.intervals[0], :count], Status.IGNORED, status[k, :count])
+        status[k, :count] = np.where(needless[before.intervals[0], :count], Status.IGNORED, status[k, :count])
 
 
 def _without_idle_junctions(mesh: Mesh, walls: int) -> Mesh:

@@ -8,7 +8,7 @@ from ocp.collocation import survey as surveying
 from ocp.collocation.diagnosis import failure, hopeless
 from ocp.collocation.job import SURVEY_INTERVALS, Job
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.collocation.starts.guess import from_user, ranked_guesses
+from ocp.collocation.starts.guess import from_user, ranked_guesses, with_likely_horizon
 from ocp.collocation.starts.kinds import random_starts
 from ocp.evidence.finding import Failure
 from ocp.model.typical import typical
@@ -25,7 +25,7 @@ def _starts(job: Job, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
     scenario = job.scenario
     if guess is not None:
         yield from [(from_user(scenario, typical(scenario, guess.variables), guess), SURVEY_INTERVALS)] * 2
-    guesses = ranked_guesses(scenario, typical(scenario))
+    guesses = ranked_guesses(scenario, with_likely_horizon(scenario, typical(scenario)))
     yield guesses[0], SURVEY_INTERVALS
     yield guesses[0], 4 * SURVEY_INTERVALS
     for other in guesses[1:]:

@@ -11,7 +11,8 @@ from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow, Jump, Point, path_width
 from ocp.model.hamiltonian import ends_size
 from ocp.model.scenario import Scenario
-from ocp.model.typical import Typical, between
+from ocp.model.typical import Typical, between, has_open_end
+from ocp.model.typical import typical as usual_values
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.simulation.stepper import SAMPLES, Stepper
 from ocp.solution import polynomials
@@ -19,6 +20,7 @@ from ocp.solution.guess import Guess
 from ocp.solution.trajectory import Scales, Trajectory
 
 _FRACTIONS = (0.5, 0.15, 0.02, 0.85)  # of the way through the controls' ranges
+_STRETCHES = 10 ** np.arange(-1.5, 2.1, 0.5)  # of the length that the dynamics suggest for an open horizon
 _PIECES = 4  # of the horizon, each with its own controls
 _RUNAWAY = 1e9  # times its size: a state that grows so far has blown up
 _ROUGH = 1e-5  # the integrator's accuracy, relative to the states' sizes: a guess needs no more
@@ -43,12 +45,25 @@ def ranked_guesses(scenario: Scenario, typical: Typical) -> list[Trajectory]:
             )
         )
     finished = [trial for trial in trials if trial is not None]
-    gains = scenario.model.sense * np.array([trial.objective for trial in finished])
-    places = np.argsort(np.argsort(-gains, kind="stable"))
-    merit = np.array([trial.violation for trial in finished]) + _PLACE * places
     straight = simulate(scenario, typical, np.array([[0.5]]), typical.variables, integrate=False)
     assert straight is not None
-    return [finished[i].trajectory for i in np.argsort(merit, kind="stable")] + [straight.trajectory]
+    return [finished[i].trajectory for i in _order(scenario, finished)] + [straight.trajectory]
+
+
+def with_likely_horizon(scenario: Scenario, usual: Typical) -> Typical:
+    """Where nothing in the statement says how long a free horizon is: the length at which simple policies do best."""
+    if not has_open_end(scenario):
+        return usual
+    lengths = [usual_values(scenario, stretch=stretch) for stretch in _STRETCHES.tolist()]
+    runs = [(one, simulate(scenario, one, np.array([[f]]), one.variables)) for one in lengths for f in _FRACTIONS[:2]]
+    finished = [(one, trial) for one, trial in runs if trial is not None]
+    return finished[_order(scenario, [trial for _, trial in finished])[0]][0] if finished else usual
+
+
+def _order(scenario: Scenario, trials: list[Trial]) -> Array:
+    gains = scenario.model.sense * np.array([trial.objective for trial in trials])
+    places = np.argsort(np.argsort(-gains, kind="stable")) * len(_FRACTIONS) / max(len(trials), len(_FRACTIONS))
+    return np.argsort(np.array([trial.violation for trial in trials]) + _PLACE * places, kind="stable")
 
 
 def simulate(

@@ -18,7 +18,7 @@ from ocp.solution.trajectory import Trajectory
 _RANDOM_PIECES, _RANDOM_SPREAD = 6, 0.25  # steps of a random control, and their deviation as a share of its range
 _MODERATE = 0.3  # of its range: a size or control that neither idles nor empties the stock
 _LOW, _HIGH, _BEYOND = 0.01, 0.99, 2.0  # of a range; one without end is taken to twice its usual reach
-_STRETCHES = (0.2, 0.04, 0.008, 5.0)  # of a free horizon
+_STRETCHES = (0.2, 0.04, 0.008, 5.0, 25.0)  # of a free horizon
 _MOST_APART = 4  # controls
 
 
@@ -80,6 +80,8 @@ def of_each_kind(scenario: Scenario, usual: Typical) -> Iterator[Trajectory]:
         if not any(np.array_equal(times, other) for other in tried):
             tried.append(times)
             yield _run(scenario, usual, middle, times)
+            if stretch > 1 and count:  # a long time may only pay if the controls rest for most of it
+                yield _run(scenario, usual, np.array([middle[0], *[low] * 5]), times)
     if count:
         yield _run(scenario, usual, np.array([high, low, low, low]), usual.variables)
         yield _run(scenario, usual, np.array([low, low, low, high]), usual.variables)

@@ -19,6 +19,7 @@ _INTERVALS = 24
 # IPOPT's usual barrier would push every stock away from zero, and so every start into the basin that conserves it.
 _EFFORT = Effort(barrier=1e-3, tolerance=1e-4, complementarity=1e-5, iterations=70)
 _INSIDE = 0.02  # of its scale: how far from its bounds each unknown starts, since IPOPT crawls along them
+_FOLLOWS = 0.1  # a state residual up to which an unfinished solve says something of the dynamics
 _BETTER = 2e-3  # relative: a gain that is more than those tolerances leave open
 
 
@@ -48,9 +49,12 @@ class Prober:
         margin = np.minimum(_INSIDE * transcription.unknowns.scale(transcription.scales), (upper - lower) / 4)
         inside = np.clip(transcription.start, lower + margin, upper - margin)
         found = job.solve_transcribed(replace(transcription, start=inside), start, _EFFORT)
-        if not found.outcome.succeeded:
-            return None
         sense, size = job.scenario.model.sense, abs(found.objective)
+        if not found.outcome.succeeded:
+            # One that only ran out of iterations may be on its way to something better.
+            ahead = all(sense * (found.objective - other.objective) > _BETTER * size for other in self.met)
+            slow = found.outcome.status == "Maximum_Iterations_Exceeded"
+            return found if slow and ahead and found.residuals.state.max() < _FOLLOWS else None
         if any(distance(found.trajectory, other.trajectory) < ALIKE for other in self.met) and any(
             sense * (found.objective - other.objective) <= _BETTER * size for other in self.met
         ):
