@@ -2,15 +2,19 @@
 
 import json
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ocp
-from benchmarks import cases, growth, loops, methods, optima, peers, portable
+from benchmarks import cases, growth, hard, loops, methods, optima, peers, portable, variant_judge
+from benchmarks.hard_problems import HARD
+from benchmarks.hard_scripts import SCRIPTS
 from benchmarks.rivals import with_script
 from benchmarks.rivals.statement import Statement
+from benchmarks.variants import variant
 
 DECAY = """
 import ocp
@@ -91,3 +95,20 @@ def test_the_judge_and_the_default_solve_find_the_same_optimum(tmp_path):
     assert row["objective"] == pytest.approx(row["judge"], rel=1e-5) and not row["objective misses"]
     (tmp_path / "0.json").write_text(json.dumps({"judge": 1.01 * row["judge"], "local": row["local"]}))
     assert optima.trial(0, 60.0, tmp_path)["objective misses"]
+
+
+@pytest.mark.parametrize("name", ["seasonal_growth", "two_prices", "fleet_capital", "least_fuel", "wheat_trading"])
+def test_the_scripts_state_the_hard_problems(name):
+    assert hard.script_run(*SCRIPTS[name], 60)["objective"] == pytest.approx(HARD[name].reference, rel=1e-4)
+
+
+def test_the_judge_of_variants_finds_each_fault(tmp_path):
+    case = variant(15)
+    solution, attained = ocp.solve(case.problem()), hard.judged(case, tmp_path / "15.json")["attained"]
+    right = variant_judge.examined(case, solution, attained)
+    assert case.floors and not right["fault"] and right["lead"] < 1e-3
+    assert variant_judge.examined(case, solution, 1.001 * attained)["fault"] == "beaten"
+    assert variant_judge.examined(replace(case, scrap=1e-4), solution, attained)["fault"] == "misstated"
+    higher = replace(case, floors={0: case.floors[0] + 1e-3})
+    assert variant_judge.examined(higher, solution, attained)["fault"] == "violates"
+    assert not variant_judge.verdict(replace(case, targets={0: 1.1}))["feasible"]  # above the capacity
