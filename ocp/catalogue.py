@@ -26,11 +26,6 @@ from ocp.runtime import arguments
 
 __all__ = ["groups", "load"]
 
-_SYMBOL_AS_TRUTH = (
-    "Python's if, and, or, min, max and a <= x <= b do not work on symbols. Use casadi.if_else, casadi.fmin and "
-    "casadi.fmax, and write a <= x and x <= b as two constraints."
-)
-
 
 @cache
 def _entries() -> dict[str, dict[str, Any]]:
@@ -127,5 +122,4 @@ def _guarded(source: str | PathLike[str], action: Callable[[], Any]) -> Any:
             raise
         line = error.lineno if isinstance(error, SyntaxError) else lines[-1]
         kind = "" if isinstance(error, ModelError) else f"{type(error).__name__}: "
-        cause = _SYMBOL_AS_TRUTH if "truth value" in str(error) and "SX" in str(error) else f"{kind}{error}"
-        raise ModelError(f"{source}, line {line}: {cause}") from error
+        raise ModelError(f"{source}, line {line}: {kind}{error}") from error

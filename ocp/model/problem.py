@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError, unknown_name
-from ocp.model import checks, pickling, schedules, series
+from ocp.model import checks, pickling, schedules, series, symbols
 from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, STATIC
 from ocp.model.statement import (
     Expression,
@@ -39,6 +39,7 @@ class Problem:
     def __init__(self, title: str = "Untitled problem") -> None:
         self._statement = Statement(arguments.text(title, "The title"), ca.SX.sym("t"))
         self._kinds = checks.symbol_kinds(self._statement)
+        symbols.register(self, self._kinds)
 
     @property
     def title(self) -> str:
@@ -70,6 +71,7 @@ class Problem:
     def __setstate__(self, packed: tuple[bytes, str]) -> None:
         self._statement = pickling.unpack(*packed)
         self._kinds = checks.symbol_kinds(self._statement)
+        symbols.register(self, self._kinds)
 
     def parameter(self, name: str, value: float, unit: str = "") -> ca.SX:
         """A constant that can change between solves. It may stand wherever a number may."""
@@ -312,6 +314,7 @@ class Problem:
     def _symbol(self, name: str, kind: str) -> ca.SX:
         symbol = ca.SX.sym(name)
         self._kinds[symbol.element_hash()] = kind
+        symbols.register(self, [symbol.element_hash()])
         return symbol
 
     def _expression(self, value: Expression, what: str, allowed: frozenset[str]) -> ca.SX:
