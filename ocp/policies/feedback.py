@@ -91,6 +91,9 @@ def feedback(
                     raise SolveError(
                         f"From {name} = {start:g}: {error} `between` sets the range of stocks.", error.reason
                     ) from None
+                continue
+            if found[-1][0].optimality == "global" and not found[-1][1]:  # the grid has compared the basins already
+                break
         if current().expired:
             raise current().out_of_time()
         if not found:
