@@ -111,6 +111,14 @@ class Page:
 
     def figure(self, name: str, caption: str, figure: Any) -> None:
         """A Matplotlib figure, kept as PNG and PDF."""
+        from matplotlib import rc_context
+
+        # Each save would work out the layout afresh and draw twice, which takes longer than the picture itself.
+        figure.set_dpi(150)
+        if (layout := figure.get_layout_engine()) is not None:
+            layout.execute(figure)
+            with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+                figure.set_layout_engine(None)
         files = {}
         for kind in ("png", "pdf"):
             checkpoint()
