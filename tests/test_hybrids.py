@@ -1,20 +1,20 @@
 """Phases and impulses, by both methods."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 import pytest
 
 import ocp
 from tests.examples import integrator
-from tests.known import HYBRID, TIMETABLES, check_against
+from tests.known import HYBRID, check_against
 
 BOTH = pytest.mark.parametrize(("method", "rel"), [("collocation", 1e-9), ("sweep", 1e-6)])
 
 
-@pytest.mark.parametrize("row", HYBRID + TIMETABLES, ids=lambda row: row.id)
+@pytest.mark.parametrize("row", [row for row in HYBRID if row.name != "pulse-harvest"], ids=lambda row: row.id)
 def test_known_optima(row):
+    """The harvests by pulses are checked in tests/reporting, whose study solves them all."""
     check_against(ocp.solve(ocp.catalogue.load(row.name, **row.settings)), row)
 
 
@@ -52,14 +52,6 @@ def test_the_sweep_agrees(name):
     check = ocp.cross_check(ocp.catalogue.load(name))
     assert check.agree
     assert check.objective_difference < 1e-6
-
-
-@pytest.mark.parametrize(("x0", "bound", "sixty"), [(55, 262.590396, 262.588669), (90, 389.834163, 388.536643)])
-def test_a_timetable_is_worth_no_less_than_one_that_it_contains(x0, bound, sixty):
-    values = [ocp.solve(ocp.catalogue.load("periodic-harvest", m=m, x0=x0)).objective for m in (30, 150, 600, 1800)]
-    assert all(later >= earlier * (1 - 1e-10) for earlier, later in pairwise(values))
-    assert sixty - 5e-7 <= values[2]
-    assert values[3] <= bound
 
 
 @BOTH
@@ -190,8 +182,3 @@ def test_bad_timelines(state, message):
     with pytest.raises(ocp.ModelError, match=message):
         state(p)
         ocp.solve(p)
-
-
-def test_an_optimum_with_an_unused_pulse_is_reported_as_such():
-    others = ocp.solve(ocp.catalogue.load("pulse-harvest", m=4, x0=90)).other_optima
-    assert others[0].objective == pytest.approx(379.8086, abs=5e-5)

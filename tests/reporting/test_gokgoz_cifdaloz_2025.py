@@ -2,6 +2,8 @@ from itertools import pairwise
 
 import pytest
 
+from tests.known import HYBRID, TIMETABLES, check_against
+
 STUDY = "gokgoz-cifdaloz-2025"
 
 
@@ -13,6 +15,17 @@ def test_nothing_is_claimed_as_reproduced(tables):
     verdicts = [row["Verdict"] for rows in tables.values() for row in rows if "Verdict" in row]
     assert verdicts == ["not comparable"] * 13
     assert column(tables["optimal-stock"], "Ours") == pytest.approx([72.549], abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    "row", [row for row in HYBRID if row.name == "pulse-harvest"] + TIMETABLES, ids=lambda row: row.id
+)
+def test_known_optima(row, tables, solved):
+    check_against(solved(row.name, **row.settings), row)
+
+
+def test_an_optimum_with_an_unused_pulse_is_reported_as_such(tables, solved):
+    assert solved("pulse-harvest", m=4, x0=90).other_optima[0].objective == pytest.approx(379.8086, abs=5e-5)
 
 
 def test_free_pulses(tables):
@@ -39,6 +52,13 @@ def test_timetables(tables, name, right, bound):
     by_count = dict(zip((10, 30, 60, 150, 600, 1800), ours))
     for nested in ((10, 30, 60, 600, 1800), (30, 150, 600)):
         assert all(by_count[fine] >= by_count[coarse] - 1e-6 for coarse, fine in pairwise(nested))
+
+
+@pytest.mark.parametrize(("name", "sixty"), [("table-3-1", 262.588669), ("table-3-2", 388.536643)])
+def test_a_timetable_is_worth_no_less_than_one_that_it_contains(tables, name, sixty):
+    by_count = dict(zip((10, 30, 60, 150, 600, 1800), column(tables[name], "Ours")))
+    assert all(by_count[fine] >= by_count[coarse] * (1 - 1e-10) for coarse, fine in pairwise((30, 150, 600, 1800)))
+    assert sixty - 5e-7 <= by_count[600]
 
 
 def test_the_threshold_rule_earns_the_known_optimum(tables):
