@@ -37,6 +37,11 @@ class Checked:
         checks = self.report.evidence.checks
         return _flaw(self.report.error / self.report.magnitude, checks["constraints"].value, checks["states"].value)
 
+    def is_worse_than(self, other: Checked) -> bool:
+        """By more than their errors explain."""
+        loss = self.iterate.scenario.model.sense * (other.iterate.objective - self.iterate.objective)
+        return loss > self.report.error + other.report.error
+
 
 def check(job: Job, iterate: Iterate, exact: bool) -> Checked:
     tol = job.settings.tol

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from ocp.collocation.arcs.meshing import density_from, mesh_for
 from ocp.collocation.arcs.reading import read_survey
@@ -75,17 +76,16 @@ def _from_survey(job: Job, survey: Iterate) -> Iterator[Checked]:
             return
     fixed = graded(job, survey)
     refuse_impulse(job, fixed.iterate)  # a slight one shows only now
-    # Arcs give the junctions' times more digits, and the graded mesh may show which the survey could not.
-    hopeful = not (job.exhausted or fixed.iterate is survey or on_a_wrong_side(fixed.iterate))
-    if (
-        hopeful
-        and (checked := _on_arcs(job, fixed.iterate, density_from(fixed.iterate, density), FROM_GRADED if fixed.accurate else ON_ARCS)) is not None
-    ):
-        yield checked
+    if not (job.exhausted or fixed.iterate is survey or on_a_wrong_side(fixed.iterate)):
+        # Arcs give the junctions' times more digits, and the graded mesh may show those that the survey could not.
+        strategy = FROM_GRADED if fixed.accurate else ON_ARCS
+        with suppress(OutOfTime):
+            checked = _on_arcs(job, fixed.iterate, density_from(fixed.iterate, density), strategy)
+            if checked is not None and not (fixed.accurate and checked.is_worse_than(fixed)):
+                yield checked
     yield fixed
 
 
 def _on_arcs(job: Job, source: Iterate, density: Density, strategy: Strategy) -> Checked | None:
-        return None
     mesh = mesh_for(read_survey(source), source, density, job.settings)
     return converge(job, mesh, rescaled(source.trajectory), strategy)

@@ -23,6 +23,7 @@ _NARROWINGS = 4
 _AT_KINKS, _AT_STEPS = 0.1, 0.3  # of the width, each time: a step must stay wide enough for the mesh to see it
 _LAYER = 3.0  # widths from a wall, within which a rounded path may be sliding along it
 _BARRIER, _ITERATIONS = 1e-5, 80  # of IPOPT, for a narrower rounding
+_SIDED_BARRIER = 1e-4
 _PIECES, _HALF = 3, 0.49
 _MOST_STRIDES, _FAR = 40, 0.5  # solves that move crossings; and the share of its trust radius that calls for another
 _WRONG, _STANDS_OUT = 1e-3, 100.0
@@ -68,10 +69,14 @@ def _sided_survey(job: Job, rounded: Iterate) -> Iterate | None:
     """Crossings are junctions. While they move far, each solve starts again from the rounded survey's even mesh."""
     sides, crossings = _read_sides(rounded)
     found: Iterate | None = None
+    sense, collapsed = job.scenario.model.sense, False
     for _ in range(_MOST_STRIDES):
         start = found or rounded
         mesh = _sided_mesh(rounded.mesh, sides, crossings)
-        if (attempt := surveying.solved_again(job, mesh, start, start.trajectory)) is None:
+        attempt = job.solve(mesh, rescaled(start.trajectory), replace(job.effort(mesh, _SIDED_BARRIER), brisk=True))
+        if not attempt.outcome.succeeded or (
+            found and sense * (attempt.objective - found.objective) < 0 and not collapsed
+        ):
             break
         found, (plan, collapsed) = attempt, current_plan(attempt)
         moves = np.abs(found.mesh.breaks - mesh.breaks)[mesh.junctions]
