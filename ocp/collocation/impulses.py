@@ -22,21 +22,22 @@ _DEGREE = 5  # with a survey's two points, a spike would profit by the quadratur
 _TOLERANCE, _ITERATIONS = 1e-11, 150
 
 
-def refuse_impulse(job: Job, survey: Iterate) -> None:
-    """Raise a diagnosis if a spike of the survey stays as narrow as any mesh lets it be."""
+def refuse_impulse(job: Job, survey: Iterate) -> Iterate:
+    """Raise a diagnosis if a spike of the survey stays as narrow as any mesh lets it be. Returns the closest look."""
     job, spikes = replace(job, scenario=survey.scenario), find_spikes(survey.samples)[:_MOST_SPIKES]
     for zoom in range(_ZOOMS):
         if not spikes:
-            return
+            return survey
         if (closer := _zoomed(job, survey, spikes)) is None:
             if zoom < _CONVINCING or job.exhausted:
-                return
+                return survey
             break
         if zoom == 1 and abs(closer[0].objective - survey.objective) < _INDIFFERENT * survey.magnitude:
-            return  # one of many optima, which only the barrier prefers; the first zoom also changed the degree
+            return survey  # one of many optima, which only the barrier prefers; the first zoom also changed the degree
         survey, spikes = closer
     if spikes:
         raise diagnosed(impulse_words(survey.samples, spikes), "unbounded", survey)
+    return survey
 
 
 def refuse_needle(iterate: Iterate) -> None:

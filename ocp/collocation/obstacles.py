@@ -8,7 +8,8 @@ from ocp.collocation.checked import Checked
 from ocp.collocation.job import Job
 from ocp.collocation.refinement import shortfall
 from ocp.evidence import causes
-from ocp.evidence.spikes import find_spikes
+from ocp.evidence.spikes import likely_impulses
+from ocp.model.compiled import wall_count
 from ocp.runtime.calls import current, finishing
 
 _ROUNDING = 1e-12  # of the objective's parts: sums over hundreds of points and the integrator are no better than this
@@ -29,7 +30,7 @@ def obstacle(job: Job, checked: Checked) -> str:
 
 def _spike(checked: Checked) -> str:
     samples = checked.iterate.samples
-    for spike in find_spikes(samples)[:1]:
+    for spike in likely_impulses(samples)[:1]:
         name, t = samples.scenario.model.controls[spike.control], samples.t[spike.interval].mean()
         return f" The control {name!r} has a spike near t = {t:.4g} and no bound on that side: it may want an impulse."
     return ""
@@ -50,6 +51,7 @@ def _cause(job: Job, checked: Checked) -> str:
     found = (
         causes.crossed_pole(samples, large)
         or causes.met_kink(samples, large)
+        or (_spike(checked).strip() if wall_count(job.scenario.model) else "")
         or causes.chatter(samples)
         or causes.infinite_slope(samples, large)
     )

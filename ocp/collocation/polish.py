@@ -19,6 +19,7 @@ from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.sides import on_a_wrong_side, sided_surveys
 from ocp.errors import OutOfTime
 from ocp.evidence.causes import crossed_pole, tempting_pole
+from ocp.evidence.spikes import find_spikes
 from ocp.model.compiled import wall_count
 
 _SHARE = 0.2  # of an interval of high degree, for each of a survey
@@ -64,6 +65,8 @@ def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
     sided = None
     for sided in sided_surveys(job, survey):
         yield from _from_survey(job, sided)
+        if find_spikes(sided.samples):  # they are the obstacle, whatever the sides
+            return
     if sided is None:
         raise diagnosed(_NO_SIDES, "unconverged", survey)
 
@@ -75,7 +78,8 @@ def _from_survey(job: Job, survey: Iterate) -> Iterator[Checked]:
         if on_a_wrong_side(checked.iterate):
             return
     fixed = graded(job, survey)
-    refuse_impulse(job, fixed.iterate)  # a slight one shows only now
+    if not wall_count(job.scenario.model):  # its zooms would move the crossings
+        refuse_impulse(job, fixed.iterate)  # a slight one shows only now
     if not (job.exhausted or fixed.iterate is survey or on_a_wrong_side(fixed.iterate)):
         # Arcs give the junctions' times more digits, and the graded mesh may show those that the survey could not.
         strategy = FROM_GRADED if fixed.accurate else ON_ARCS

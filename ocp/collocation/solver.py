@@ -27,6 +27,7 @@ from ocp.evidence.causes import Diagnosis
 from ocp.evidence.concavity import is_concave
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.linearity import linear_controls
+from ocp.evidence.spikes import likely_impulses
 from ocp.evidence.tail import unsettled
 from ocp.model.scenario import Scenario
 from ocp.model.typical import typical
@@ -120,6 +121,8 @@ def _search(optima: Optima, guess: Guess | None, guide: Guide | None) -> Optimal
         if not optima.polished:
             raise
         return "global" if confirmed else "local"
+    if optima.polished and not optima.best.report.optimal and likely_impulses(optima.best.iterate.samples):
+        return "local"  # every other start would meet the same
     if guide is None:
         if optima.best.flaw > _POOR and not job.exhausted:
             search.try_starts(optima, islice(of_each_kind(job.scenario, typical(job.scenario)), _RETRIES))

@@ -46,6 +46,7 @@ _ZOOMS, _ZOOM = 3, 3
 _SHORT_SINGULAR = (2, 5)  # intervals: one is a plain switch, and more than five are plainly an arc
 _MOST_LIFTS, _LIFT, _LONGEST_STRIDE = 200, 1e-3, 100.0  # over corners; each is a stride times this much of the horizon
 _ERROR_MARGIN, _LEAST_LOSS = 10.0, 1e-3  # what a survey may overstate: times its own estimate, and of the objective
+_HIDDEN = 1e-2  # a gain from a closer look at a spike that shows an optimum which the first mesh hid
 _GAIN = 1e-7  # relative: a survey's own tolerance
 
 
@@ -162,7 +163,10 @@ def _faithful(iterate: Iterate, growth: float) -> bool:
 def resolve(job: Job, survey: Iterate) -> Iterate:
     """Split the survey's intervals until it follows the dynamics well enough."""
     survey = _past_corners(job, survey)
-    refuse_impulse(job, survey)  # or the splitting would chase it
+    closer = refuse_impulse(job, survey)  # or the splitting would chase it
+    if job.scenario.model.sense * (closer.objective - survey.objective) > _HIDDEN * survey.magnitude:
+        mesh = replace(closer.mesh, degree=np.minimum(closer.mesh.degree, survey.mesh.degree.max()))
+        survey = solved_again(job, mesh, closer, closer.trajectory) or survey
     for _ in range(_ROUNDS):
         if job.may_restate and (tiny := tiny_stocks(survey.samples, survey.magnitude)):
             raise TinyStocks(tiny)

@@ -45,13 +45,15 @@ def linear_controls(samples: Samples) -> Array:
 
 
 def needless_bounds(samples: Samples) -> Array:
-    """[interval, constraint]: uncrossable bounds that a solver may leave out, as no pole or root lies beyond them."""
+    """[interval, constraint]: uncrossable bounds that a solver may leave out, as no pole lies beyond them."""
     needless, model = uncrossable_bounds(samples), samples.scenario.model
     for flow, group in samples.flow_groups() if needless.any() else ():
         guarded = {
             i for hazard in hazards(model) if hazard.law is flow and hazard.kind == "pole" for i in hazard.unknowns
         }
-        needless[np.ix_(group.intervals, [j for j, c in enumerate(flow.constraints) if c.state in guarded])] = False
+        needless[group.intervals, : len(flow.constraints)] &= np.array(
+            [c.state not in guarded for c in flow.constraints], dtype=bool
+        )
     return needless
 
 
@@ -60,8 +62,18 @@ def uncrossable_bounds(samples: Samples) -> Array:
 
     The dynamics keep such a bound by themselves, so it is never truly active, however close the state comes.
     """
+    return _on_bounds(samples)[0].copy()
+
+
+def untouchable_bounds(samples: Samples) -> Array:
+    """[interval, constraint]: state bounds on which the equations have no value."""
+    return _on_bounds(samples)[1]
+
+
+@cached
+def _on_bounds(samples: Samples) -> Array:
     limits, scales = samples.scenario.limits, samples.trajectory.scales
-    uncrossable = np.zeros_like(samples.terms.path[:, 0], dtype=bool)
+    found = np.zeros((2, *samples.terms.path[:, 0].shape), dtype=bool)
     random = np.random.default_rng(0)
     for flow, group in samples.flow_groups():
         bounds = [(j, c.state, c.side) for j, c in enumerate(flow.constraints) if c.state is not None]
@@ -74,8 +86,10 @@ def uncrossable_bounds(samples: Samples) -> Array:
         for j, i, side in bounds:
             at_bound = x.copy()
             at_bound[:, i] = (limits.state_upper if side > 0 else limits.state_lower)[i]
-            rate = flow.along(len(x), Point(t=t, x=at_bound, u=u, v=v, p=samples.scenario.p)).rates[:, i]
+            equations = flow.along(len(x), Point(t=t, x=at_bound, u=u, v=v, p=samples.scenario.p))
+            rate = equations.rates[:, i]
             # An undefined rate is passed over if it is another state's doing; at this bound itself, it needs the bound.
             kept = not (side * rate > 0).any() and np.isfinite(rate).mean() > 0.2
-            uncrossable[group.intervals, j] = kept or np.isinf(at_bound[0, i])
-    return uncrossable
+            found[0, group.intervals, j] = kept or np.isinf(at_bound[0, i])
+            found[1, group.intervals, j] = not np.isfinite(rate + equations.running[:, 0]).any()
+    return found

@@ -19,6 +19,7 @@ _AROUND = 4  # intervals on either side, out to which the control's ordinary lev
 _NOTICEABLE = 1e-3  # of the control's scale: a lower bump is the solver's noise
 _HUGE = 1e12  # times its scale: a path constraint that allows this much is no cap
 _NEEDLE, _TALL = 1e-5, 100.0  # this share of the horizon, at so many times the height elsewhere, is no arc
+_THIN, _HIGH = 2e-3, 5.0  # and these hint at one
 _WEIGHTY = 1e-6  # of the control's whole integral: a needle with less is only an arc that has shrunk away
 _INSTANT = 1e-4  # of the horizon: what a message counts as one time
 _MOVED = 5e-4  # of its scale: the least jump of a state that a message tells
@@ -65,16 +66,21 @@ def find_spikes(samples: Samples) -> list[Spike]:
     return _uncapped(samples, _apart(found))
 
 
-def find_needles(samples: Samples) -> list[Spike]:
+def find_needles(samples: Samples, width: float = _NEEDLE, height: float = _TALL) -> list[Spike]:
     """Spikes that a mesh has followed until they are too narrow to be anything but impulses."""
     trajectory, found = samples.trajectory, []
-    narrow = samples.widths < _NEEDLE * trajectory.span
+    narrow = samples.widths < width * trajectory.span
     for j, side, linear in _unbounded(samples) if not narrow.all() else ():
         u = side * trajectory.controls[:, 0, j]
-        masses = np.where(narrow & linear & (u > _TALL * np.abs(u[~narrow]).max()), u * samples.widths, 0.0)
+        masses = np.where(narrow & linear & (u > height * np.abs(u[~narrow]).max()), u * samples.widths, 0.0)
         if masses.max() > _WEIGHTY * (np.abs(u) @ samples.widths):
             found.append(Spike(j, side, int(masses.argmax()), 0.0))
     return _uncapped(samples, found)
+
+
+def likely_impulses(samples: Samples) -> list[Spike]:
+    """Spikes on any mesh, even or graded, that no zoom has tested."""
+    return find_needles(samples, _THIN, _HIGH) or find_spikes(samples)
 
 
 def _apart(spikes: list[Spike]) -> list[Spike]:

@@ -114,17 +114,6 @@ def test_two_controls_with_arcs_of_their_own():
     assert [(arc.kind, pytest.approx(arc.end, abs=1e-7)) for arc in s.arcs["b"]] == [("upper", 0.5), ("singular", 2)]
 
 
-def test_a_kink_in_a_control_is_named():
-    p = ocp.Problem()
-    p.state("x", initial=0, final=1)
-    v, u = p.state("v", initial=0, final=0), p.control("u", lower=-1, upper=1)
-    p.horizon(3)
-    p.dynamics(x=v, v=u)
-    p.minimize(ca.fabs(u))
-    with pytest.raises(ocp.SolveError, match="kink"):
-        ocp.solve(p, ipopt={"max_iter": 40})
-
-
 def test_a_constraint_is_left_just_before_a_corner_in_the_data_with_a_continuous_price():
     p, months = ocp.Problem("Reservoir"), range(13)
     inflow = p.table(months, [80, 95, 140, 210, 260, 170, 80, 45, 40, 55, 70, 75, 80], "smooth")

@@ -21,8 +21,8 @@ from ocp.collocation.arcs.ties import read_together, tied
 from ocp.collocation.mesh import Mesh
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.evidence.arcs import OPPOSITE, control_labels, joined, runs, sharpen
-from ocp.evidence.linearity import uncrossable_bounds
-from ocp.model.compiled import Flow, equalities, wall_count
+from ocp.evidence.linearity import uncrossable_bounds, untouchable_bounds
+from ocp.model.compiled import equalities, wall_count
 from ocp.model.hamiltonian import UNREACHED, reach
 from ocp.runtime.arrays import Array
 from ocp.solution.result import Arc
@@ -32,6 +32,7 @@ _STEEP = 0.2  # of the size of the terms in H_u
 _NOISY_STEP, _NOISY_SHARE = 0.5, 0.8  # a Newton step on H of this share of the control's scale, at this quantile
 _WEAK_EFFECT = 1e-3  # of a control's greatest effect, all along a stretch on which it loses that
 _PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
+_BRIEF, _SPIKE = 1e-3, 0.9  # of the horizon, and of a multiplier that lies in one interval: together a touch
 _TOUCHING, _GAP = 1e-4, 1e-3  # relative slacks: of an active constraint on a survey, and of a gap that is only ringing
 
 
@@ -147,7 +148,7 @@ def _pressed(iterate: Iterate) -> Array:
     pressed = (pressure > _PRESSURE) & (nearest < _TOUCHING) & (pressure > nearest)
     if not pressed.any():
         return pressed
-    pressed &= ~uncrossable_bounds(samples)
+    pressed &= ~(uncrossable_bounds(samples) | untouchable_bounds(samples))
     for flow, group in samples.flow_groups():
         usable = np.zeros(pressed.shape[1], dtype=bool)
         usable[: len(flow.constraints)] = (reach(flow).order < UNREACHED) & ~equalities(flow)
@@ -159,23 +160,15 @@ def _pressed(iterate: Iterate) -> Array:
                 if not gap.label and (nearest[gap.first : gap.stop, j] < _GAP).all():
                     pressed[gap.first : gap.stop, j] = True
             for run in runs(pressed[step.first : step.stop, j], step.first):
+                if not run.label:
+                    continue
+                order = reach(iterate.scenario.model.steps[iterate.mesh.step[run.first]].flow).order[j]
+                inside, count = slice(run.first, run.stop), run.stop - run.first
+                brief = samples.widths[inside].sum() < _BRIEF * iterate.mesh.span
+                spike = order and brief and pressure[inside, j].max() > _SPIKE * pressure[inside, j].sum()
                 # A constraint that is touched only in passing stays an inequality, which refinement then resolves.
-                flow = iterate.scenario.model.steps[iterate.mesh.step[run.first]].law
-                if (
-                    run.label
-                    and isinstance(flow, Flow)
-                    and run.stop - run.first <= min(reach(flow).order[j], 2)
-                    and step.stop - step.first > 2
-                ):
-                    pressed[run.first : run.stop, j] = False
-                elif (
-                    run.label
-                    and run.stop - run.first > 2
-                    and isinstance(flow, Flow)
-                    and reach(flow).order[j]
-                    and run.first > step.first
-                ):
-                    pressed[run.first, j] = (
-                        residuals.excess[run.first, 0, j] > -_TOUCHING
-                    )  # it may arrive only at the end
+                if (spike or count <= min(order, 2)) and step.stop - step.first > 2:
+                    pressed[inside, j] = False
+                elif count > 2 and order and run.first > step.first:  # it may arrive only at the interval's end
+                    pressed[run.first, j] = residuals.excess[run.first, 0, j] > -_TOUCHING
     return pressed

@@ -19,7 +19,7 @@ from ocp.collocation.arcs.plan import (
 from ocp.collocation.mesh import Knot, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.evidence.arcs import OPPOSITE, joined, runs
-from ocp.evidence.linearity import uncrossable_bounds
+from ocp.evidence.linearity import uncrossable_bounds, untouchable_bounds
 from ocp.evidence.report import residual_weights
 from ocp.model.compiled import Point
 from ocp.model.hamiltonian import path_derivatives, reach
@@ -237,7 +237,7 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     # A second-order constraint can be active with no multiplier at all between its ends.
     level = (excess > -_ON_CONSTRAINT).all(axis=1) & (mesh.status[:, j] == Status.INEQUALITY) & ~beside
     added[level] |= mesh.widths[level].sum() > _LASTING * mesh.span
-    added &= (usable & inequality & ~uncrossable_bounds(samples)[:, j])[:, None]
+    added &= (usable & inequality & ~(uncrossable_bounds(samples) | untouchable_bounds(samples))[:, j])[:, None]
     if not (released.any() or added.any()):
         return None
     labels = np.where((active[:, None] & ~released) | added, "active", "interior")

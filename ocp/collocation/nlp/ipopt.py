@@ -165,7 +165,6 @@ class Solver:
                 "tol": effort.tolerance,
                 "compl_inf_tol": effort.complementarity,
                 "acceptable_tol": 1e3 * effort.tolerance,
-                "acceptable_compl_inf_tol": 1e2 * effort.complementarity,
                 "max_iter": effort.iterations,
             }
         )
@@ -174,6 +173,8 @@ class Solver:
             options["warm_start_mult_bound_push"] = min(1e-12, effort.barrier)
         if effort.brisk:
             options |= _BRISK | {"warm_start_mult_bound_push": effort.barrier}
+            # On a fine mesh every bound adds the barrier to the error, so IPOPT must not settle for a large one.
+            options["acceptable_compl_inf_tol"] = max(1e2 * effort.complementarity, effort.tolerance / 100)
         if effort.adaptive:
             options["mu_strategy"] = "adaptive"
         for name in _DISTANCES & options.keys():
