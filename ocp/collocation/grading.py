@@ -12,11 +12,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.collocation.arcs.plan import pressures, rooms
 from ocp.collocation.arcs.reading import at_bounds
 from ocp.collocation.checked import Checked, check, estimated_flaw
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
-from ocp.collocation.mesh import Knot, Mesh, Mode, Status, lay_out_modes, serving, split
+from ocp.collocation.mesh import Knot, Mesh, Mode, Status, serving, split
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.refinement import degrees_and_pieces, objective_shortfall
@@ -32,10 +33,12 @@ from ocp.solution.trajectory import Trajectory
 
 _ROUNDS, _PATIENCE, _PROGRESS = 16, 3, 2.0  # in all, and without the shortfall's falling by this factor
 _ROUGH, _HIGHEST = 4, 8  # degrees. On the first, a SINGULAR control is a straight line, which cannot overshoot
-_MOST_PIECES, _HALVING = 8, 16.0
+_FIRST_PIECES, _MOST_PIECES = 3, 8  # of a survey's interval, whose error is mostly that of its degree; and later
+_HALVING = 16.0  # the fall of a line's error when its interval is halved
 _LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of the control near them
 _MARGIN = 4.0  # within the limits of the checks
 _BARRIERS, _TOLERANCE, _ITERATIONS = (1e-8, 1e-3), 1e-11, 120
+_LOOSER = 30.0  # than on arcs: with all bounds in play, a smaller last barrier costs many iterations
 _PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-5  # a multiplier's relative worth; slacks at one point, and at all
 
 
@@ -47,7 +50,7 @@ def graded(job: Job, survey: Iterate) -> Checked:
         mesh = _regraded(job, iterate, ratio)
         if (longer := lengthened(iterate, mesh, job.settings.accuracy / 10)) is not None:
             mesh, guess, least = longer, held(guess), math.inf
-        if (solved := _solve(job, mesh, guess, iterate.error, best is not survey)) is None:
+        if (solved := _solve(job, mesh, guess, iterate, best is not survey)) is None:
             break
         iterate, guess, ratio = solved, solved.trajectory, _shortfall(solved, tol)
         best = min(best, iterate, key=estimated_flaw)
@@ -63,13 +66,15 @@ def graded(job: Job, survey: Iterate) -> Checked:
     return check(job, best, False)
 
 
-def _solve(job: Job, mesh: Mesh, guess: Trajectory, error: float, may_stop: bool) -> Iterate | None:
-    near = float(np.clip(100 * error / len(mesh), *_BARRIERS))
+def _solve(job: Job, mesh: Mesh, guess: Trajectory, last: Iterate, may_stop: bool) -> Iterate | None:
+    near = float(np.clip(100 * last.error / len(mesh), *_BARRIERS))
+    looser = _LOOSER * min(last.magnitude / last.trajectory.scales.objective, 1.0)
     for barrier in (near, _BARRIERS[1]):
         if job.exhausted or not job.fits(mesh):
             break
         try:
-            effort = replace(job.effort(mesh, barrier, job.settings.tol / 100, _ITERATIONS), brisk=barrier == near)
+            effort = job.effort(mesh, barrier, job.settings.tol / 100, _ITERATIONS)
+            effort = replace(effort, complementarity=looser * effort.complementarity, brisk=True)
             if (iterate := job.solve(mesh, guess, effort)).outcome.succeeded:
                 return iterate
         except OutOfTime:
@@ -96,8 +101,7 @@ def _behaviour(iterate: Iterate) -> tuple[Array, Array]:
     sides = np.asarray(upper.all(axis=1) * 1 - lower.all(axis=1))
     # A control that rests on a bound against its switching function has a switch to come.
     leaving = (sides[:, None] * iterate.residuals.switching < 0).any(axis=1)
-    worth = iterate.trajectory.path_multipliers[:, 0] * np.nanmax(samples.terms.path_size, axis=1, initial=0.0)
-    worth *= samples.discounting.max() / iterate.magnitude * (mesh.span / samples.widths)[:, None]
+    worth = pressures(iterate) * (mesh.span / samples.widths)[:, None]
     slack = np.abs(excess).min(axis=1)
     binding = (worth > np.maximum(_PRESSURE, slack)) & ~uncrossable_bounds(samples)
     averaged = mesh.status == Status.AVERAGED
@@ -109,7 +113,9 @@ def _behaviour(iterate: Iterate) -> tuple[Array, Array]:
 def _regraded(job: Job, iterate: Iterate, ratio: Array) -> Mesh:
     mesh, (behaviour, changing), count = iterate.mesh, _behaviour(iterate), iterate.mesh.modes.shape[1]
     differs, means = (behaviour[1:] != behaviour[:-1]) | changing[1:] | changing[:-1], iterate.trajectory.controls[:, 0]
-    differs[:, :count] |= np.abs(np.diff(means, axis=0)) > _LEAP * np.abs(means[1:] + means[:-1])
+    curved = (job.scenario.model.sense * iterate.samples.terms.H_uu[:, 1:-1] < 0).all(axis=1)
+    sums = np.maximum(np.abs(means[1:] + means[:-1]), np.median(np.abs(means), axis=0) / _LEAP)
+    differs[:, :count] |= curved[1:] & (np.abs(np.diff(means, axis=0)) > _LEAP * sums)
     differs &= mesh.knots[1:-1, None] == Knot.INNER
     unsteady = changing | np.pad(differs, ((0, 1), (0, 0))) | np.pad(differs, ((1, 0), (0, 0)))
     inside = (behaviour[:, :count] == 0) & iterate.samples.free
@@ -121,29 +127,52 @@ def _regraded(job: Job, iterate: Iterate, ratio: Array) -> Mesh:
     halved = failing & ~rough & (mesh.degree == _ROUGH) & (ratio < _HALVING)
     smooth = mesh.divisible & np.where(failing, ~rough & ~halved, was_smooth)
     degree = np.where(smooth, np.where(was_smooth, degree, _ROUGH + 1), _ROUGH)
-    cuts = np.clip(np.ceil(np.sqrt(3 * ratio)), 2, _MOST_PIECES)
+    cuts = np.clip(np.ceil(np.sqrt(10 * ratio)), 3, np.where(mesh.degree < _ROUGH, _FIRST_PIECES, _MOST_PIECES))
     pieces = np.select([rough & failing, halved, was_smooth], [cuts, 2, pieces], 1).astype(int)
 
-    modes = lay_out_modes(job.scenario, mesh.step, mesh.modes == Mode.HELD)
-    curved = (job.scenario.model.sense * iterate.samples.terms.H_uu[:, 1:-1] < 0).all(axis=1)
-    resting = (behaviour[:, count:] > 0).any(axis=1, keepdims=True)
-    moving = (inside | changing[:, :count] | resting) & (modes >= Mode.FREE) & mesh.divisible[:, None]
-    modes = np.where(moving, np.where(curved & inside & smooth[:, None], Mode.FREE, Mode.SINGULAR), modes)
-    modes[~moving & (modes == Mode.FREE) & mesh.divisible[:, None]] = Mode.CONSTANT
-    steady = (behaviour[:, count:] > 0) & (~unsteady[:, count:] | smooth[:, None])
-    status = np.where(mesh.divisible[:, None], Status.THROUGHOUT, np.full(mesh.status.shape, Status.INEQUALITY))
-    able = inside & (~unsteady[:, :count] | smooth[:, None])
-    for flow, group in iterate.samples.flow_groups():
-        k, acting = group.intervals, reach(flow).controls
-        held = steady[k, : len(acting)] | equalities(flow)
-        for i, row in zip(k[held.any(axis=1)].tolist(), held[held.any(axis=1)]):
-            candidates = acting[row] & able[i]
-            regular = candidates & curved[i]
-            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates))] = Mode.FREE
-            status[i, : len(acting)][row & (acting @ (modes[i] == Mode.FREE))] = Status.INEQUALITY
-    status[needless_bounds(iterate.samples)] = Status.IGNORED
+    # Where a state rests on a constraint its costate is not unique, and constant controls would let it wander.
+    pure = _pure(iterate)
+    resting = ((behaviour[:, count:] > 0) & pure).any(axis=1, keepdims=True)
+    chosen = (mesh.modes != Mode.HELD) & iterate.samples.free & mesh.divisible[:, None]
+    modes = np.where(inside | changing[:, :count] | resting, Mode.SINGULAR, Mode.CONSTANT)
+    modes = np.where(chosen, np.where(curved & inside & smooth[:, None], Mode.FREE, modes), mesh.modes)
+    steady = ~unsteady | smooth[:, None]
+    status = _served(
+        iterate, modes, inside & steady[:, :count], (behaviour[:, count:] > 0) & steady[:, count:], curved, smooth
+    )
     degree = np.where(mesh.divisible, job.settings.degree or degree, mesh.degree)
     if walls := wall_count(job.scenario.model):
-        modes[:, -walls:] = mesh.modes[:, -walls:]
         mesh = with_crossings(mesh, behaviour[:, count : count + walls] > 0, steps_among_walls(iterate))
     return split(replace(mesh, degree=degree, modes=modes, status=status), pieces)[0]
+
+
+def _pure(iterate: Iterate) -> Array:
+    """[interval, constraint]: whether no control occurs in it."""
+    pure = np.zeros(iterate.mesh.status.shape, dtype=bool)
+    for flow, group in iterate.samples.flow_groups():
+        pure[group.intervals, : len(flow.constraints)] = reach(flow).order > 0
+    return pure
+
+
+def _served(iterate: Iterate, modes: Array, able: Array, binding: Array, curved: Array, smooth: Array) -> Array:
+    """Free an `able` control, in place, for each equality or `binding` constraint. Returns their statuses."""
+    mesh, room = iterate.mesh, rooms(iterate)
+    status = np.where(mesh.divisible[:, None], Status.THROUGHOUT, np.full(mesh.status.shape, Status.INEQUALITY))
+    for flow, group in iterate.samples.flow_groups():
+        k, acting = group.intervals, reach(flow).controls
+        held = (binding[k, : len(acting)] | equalities(flow)) & mesh.divisible[k, None]
+        for i, row in zip(k[held.any(axis=1)].tolist(), held[held.any(axis=1)]):
+            candidates = acting[row] & able[i]
+            if smooth[i]:  # at a vertex, an equality takes a control that is at a bound
+                candidates |= (
+                    acting[row] & (modes[i] >= Mode.FREE) & (equalities(flow)[row] & ~candidates.any(axis=1))[:, None]
+                )
+            regular = candidates & curved[i]
+            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates), room[i])] = Mode.FREE
+            served = acting @ (modes[i] == Mode.FREE)
+            status[i, : len(acting)][row & served] = Status.INEQUALITY
+            # An equality that nothing serves holds at both ends, so its controls need a value at each.
+            lines = (equalities(flow) & ~served) @ acting & (modes[i] == Mode.CONSTANT)
+            modes[i, lines] = Mode.SINGULAR
+    status[needless_bounds(iterate.samples)] = Status.IGNORED
+    return status

@@ -49,7 +49,7 @@ class Status(IntEnum):
     IGNORED = 2  # the dynamics keep it by themselves
     RESTING = 3  # the state rests on it with no control to spare, so only the stretch's last point needs it
     AVERAGED = 4  # an inequality; one that a CONSTANT control must keep holds on average, or only one point would bind
-    THROUGHOUT = 5  # an inequality, at the interval's start too: a control that jumps there could break it unseen
+    THROUGHOUT = 5  # at the start too, where a control that jumps could break it; an equality at the two ends only
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,12 +164,12 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
     step = step[segment]
     pinned = model.instant[step] | (~(model.free_times[step] | model.free_times[step + 1]) & (np.diff(breaks) <= close))
     degrees = np.where(is_jump(model)[step] | pinned | np.isinf(breaks[1:]), 1, degree)
-    modes = lay_out_modes(scenario, step, pinned)
+    modes = _first_modes(scenario, step, pinned)
     status = np.full((len(step), path_width(model)), Status.INEQUALITY)
     return Mesh(breaks, knots, step, degrees, modes, np.zeros(modes.shape, dtype=bool), status)
 
 
-def lay_out_modes(scenario: Scenario, step: Array, held: Array) -> Array:
+def _first_modes(scenario: Scenario, step: Array, held: Array) -> Array:
     """CONSTANT for each control that can be chosen, but FREE for one that serves an equality."""
     model = scenario.model
     modes = np.full((len(step), len(model.controls)), Mode.HELD)
@@ -183,12 +183,13 @@ def lay_out_modes(scenario: Scenario, step: Array, held: Array) -> Array:
     return modes
 
 
-def serving(candidates: Array) -> list[int]:
-    """Give each constraint (a row) a control of its own (a column), where one is left. It needs a value at every
-    point."""
+def serving(candidates: Array, room: Array | None = None) -> list[int]:
+    """Give each constraint (a row) a control of its own (a column), where one is left: that with the most `room` to
+    its bounds, or the last. It needs a value at every point."""
+    order = range(candidates.shape[1]) if room is None else np.argsort(room, kind="stable").tolist()
     taken: list[int] = []
     for row in sorted(candidates.tolist(), key=sum):
-        taken += [j for j, acts in enumerate(row) if acts and j not in taken][-1:]
+        taken += [j for j in order if row[j] and j not in taken][-1:]
     return taken
 
 

@@ -59,7 +59,11 @@ class Restatement:
             outlook = guide.scout(typical(self.typed), self.carried_back(known, 0), size)
             return replace(outlook, guesses=[self.guess(guess) for guess in outlook.guesses])
 
-        return Guide(guide.scout and scout, lambda: [self.guess(guess) for guess in guide.steady_states()])
+        # No grid resolves a stock that is small enough to need its logarithm.
+        return Guide(
+            None if self.form.logarithms else guide.scout and scout,
+            lambda: [self.guess(guess) for guess in guide.steady_states()],
+        )
 
     def carried_back(self, found: Trajectory, halvings: int = _HALVINGS) -> Trajectory:
         """The typed problem's trajectory. Only the restated multipliers have a use, so its own are left at zero."""

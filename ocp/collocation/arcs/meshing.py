@@ -12,6 +12,7 @@ from ocp.collocation.arcs.plan import (
     current_plan,
     effects,
     kinds_on,
+    rooms,
     side_modes,
 )
 from ocp.collocation.mesh import Density, Knot, Mesh, Mode, Status, density_of, lay_out, serving, step_times
@@ -135,6 +136,9 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
         np.searchsorted(source.mesh.breaks, (mesh.breaks[:-1] + mesh.breaks[1:]) / 2) - 1, 0, len(source.mesh) - 1
     )
     riding = np.abs(source.residuals.excess[old]).max(axis=1) < _RIDING
+    # One control serves all along a segment, so its least room there counts.
+    first = np.flatnonzero(mesh.knots[:-1] != Knot.INNER)
+    room = np.repeat(np.minimum.reduceat(rooms(source)[old], first), np.diff(first, append=len(mesh)), axis=0)
     for group, before in zip(group_intervals(source.scenario.model, mesh.step), source.samples.groups):
         if not isinstance(flow := group.law, Flow):
             continue
@@ -149,7 +153,7 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
         for i in k[((status[k, :count] == Status.ACTIVE) | equality).any(axis=1)]:
             candidates = acting[(status[i, :count] == Status.ACTIVE) | equality] & (modes[i] >= Mode.FREE)
             regular = candidates & continuous
-            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates))] = Mode.FREE
+            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates), room[i])] = Mode.FREE
         resting = unserved & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
         status[k, :count] = np.where(resting, Status.RESTING, status[k, :count])
         status[k, :count] = np.where(needless[before.intervals[0], :count], Status.IGNORED, status[k, :count])

@@ -112,6 +112,18 @@ def effects(iterate: Iterate) -> Array:
     return sizes / np.maximum(sizes.max(axis=0), 1e-300)
 
 
+def rooms(iterate: Iterate) -> Array:
+    """[interval, control]: its least distance from a bound, over its scale."""
+    return np.minimum(*iterate.samples.room).min(axis=1) / iterate.trajectory.scales.controls
+
+
+def pressures(iterate: Iterate) -> Array:
+    """[interval, constraint]: what its multiplier makes a constraint's own size worth, relative to the objective."""
+    samples = iterate.samples
+    size = np.nanmax(samples.terms.path_size, axis=1, initial=0.0)
+    return iterate.trajectory.path_multipliers[:, 0] * size * samples.discounting.max() / iterate.magnitude
+
+
 def servable(iterate: Iterate, inside: Array) -> Array:
     """[interval, constraint]: whether a control that is off its bounds can hold the constraint."""
     able = np.zeros(iterate.mesh.status.shape, dtype=bool)

@@ -15,6 +15,7 @@ from ocp.collocation.arcs.plan import (
     from_intervals,
     from_samples,
     newton_step,
+    pressures,
     servable,
 )
 from ocp.collocation.arcs.ties import read_together, tied
@@ -142,9 +143,7 @@ def _curvature(iterate: Iterate, inside: Array) -> tuple[Array, Array]:
 def _pressed(iterate: Iterate) -> Array:
     """[interval, constraint]: stretches over which an inequality carries a multiplier, with small gaps closed."""
     samples, residuals = iterate.samples, iterate.residuals
-    size = np.nanmax(samples.terms.path_size, axis=1, initial=0.0)
-    pressure = iterate.trajectory.path_multipliers[:, 0] * size * samples.discounting.max() / iterate.magnitude
-    nearest = -residuals.excess.max(axis=1)
+    pressure, nearest = pressures(iterate), -residuals.excess.max(axis=1)
     pressed = (pressure > _PRESSURE) & (nearest < _TOUCHING) & (pressure > nearest)
     if not pressed.any():
         return pressed

@@ -14,6 +14,7 @@ from ocp.collocation.arcs.plan import (
     current_plan,
     from_intervals,
     from_samples,
+    pressures,
     servable,
 )
 from ocp.collocation.mesh import Knot, Mode, Status
@@ -38,6 +39,7 @@ _SHORTEST_ARC, _LONGEST_SQUEEZED = 1e-8, 0.2  # of the horizon, and of the inter
 _SIDE_SHARE = 0.3  # of an imitated impulse, that must lie at one end
 _TRIM = 0.3  # from either end of a new bang arc
 _ON_CONSTRAINT = 1e-5  # relative slack
+_BARRIER_ONLY = 1e-8  # a pressure
 _CARRIES = 1e-3  # of the mean multiplier
 _SPREAD, _SPREAD_OVER = (
     0.2,
@@ -228,6 +230,7 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
         (excess > -_ON_CONSTRAINT)
         & (mesh.status[:, j, None] == Status.INEQUALITY)
         & (masses > _CARRIES * total / len(mesh))[:, None]
+        & (pressures(iterate)[:, j, None] > _BARRIER_ONLY)
     )
     usable = servable(iterate, (mesh.modes == Mode.FREE) | (mesh.modes == Mode.SINGULAR))[:, j] & mesh.divisible
     beside = np.append(active[1:], False) | np.append(False, active[:-1])

@@ -172,7 +172,7 @@ class Solver:
             options |= _WARM | {"mu_init": effort.barrier}
             options["warm_start_mult_bound_push"] = min(1e-12, effort.barrier)
         if effort.brisk:
-            options |= _BRISK | {"warm_start_mult_bound_push": effort.barrier}
+            options |= _BRISK | {"warm_start_mult_bound_push": effort.barrier, "mu_target": effort.complementarity / 10}
             # On a fine mesh every bound adds the barrier to the error, so IPOPT must not settle for a large one.
             options["acceptable_compl_inf_tol"] = max(1e2 * effort.complementarity, effort.tolerance / 100)
         if effort.adaptive:

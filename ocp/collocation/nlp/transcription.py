@@ -126,6 +126,7 @@ class _Transcriber:
         sizes = batch.sizes[:, earned.stop :].max(axis=0)
         wanted, exact = general & (status != Status.IGNORED), equality | (status == Status.ACTIVE)
         k, constraints = unknowns.interval[points], slice(earned.stop, None)
+        wanted &= ~(equality & (self.mesh.status[k, :count] == Status.THROUGHOUT) & (unknowns.s[points, None] < 1))
         pointwise = (self.mesh.modes[k] == Mode.FREE) @ reach(flow).controls.T | (reach(flow).order > 0) | equality
         averaged = (self.mesh.status[k, :count] == Status.AVERAGED) & ~pointwise
         self.path[points, :count] = builder.constrain(batch, constraints, wanted & ~averaged, exact)
@@ -133,14 +134,14 @@ class _Transcriber:
             rows = builder.constrain_means(batch, constraints, wanted & averaged, k, weights)
             self.path[points, :count] = np.where(averaged, rows, self.path[points, :count])
             self.shares[points, :count] = np.where(averaged, weights[:, None], 1.0)
-        self.enter(flow, group, general & ~equality, sizes)
+        self.enter(flow, group, general, sizes)
         self.join(flow, group)
 
-    def enter(self, flow: Flow, group: Group, inequalities: Array, sizes: Array) -> None:
+    def enter(self, flow: Flow, group: Group, general: Array, sizes: Array) -> None:
         """No point lies at an interval's start, so state constraints need rows of their own where a phase begins."""
         k, order = group.intervals, reach(flow).order
         begins, asked = np.diff(k, prepend=-2) > 1, self.mesh.status[k, : len(order)] == Status.THROUGHOUT
-        wanted = inequalities & np.where(order > 0, begins[:, None], asked)
+        wanted = general & np.where(order > 0, begins[:, None] & ~equalities(flow), asked)
         if walls := self.unknowns.walls:
             changes, met = (np.vstack([np.zeros(walls, dtype=bool), part])[k] for part in self.unknowns.crossings)
             jumped = changes & ~met & (order[:walls] == 0) & ~self.mesh.pinned[k, None]
@@ -149,7 +150,9 @@ class _Transcriber:
         if (chosen := wanted.any(axis=1)).any():
             k = k[chosen]
             batch = self.apply(constraint_kernel(flow), group, k, np.full(len(k), -1.0))
-            self.entry[k, : len(order)] = self.builder.constrain(batch, slice(len(order)), wanted[chosen], False, sizes)
+            self.entry[k, : len(order)] = self.builder.constrain(
+                batch, slice(len(order)), wanted[chosen], equalities(flow), sizes
+            )
 
     def join(self, flow: Flow, group: Group) -> None:
         """Conditions at the junctions of constrained arcs. The optimum meets them anyway, but they fix the times.

@@ -15,7 +15,7 @@ from ocp.collocation.starts.climbing import climb
 from ocp.errors import OutOfTime
 from ocp.evidence.concavity import is_concave
 from ocp.evidence.finding import Failure
-from ocp.model.compiled import is_jump
+from ocp.model.compiled import is_jump, wall_count
 from ocp.model.scenario import time_slopes
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
@@ -56,6 +56,7 @@ class Optima:
     polished: list[Checked] = field(default_factory=list)
     waiting: list[Iterate] = field(default_factory=list)  # surveys
     met: list[Iterate] = field(default_factory=list)
+    sources: list[Iterate] = field(default_factory=list)  # the surveys of accurate results, which may round off kinks
     listing_until: float = np.inf  # the work after which lesser optima are no longer polished
 
     def value(self, iterate: Iterate) -> float:
@@ -72,7 +73,8 @@ class Optima:
         return True
 
     def _known(self, survey: Iterate) -> bool:
-        return any(checked.accurate and _alike(survey, checked.iterate) for checked in self.polished)
+        accurate = [checked.iterate for checked in self.polished if checked.accurate]
+        return any(_alike(survey, known) for known in accurate + self.sources)
 
     def polish(self, patience: float = np.inf) -> None:
         """Take the best of the waiting surveys to full accuracy. Only the first one's failure is raised. One that is
@@ -89,7 +91,8 @@ class Optima:
 
     def _polish(self, survey: Iterate, patience: float) -> None:
         job = self.job
-        if self.polished and self.value(survey) + 3 * survey.error * survey.magnitude < self._merit(self.best)[1]:
+        best = max(map(self.value, self.sources), default=self._merit(self.best)[1] if self.polished else -np.inf)
+        if self.value(survey) + 3 * survey.error * survey.magnitude < best:
             self.listing_until = min(self.listing_until, sum(job.work) + 2 * _LISTING_WORK)
             if (work := min(job.settings.work, self.listing_until, sum(job.work) + _LISTING_WORK)) <= sum(job.work):
                 return
@@ -102,6 +105,9 @@ class Optima:
             return
         self.polished.append((_with_idle_pulses_held(job, survey) if self.polished else None) or polish(job, survey))
         found = self.polished[-1].iterate
+        if wall_count(job.scenario.model):  # the rounded survey's worth is not the problem's
+            self.sources += [survey] * self.polished[-1].accurate
+            return
         if surveying.is_worse(found, survey) and distance(found.trajectory, survey.trajectory) > ALIKE:
             # Polishing slid to another optimum. What the survey's own policy attains must not be lost.
             self.polished.append(check(job, survey, False))
