@@ -8,10 +8,11 @@ from ocp.evidence.fitting import applied_controls
 from ocp.evidence.samples import group_intervals, rows
 from ocp.model.compiled import Flow, Point, path_width
 from ocp.model.corners import inner_times
-from ocp.model.hamiltonian import hamiltonian_terms
+from ocp.model.hamiltonian import hamiltonian_terms, path_normals
 from ocp.model.scenario import Scenario
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, call_rows
 from ocp.solution.trajectory import Scales, Trajectory
+from ocp.sweep.path_constraints import PathMultipliers
 
 # Legendre coefficients from the values at both ends and the slopes there, the latter times the width.
 _HERMITE = np.array([[30, 30, 5, -5], [-36, 36, -3, -3], [0, 0, -5, 5], [6, -6, 3, 3]]) / 60
@@ -29,6 +30,7 @@ def interpolate(
     integrals: Array,
     integral_prices: Array,
     end_multipliers: Array,
+    path: PathMultipliers | None = None,
 ) -> Trajectory:
     """States and current-value costates are given at the breaks, and controls at both ends of each interval."""
     model, widths = scenario.model, np.diff(breaks)
@@ -41,9 +43,15 @@ def interpolate(
         if isinstance(flow := group.law, Flow):
             k, count = group.intervals, 2 * len(group.intervals)
             worth = integral_prices / scenario.discounting(t[k].reshape(-1, 1))
-            weights = np.hstack([rows(prices[k]), np.ones((count, 1)), worth, np.zeros((count, len(flow.constraints)))])
             v = np.repeat(variables[group.variables], 2, axis=0)
             points = Point(t=t[k].ravel(), x=rows(x[k]), u=rows(controls[k]), v=v, p=scenario.p)
+            pull = np.zeros((count, len(flow.constraints)))
+            if path is not None and flow.constraints:
+                pull = -model.sense * rows(path.density[k, :, : len(flow.constraints)])
+                atoms = path.atoms[k, :, : len(flow.constraints)] * [[1], [-1]]
+                normals = call_rows(path_normals(flow), count, *points)[0].reshape(*atoms.shape, -1)
+                prices[k] += model.sense * np.einsum("kej,keji->kei", atoms, np.nan_to_num(normals))
+            weights = np.hstack([rows(prices[k]), np.ones((count, 1)), worth, pull])
             terms = hamiltonian_terms(flow, count, points, weights)
             x_slopes[k] = terms.rates.reshape(x[k].shape) * widths[k, None, None]
             price_slopes[k] = (scenario.discount * prices[k] - terms.H_x.reshape(x[k].shape)) * widths[k, None, None]
@@ -55,7 +63,7 @@ def interpolate(
         _HERMITE @ np.concatenate([x, x_slopes], axis=1),
         lines,
         _HERMITE @ np.concatenate([prices, price_slopes], axis=1),
-        np.zeros((len(step), 4, path_width(model))),
+        np.zeros((len(step), 4, path_width(model))) if path is None else path.coefficients,
         variables,
         integrals,
         integral_prices,

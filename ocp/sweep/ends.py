@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import casadi as ca
 import numpy as np
@@ -17,15 +18,29 @@ class Ends:
     """Both functions take z = (first x, last x, integrals, v, tail x, tail u), the tail's start, and p.
 
     The constraints are the model's own, then final values, the states' bounds at the end, and the tail's balance.
+    Last come the path constraints that are imposed in the tail.
     """
 
     value: ca.Function  # → terminal term, constraints
     adjoint: ca.Function  # also takes weights → the gradients of terminal + weights · constraints in z and p
     equality: Array
     labels: list[str]
+    in_tail: Array  # which of the last phase's path constraints those are
+
+    @cached_property
+    def curvature(self) -> ca.Function:
+        """Also takes weights for the terminal term and the constraints → their Jacobian in z, by rows, and their
+        weighted Hessian."""
+        z, cut, p = self.value.sx_in()
+        results = ca.vertcat(*self.value(z, cut, p))
+        weights = ca.SX.sym("weights", results.numel())
+        slopes = [ca.jacobian(results, z).T, ca.hessian(ca.dot(weights, results), z)[0]]
+        return ca.Function("curvature", [z, cut, p, weights], [ca.densify(slope) for slope in slopes])
 
 
-def make_ends(scenario: Scenario) -> Ends:
+def make_ends(scenario: Scenario, imposed: Array | None = None) -> Ends:
+    """`imposed` says for each path constraint of the last phase whether the sweep keeps it."""
+    in_tail = np.flatnonzero(imposed) if imposed is not None and scenario.endless else np.zeros(0, dtype=int)
     model = scenario.model
     first, last, integrals, v, p = model.ends.sx_in()
     tail_x = ca.SX.sym("tail_x", len(model.states) * scenario.endless)
@@ -49,6 +64,8 @@ def make_ends(scenario: Scenario) -> Ends:
         terminal += limits.discounting(cut) * tail.running / limits.discount
         balance = tail_x - last - tail.rates / limits.discount
         rows += [(balance[i], True, f"the long-run balance of {name!r}") for i, name in enumerate(model.states)]
+        kept = [(tail.path[j], step.flow.constraints[j]) for j in in_tail.tolist()]
+        rows += [(excess, c.equality, f"{c.label} in the long run") for excess, c in kept]
     z, constraints = ca.vertcat(first, last, integrals, v, tail_x, tail_u), ca.SX(ca.vertcat(*(row[0] for row in rows)))
     constraints, weights = ca.densify(ca.vec(constraints)), ca.SX.sym("weights", len(rows))
     total = terminal + ca.dot(weights, constraints)
@@ -59,4 +76,5 @@ def make_ends(scenario: Scenario) -> Ends:
         ),
         np.array([row[1] for row in rows], dtype=bool),
         [row[2] for row in rows],
+        in_tail,
     )

@@ -13,6 +13,8 @@ from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, ragged
 from ocp.runtime.settings import check_size
 
+_SHORTEST = 0.02  # of a step: the least piece worth cutting off it
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -30,6 +32,14 @@ class Grid:
         """[interval, 2]: the times at which each starts and ends."""
         times = np.minimum(self.scenario.times(variables), self.cut)
         return times[self.step, None] * (1 - self.shares) + times[self.step + 1, None] * self.shares
+
+    def pinned(self, variables: Array) -> Array:
+        """For each break, whether the equations put it there: it bounds a phase, or is a corner."""
+        edges = self.edges(variables)
+        breaks, pinned = np.append(edges[:, 0], edges[-1, 1]), np.diff(self.step, prepend=-1, append=-1) != 0
+        corners = find_corners(self.scenario, breaks[0], breaks[-1]).times
+        pinned[np.round(np.interp(corners, breaks, np.arange(len(breaks)))).astype(int)] = True
+        return pinned
 
     @cached_property
     def law(self) -> Array:
@@ -82,4 +92,24 @@ def finer_within(grid: Grid, variables: Array, windows: Array, pieces: int) -> G
     shares = (
         grid.shares[parent, :1] + np.diff(grid.shares)[parent] * (position[:, None] + [0, 1]) / counts[parent, None]
     )
+    return Grid(grid.scenario, grid.step[parent], shares, grid.cut)
+
+
+def aligned(grid: Grid, variables: Array, times: Array) -> Grid:
+    """The grid with a break at each of the times: the nearest one moves there, or if it may not, the step is cut."""
+    edges, shares, taken = grid.edges(variables), grid.shares.copy(), grid.pinned(variables)
+    cuts: dict[int, float] = {}
+    for t in times[(times > edges[0, 0]) & (times < edges[-1, 1])]:
+        k = int(np.searchsorted(edges[:, 0], t)) - 1
+        part = (t - edges[k, 0]) / (edges[k, 1] - edges[k, 0])
+        share, nearest = grid.shares[k] @ [1 - part, part], k + int(part > 0.5)
+        if not taken[nearest]:
+            shares[nearest - 1, 1] = shares[nearest, 0] = share
+            taken[nearest] = True
+        elif np.abs(shares[k] - share).min() > _SHORTEST * np.ptp(shares[k]):
+            cuts[k] = share
+    cuts = {k: share for k, share in cuts.items() if shares[k, 0] < share < shares[k, 1]}
+    parent, position = ragged(1 + np.isin(np.arange(len(grid)), list(cuts)))
+    shares, second = shares[parent], np.flatnonzero(position)
+    shares[second - 1, 1] = shares[second, 0] = [cuts[k] for k in parent[second]]
     return Grid(grid.scenario, grid.step[parent], shares, grid.cut)

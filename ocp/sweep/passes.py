@@ -3,18 +3,22 @@
 The backward pass is the exact adjoint of the forward one. It is itself a fourth-order Runge-Kutta method for the
 costate equation, and the gradient that it gives is exact for the discrete problem, so a line search can rely on it.
 At an impulse it applies the costates' jump condition.
+
+A pass that is `constrained` also gives each step's path constraints, at its start, middle and end.
 """
 
 from __future__ import annotations
 
 import casadi as ca
 
-from ocp.model.compiled import Flow, Jump, Limits, Model, Point, accumulating, cached, steps_by_law
+from ocp.model.compiled import Flow, Jump, Limits, Model, Point, accumulating, cached, path_width, steps_by_law
 from ocp.model.corners import INSIDE
+from ocp.model.hamiltonian import reach
 
 
-def _advance(model: Model, law: Flow | Jump) -> ca.Function:
-    """(x, data, p) → x after one step, and what the step adds to the objective and the integrals.
+@cached
+def advance(model: Model, law: Flow | Jump, constrained: bool) -> ca.Function:
+    """(x, data, p) → x after one step, what the step adds to the objective and the integrals, and its constraints.
 
     data = (start, end, controls at the start, controls at the end, the law's variables)
     """
@@ -24,10 +28,11 @@ def _advance(model: Model, law: Flow | Jump) -> ca.Function:
     used = law.function.numel_in("v")
     start, end, first, last, v, _ = ca.vertsplit(data, [0, 1, 2, 2 + nu, 2 + 2 * nu, 2 + 2 * nu + used, data.numel()])
     discounting = Limits(*model.limits.call([p])).discounting
+    path = ca.SX.zeros(path_width(model) * constrained, 3)
     if isinstance(law, Jump):
         after, payoff = law.function(start, x, v, p)
         earned = ca.vertcat(discounting(start) * payoff, ca.SX.zeros(len(model.integrals)))
-        return ca.Function("advance", [x, data, p], [after, earned])
+        return ca.Function("advance", [x, data, p], [after, earned, ca.vec(path)])
 
     def slope(t: ca.SX, state: ca.SX, u: ca.SX) -> ca.SX:
         return accumulating(law.apply(Point(t=t, x=state, u=u, v=v, p=p)), discounting(t))
@@ -39,13 +44,25 @@ def _advance(model: Model, law: Flow | Jump) -> ca.Function:
     k3 = slope(middle, x + h / 2 * k2[:nx], mean)
     k4 = slope(end - margin, x + h * k3[:nx], last)
     change = h / 6 * (k1 + 2 * (k2 + k3) + k4)
-    return ca.Function("advance", [x, data, p], [ca.densify(x + change[:nx]), ca.densify(change[nx:])], {"cse": True})
+    after = x + change[:nx]
+    if constrained and law.constraints:
+        halfway = x + h / 24 * (5 * k1 + 4 * (k2 + k3) - k4)[:nx]  # RK4's own dense output
+        places = ((start + margin, x, first), (middle, halfway, mean), (end - margin, after, last))
+        values = [law.apply(Point(t=t, x=state, u=u, v=v, p=p)).path for t, state, u in places]
+        # A linear control can hold a mixed constraint at two points only. Those of its best line keep the fourth order.
+        bulge = (2 * values[1] - values[0] - values[2]) / 3
+        for j, order in enumerate(reach(law).order):
+            path[j, :] = ca.horzcat(*(value[j] if order else value[j] + bulge[j] for value in values))
+    results = [ca.densify(result) for result in (after, change[nx:], ca.vec(path))]
+    return ca.Function("advance", [x, data, p], results, {"cse": True})
 
 
-def _retreat(advance: ca.Function) -> ca.Function:
-    """(costates after, x, data, p, prices of the earnings) → costates before, and the gradients in data and p."""
-    x, data, p = advance.sx_in()
-    after, earned = advance(x, data, p)
+def _retreat(forward: ca.Function) -> ca.Function:
+    """(costates after, x, data, p, prices of the earnings and constraints) → costates before, and the gradients in
+    data and p."""
+    x, data, p = forward.sx_in()
+    after, *others = forward(x, data, p)
+    earned = ca.vertcat(*others)
     costates, prices = ca.SX.sym("l", x.numel()), ca.SX.sym("prices", earned.numel())
     gradient = ca.densify(ca.gradient(ca.dot(costates, after) + ca.dot(prices, earned), ca.vertcat(x, data, p)))
     parts = ca.vertsplit(gradient, [0, x.numel(), x.numel() + data.numel(), gradient.numel()])
@@ -63,7 +80,7 @@ def _by_law(functions: list[ca.Function]) -> ca.Function:
 
 
 @cached
-def single_steps(model: Model) -> tuple[ca.Function, ca.Function]:
+def single_steps(model: Model, constrained: bool) -> tuple[ca.Function, ca.Function]:
     """One step of the forward and of the backward pass."""
-    advances = [_advance(model, law) for law in steps_by_law(model)]
-    return _by_law(advances), _by_law([_retreat(advance) for advance in advances])
+    advances = [advance(model, law, constrained) for law in steps_by_law(model)]
+    return _by_law(advances), _by_law([_retreat(forward) for forward in advances])

@@ -1,4 +1,4 @@
-"""Where the sweep stands on one grid, and how far that is from meeting the end constraints."""
+"""Where the sweep stands on one grid, and how far that is from meeting the constraints."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ocp.evidence.linearity import linear_controls
+from ocp.evidence.report import lasting, residual_weights
 from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples
 from ocp.runtime.arrays import Array, call, call_rows
-from ocp.solution.trajectory import Scales
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.update import Multipliers
 
@@ -25,26 +25,53 @@ class Position:
     backward: Backward
     multipliers: Multipliers
     samples: Samples
+    sizes: Array  # of the constraints
 
     @cached_property
     def residuals(self) -> Residuals:
         return measure(self.samples)
 
     @cached_property
-    def switching_gaps(self) -> Array:
-        """The Hamiltonian's gap, but for singular arcs: there it is of first order in an error that costs its
-        square."""
+    def singular(self) -> Array:
+        """[interval, control]: a linear control is between its bounds, here and on a step next to it."""
         samples, limits = self.samples, self.shooting.scenario.limits
-        u = samples.controls[:, 1]
-        inside = np.pad(
-            linear_controls(samples) & samples.free & (u > limits.control_lower) & (u < limits.control_upper),
-            ((1, 1), (0, 0)),
-        )
-        return np.where((inside[1:-1] & (inside[:-2] | inside[2:])).any(axis=1), 0.0, self.residuals.gap)
+        between = (samples.controls[:, 1] > limits.control_lower) & (samples.controls[:, 1] < limits.control_upper)
+        inside = np.pad(linear_controls(samples) & samples.free & between, ((1, 1), (0, 0)))
+        return inside[1:-1] & (inside[:-2] | inside[2:])
+
+    @cached_property
+    def switching_gaps(self) -> Array:
+        """What each step loses by a junction within it: the Hamiltonian's gap, and the worth of a constraint's slack.
+
+        Singular and boundary arcs are left out: there the gap is of first order in an error that costs its square.
+        """
+        samples, scenario = self.samples, self.shooting.scenario
+        terms, u, limits = samples.terms, samples.controls, scenario.limits
+        counted = samples.free & ~self.singular
+        slope, bend = scenario.model.sense * terms.H_u, np.maximum(-scenario.model.sense * terms.H_uu, 0.0)
+        room = np.where(slope > 0, limits.control_upper - u, u - limits.control_lower)
+        move = np.fmin(np.minimum(room, 2 * samples.trajectory.scales.controls), np.abs(slope) / bend)
+        gain = np.where(counted[:, None], np.abs(slope) * move - bend * move**2 / 2, 0.0).sum(axis=2)
+        slack = np.where(np.isfinite(terms.path), terms.path, 0.0) * samples.multipliers
+        worth = np.abs(np.einsum("kqj,kq,q->kj", slack, samples.discounting, samples.weights)).sum(axis=1)
+        return samples.integral(np.where(samples.weights > 0, gain, 0.0)) + worth
+
+    @cached_property
+    def misses(self) -> Array:
+        """The relative amount by which each constraint is violated, or slack although it has a multiplier."""
+        constraints = self.forward.constraints
+        binding = self.shooting.equality | (self.multipliers.estimate > 0)
+        return np.where(binding, np.abs(constraints), np.maximum(constraints, 0)) / self.sizes
+
+    def fails_checks(self, tol: float) -> bool:
+        """Whether the residuals alone show that the checks would fail."""
+        residuals, weight = self.residuals, residual_weights(self.samples)
+        worst = max(lasting(self.samples, residuals.control * weight).max(), (residuals.costate * weight).max())
+        return bool(worst > np.sqrt(tol) or residuals.violation.max() > tol**0.75)
 
     @property
     def objective(self) -> float:
-        """Corrected, at the multipliers' prices, for what the end constraints still miss by."""
+        """Corrected, at the multipliers' prices, for what the constraints still miss by."""
         sense, estimate = self.shooting.scenario.model.sense, self.multipliers.estimate
         return self.forward.objective - sense * float(estimate[estimate != 0] @ self.forward.constraints[estimate != 0])
 
@@ -54,8 +81,9 @@ def importance(samples: Samples) -> float:
     return float(samples.discounting[-1, -1] / samples.discounting.max())
 
 
-def constraint_sizes(shooting: Shooting, forward: Forward, scales: Scales) -> Array:
-    """How much each end constraint changes when all that it depends on changes by its scale."""
+def constraint_sizes(shooting: Shooting, forward: Forward, samples: Samples) -> Array:
+    """How much each constraint changes when all that it depends on changes by its scale."""
+    scales = samples.trajectory.scales
     nx, count = len(scales.states), len(shooting.ends.equality)
     integrals = np.abs(forward.z[2 * nx : 2 * nx + len(shooting.scenario.model.integrals)])
     unit = np.concatenate([scales.states, scales.states, integrals, scales.variables, scales.states, scales.controls])[
@@ -66,14 +94,9 @@ def constraint_sizes(shooting: Shooting, forward: Forward, scales: Scales) -> Ar
         call_rows(shooting.ends.adjoint, count, *arguments, np.eye(count))[0]
         - call(shooting.ends.adjoint, *arguments, np.zeros(count))[0]
     )
-    sizes = np.abs(slopes) @ unit
+    on_path = np.zeros(shooting.rows.shape)
+    for _, group in samples.flow_groups() if on_path.size else ():
+        k = group.intervals[group.intervals < len(on_path)]
+        on_path[k] = np.nan_to_num(samples.terms.path_size[k], posinf=0.0).max(axis=(0, 1), initial=0.0)
+    sizes = np.append(np.abs(slopes) @ unit, on_path[shooting.rows])
     return np.where(sizes > 0, sizes, np.maximum(np.abs(forward.constraints), 1.0))
-
-
-def end_misses(state: Position) -> Array:
-    """The relative amount by which each end constraint is violated, or slack although it has a multiplier."""
-    constraints = state.forward.constraints
-    binding = state.shooting.ends.equality | (state.multipliers.estimate > 0)
-    return np.where(binding, np.abs(constraints), np.maximum(constraints, 0)) / constraint_sizes(
-        state.shooting, state.forward, state.samples.trajectory.scales
-    )

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.evidence import causes
-from ocp.evidence.escape import escaping_state, missing_bound
+from ocp.evidence.escape import escaping_state
 from ocp.evidence.finding import Failure, Finding
-from ocp.evidence.report import examine, lasting, magnitude, residual_weights, worst_violation
+from ocp.evidence.report import examine, magnitude
 from ocp.evidence.samples import sample
-from ocp.evidence.spikes import Spike, find_spikes, followed, impulse_words
+from ocp.evidence.spikes import impulse_words
 from ocp.evidence.tail import tail_error, unsettled
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
@@ -20,35 +20,47 @@ from ocp.model.typical import LONGEST, random_variables, typical
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, finishing
 from ocp.runtime.settings import MAX_UNKNOWNS, Settings
-from ocp.solution import polynomials
 from ocp.solution.guess import Guess
 from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Scales
 from ocp.sweep.ends import make_ends
-from ocp.sweep.grid import finer_within, make_grid
-from ocp.sweep.position import Position, constraint_sizes, end_misses, importance
+from ocp.sweep.grid import Grid, aligned, finer_within, make_grid
+from ocp.sweep.junctions import junctions
+from ocp.sweep.newton import COLD, WARM, newton_update, suits_newton
+from ocp.sweep.path_constraints import Imposed, none_imposed, to_impose
+from ocp.sweep.position import Position, constraint_sizes, importance
+from ocp.sweep.refinement import carried_estimate, carried_policy, switch_windows
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.starts import best_constant
+from ocp.sweep.symptoms import lasting_spikes, runaway
 from ocp.sweep.update import Coordinates, Multipliers, improve, restore
 
 _FIRST_STEPS = 100
 _MOST_STEPS = 13_000
 _MOST_ITERATIONS = 6000
 _ROUND = 300  # iterations between updates of the metric and the multipliers
-_RUNAWAY = 1e8
+_ALIGNED = 2e-3  # of a control's scale: ringing that no plot shows
 _NARROWED = (
     10.0  # a spike that has kept its mass on steps so many times shorter is an impulse, as far as a grid can tell
 )
 _NOTHING = 1e-12  # of the first policy's worth: an objective that has fallen to zero
 
 
+class _Binding(Exception):
+    """A sweep that left the path constraints out has broken one."""
+
+
 def solve_by_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
-    for flow in flows(scenario.model):
-        for constraint in flow.constraints:
-            if constraint.equality:
-                raise Failure(_refusal(f"the path equality {constraint.label}"), "unsupported")
+    # Most path constraints never bind, like zero under a stock, and then the cheaper update does.
+    if not any(constraint.equality for flow in flows(scenario.model) for constraint in flow.constraints):
+        with suppress(_Binding):
+            return _without_path_constraints(scenario, settings, guess)
+    return _Sweep(scenario, settings, constrained=True).run(guess)
+
+
+def _without_path_constraints(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
     try:
-        return _Sweep(scenario, settings, strictness=10.0).run(guess)
+        return _Sweep(scenario, settings).run(guess)
     except Failure as failure:
         if failure.reason != "infeasible":
             raise
@@ -56,16 +68,17 @@ def solve_by_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) 
     return _Sweep(scenario, settings, strictness=1e3).run(guess)
 
 
-def _refusal(what: str) -> str:
-    return f"The sweep cannot impose {what}: it keeps only the controls' own constant bounds. Use collocation."
-
-
 class _Sweep:
-    def __init__(self, scenario: Scenario, settings: Settings, strictness: float) -> None:
+    def __init__(
+        self, scenario: Scenario, settings: Settings, strictness: float = 10.0, constrained: bool = False
+    ) -> None:
         self.scenario, self.settings, self.ends, self.call = scenario, settings, make_ends(scenario), current()
+        self.constrained = constrained
+        self.imposed: Imposed | None = None  # once it is set, the update is Newton's
         self.history: list[Iteration] = []
         self.previous: Array | None = None
-        self.windows = np.zeros((0, 2))  # stretches of time around switches, where the steps are shorter
+        self.windows: list[Array] = []  # from each grid, stretches of time in which the steps are shorter
+        self.realigning = True  # until that proves futile, as it does where a control chatters
         self.strictness = strictness  # of the penalty on the end constraints
         self.first_worth = 0.0
         self.narrowing = 1.0  # of the steps under a spike, over the grids on which it has lasted
@@ -85,32 +98,22 @@ class _Sweep:
         ):
             state, length, least = self.coarsest(guess, start + min(2 * np.ptp(self.usual.times), farthest))
         while True:
-            if not settings.step:
-                self.note_switches(state)
             length, least, coarser = length / 2, least * (1 if settings.step else 2), state
-            state = self.converge(self.refined(coarser, length, least))
+            state = self.refined(coarser, length, least)
             self.refuse_impulse(coarser, state)
             last = settings.step is not None or self.exhausted or not self.room_to_double(len(state.shooting.grid))
             residuals = state.residuals
             finding = Finding(state.samples, residuals, state.objective, tuple(self.history))
-            violation = worst_violation(state.samples, replace(residuals, end_excess=np.zeros(0)), 0.0)
             size, change = (
                 magnitude(state.objective, state.samples, residuals),
                 abs(state.objective - coarser.objective),
             )
             change = max(change, float(state.switching_gaps.sum()))
             settled = change <= settings.tol * size / 2
-            if violation.value > (1e-2, settings.tol**0.75)[settled or last]:
-                raise Failure(
-                    _refusal(f"an active path constraint (without it, {violation.detail})"), "unsupported", finding
-                )
             if not (settled or last):
                 continue
-            weight = residual_weights(state.samples)
-            if not last and max(
-                lasting(state.samples, residuals.control * weight).max(), (residuals.costate * weight).max()
-            ) > np.sqrt(settings.tol):
-                continue  # the checks would fail; save the integration
+            if not last and state.fails_checks(settings.tol):
+                continue  # which saves the integration
             checked = examine(state.samples, residuals, state.objective, settings.tol)
             if checked.evidence.passed:
                 integration = abs(checked.evidence.simulated_objective - state.objective)
@@ -142,6 +145,10 @@ class _Sweep:
         # With a given step, a grid twice as coarse provides the error estimate.
         length, least = (2 * step, 1) if step else (np.ptp(self.usual.times) / _FIRST_STEPS, min(len(model.steps), 2))
         state, length = self.first_state(length, least, guess)
+        if self.constrained and self.imposed is None:
+            self.imposed = to_impose(state.samples)
+            self.ends = make_ends(self.scenario, self.imposed.kept[-1])
+            state, length = self.first_state(length, least, guess)
         searching = len(model.steps) > 1 and model.declared_variables and guess is None
         return self.best_of_several(state) if searching else self.converge(state), length, least
 
@@ -162,14 +169,6 @@ class _Sweep:
             self.call.note_short_search()
         return max(found, key=lambda state: np.nan_to_num(self.scenario.model.sense * state.objective, nan=-np.inf))
 
-    def note_switches(self, state: Position) -> None:
-        residuals, breaks = state.residuals, state.samples.trajectory.breaks
-        allowed = self.settings.tol * magnitude(state.objective, state.samples, residuals) / 4
-        gaps = state.switching_gaps
-        k = np.flatnonzero((gaps > allowed) & (gaps > 20 * gaps.mean()) & np.isfinite(breaks[1:]))
-        margin = (breaks[k + 1] - breaks[k]) / 2
-        self.windows = np.vstack([self.windows, np.column_stack([breaks[k] - margin, breaks[k + 1] + margin])])
-
     def room_to_double(self, steps: int) -> bool:
         model = self.scenario.model
         return (
@@ -189,23 +188,15 @@ class _Sweep:
         return f"{limit} {cause}".strip()
 
     def refuse_impulse(self, coarser: Position, state: Position) -> None:
-        old, new = coarser.samples, state.samples
-        lasting_spikes: list[Spike] = []
-        narrowing = 1.0
-        for spike in find_spikes(old):
-            width = old.widths[spike.interval]
-            near = np.abs(new.t.mean(axis=1) - old.t[spike.interval].mean()) < 1.5 * width
-            if near.any() and (found := followed(spike, old, new, near & (new.widths > 0))):
-                lasting_spikes.append(found)
-                narrowing = max(narrowing, width / new.widths[found.interval])
-        self.narrowing = self.narrowing * narrowing if lasting_spikes else 1.0
+        spikes, narrowing = lasting_spikes(coarser.samples, state.samples)
+        self.narrowing = self.narrowing * narrowing if spikes else 1.0
         if self.narrowing > _NARROWED:
-            raise self.failure(state, impulse_words(new, lasting_spikes), "unbounded")
+            raise self.failure(state, impulse_words(state.samples, spikes), "unbounded")
 
     def first_state(self, length: float, least: int, guess: Guess | None) -> tuple[Position, float]:
         """The best of a few constant policies, on a grid that is fine enough for RK4 to be stable under it."""
         while True:
-            shooting = Shooting(make_grid(self.scenario, self.usual.times, length, least), self.ends)
+            shooting = Shooting(make_grid(self.scenario, self.usual.times, length, least), self.ends, self.imposed)
             forward = best_constant(shooting, self.usual, guess)
             state = self.state(shooting, forward, None)
             if np.isfinite(forward.objective) and state.residuals.state[: len(shooting.grid)].max() < 1e-2:
@@ -224,7 +215,7 @@ class _Sweep:
         self, shooting: Shooting, forward: Forward, multipliers: Multipliers | None, backward: Backward | None = None
     ) -> Position:
         usual, policy, sense = self.usual, forward.policy, self.scenario.model.sense
-        weights = np.zeros(len(self.ends.equality)) if multipliers is None else -sense * multipliers.estimate
+        weights = np.zeros(len(shooting.equality)) if multipliers is None else -sense * multipliers.estimate
         backward = backward or shooting.backward(forward, weights)
         states = np.maximum(np.abs(forward.states).max(axis=0), usual.state_sizes)
         controls = np.abs(policy.controls).max(axis=(0, 1))
@@ -247,28 +238,63 @@ class _Sweep:
             if (np.abs(samples.costates) * states).max() < np.sqrt(_NOTHING) * worth:  # and its prices are noise
                 samples = sample(self.scenario, replace(samples.trajectory, costates=0 * samples.trajectory.costates))
         samples = replace(samples, trajectory=replace(samples.trajectory, scales=replace(scales, objective=worth)))
-        stiffness = self.strictness * worth * importance(samples) / constraint_sizes(shooting, forward, scales) ** 2
+        sizes = constraint_sizes(shooting, forward, samples)
+        stiffness = self.strictness * worth * importance(samples) / sizes**2
         multipliers = Multipliers(weights if multipliers is None else multipliers.estimate, stiffness)
-        return Position(shooting, forward, backward, multipliers, samples)
+        return Position(shooting, forward, backward, multipliers, samples, sizes)
 
     def refined(self, state: Position, length: float, least: int) -> Position:
-        old, policy = state.samples.trajectory, state.forward.policy
-        times = np.maximum.accumulate(np.minimum(self.scenario.times(policy.variables), state.shooting.grid.cut))
+        """The optimum on a finer grid, which has its breaks at the junctions unless the step is given."""
+        variables = state.forward.policy.variables
+        times = np.maximum.accumulate(np.minimum(self.scenario.times(variables), state.shooting.grid.cut))
         grid = make_grid(self.scenario, times, length * (times[-1] - times[0]) / np.ptp(self.usual.times), least)
-        shooting = Shooting(finer_within(grid, policy.variables, self.windows, 8), self.ends)
-        edges = shooting.grid.edges(policy.variables)
-        k, s = polynomials.locate(old.breaks, (edges + 1e-9 * np.diff(edges) * [1, -1]).ravel())
-        limits = self.scenario.limits
-        controls = np.clip(polynomials.at_points(old.controls, k, s), limits.control_lower, limits.control_upper)
-        policy = replace(policy, controls=controls.reshape(len(edges), 2, controls.shape[1]))
         # Once the multipliers are about right, a milder penalty lets the sweeps resolve them more finely.
         self.strictness = max(self.strictness / 8, 3.0)
-        return self.state(shooting, shooting.forward(policy), state.multipliers)
+        if self.settings.step:
+            return self.moved(state, grid)
+        self.windows.append(switch_windows(state, self.settings.tol))
+        for windows in self.windows:
+            grid = finer_within(grid, variables, windows, 8)
+        # The quasi-Newton update is too slow to take the ringing out of a singular control.
+        if self.imposed is None and state.singular.any() and suits_newton(self.scenario):
+            self.imposed = none_imposed(self.scenario.model)
+        state = self.moved(state, aligned(grid, variables, junctions(state.samples, state.shooting.grid)[0]))
+        before = np.inf
+        while self.imposed is not None and self.realigning and not self.exhausted:
+            times, misfit = junctions(state.samples, state.shooting.grid)
+            self.realigning = misfit < before / 2
+            if misfit < _ALIGNED or not self.realigning:
+                break
+            before, state = misfit, self.moved(state, aligned(grid, state.forward.policy.variables, times))
+        return state
 
-    def converge(self, state: Position) -> Position:
-        """Alternate sweeps with updates of the metric and the multipliers, until neither changes the result."""
-        tol, missed = self.settings.tol, end_misses(state)
+    def moved(self, state: Position, grid: Grid) -> Position:
+        shooting = Shooting(grid, self.ends, self.imposed)
+        multipliers = replace(state.multipliers, estimate=carried_estimate(state, shooting))
+        return self.converge(self.state(shooting, shooting.forward(carried_policy(state, grid)), multipliers), WARM)
+
+    def converge(self, state: Position, barrier: float = COLD) -> Position:
+        """The optimum on the position's grid."""
         self.previous = state.forward.policy.controls
+        if self.imposed is None:
+            state = self.alternate(state)
+        else:
+            forward, estimate = newton_update(state, barrier, self.record)
+            state = self.state(state.shooting, forward, replace(state.multipliers, estimate=estimate))
+            self.refuse_runaway(state)
+            self.require_feasible(state, 1e-3)
+        self.require_idle(state, self.settings.tol**0.75)
+        return state
+
+    def require_idle(self, state: Position, limit: float) -> None:
+        """Leave the sweep if it breaks a path constraint that it does not impose."""
+        if not self.constrained and (broken := state.residuals.excess.max(axis=1) > limit).any():
+            if (broken & to_impose(state.samples).kept[state.samples.trajectory.step]).any():
+                raise _Binding
+
+    def alternate(self, state: Position) -> Position:
+        """Alternate sweeps with updates of the metric and the multipliers, until neither changes the result."""
+        tol, missed = self.settings.tol, state.misses
         for _ in range(40):
             before, began, worth = state, len(self.history), state.samples.trajectory.scales.objective
             coordinates = Coordinates(state.samples, state.forward.policy, worth)
@@ -277,7 +303,8 @@ class _Sweep:
             forward, backward, estimate = improve(*arguments, resolution, _ROUND, self.record)
             state = self.state(state.shooting, forward, replace(state.multipliers, estimate=estimate), backward)
             self.refuse_runaway(state)
-            misses = end_misses(state)
+            misses = state.misses
+            self.require_idle(state, 1e-2 + 10 * misses.max(initial=0.0))
             feasible = misses.max(initial=0.0) < tol**0.75 / 10
             if not self.history:  # nothing was left to choose, but the pass still counts
                 self.record(forward)
@@ -300,9 +327,8 @@ class _Sweep:
         if not np.abs(estimate * forward.constraints)[binding].sum() > self.settings.tol * abs(state.objective) / 20:
             return state
         coordinates = Coordinates(state.samples, forward.policy, scales.objective)
-        sizes = constraint_sizes(state.shooting, forward, scales)
         return self.state(
-            state.shooting, restore(state.shooting, coordinates, forward, binding, sizes), state.multipliers
+            state.shooting, restore(state.shooting, coordinates, forward, binding, state.sizes), state.multipliers
         )
 
     def record(self, forward: Forward) -> bool:
@@ -316,36 +342,17 @@ class _Sweep:
         return self.exhausted
 
     def failure(self, state: Position, message: str, reason: str) -> Failure:
-        residuals = state.residuals
-        finding = Finding(state.samples, residuals, state.forward.objective, tuple(self.history))
-        violation = worst_violation(state.samples, replace(residuals, end_excess=np.zeros(0)), 1e-3)
-        if not violation.passed:
-            return Failure(
-                _refusal(f"an active path constraint (without it, {violation.detail})"), "unsupported", finding
-            )
+        self.require_idle(state, 1e-3)
+        finding = Finding(state.samples, state.residuals, state.forward.objective, tuple(self.history))
         return Failure(message, reason, finding)  # type: ignore[arg-type]
 
     def refuse_runaway(self, state: Position) -> None:
-        model, usual, scales = self.scenario.model, self.usual, state.samples.trajectory.scales
-        growth = np.append(scales.controls / usual.control_sizes, scales.variables / usual.variable_sizes)
-        if growth.max(initial=0.0) > _RUNAWAY:
-            i = int(growth.argmax())
-            what = (
-                f"{(model.controls + model.variables)[i]!r} runs away to "
-                f"{np.append(scales.controls, scales.variables)[i]:.3g}"
-            )
-            message = f"The problem looks unbounded: the objective keeps improving while {what}."
-            mend = causes.crossed_pole(state.samples) or missing_bound(state.samples, usual.state_sizes)
-            raise self.failure(state, f"{message} {mend}", "unbounded")
+        if message := runaway(state.samples, self.usual):
+            raise self.failure(state, message, "unbounded")
 
     def require_feasible(self, state: Position, limit: float) -> None:
-        misses = end_misses(state)
-        if not misses.max(initial=0.0) <= limit:
-            i = int(misses.argmax())
-            what = (
-                f"{self.ends.labels[i]} is missed by {abs(state.forward.constraints[i]):.4g} at t = "
-                f"{state.forward.data[-1, 1]:.6g}"
-            )
+        if not state.misses.max(initial=0.0) <= limit:
+            what = state.shooting.describe(state.forward, int(state.misses.argmax()))
             if self.exhausted:
                 raise self.failure(
                     state, f"The sweep did not converge in {len(self.history)} iterations: {what}.", "unconverged"

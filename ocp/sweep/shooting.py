@@ -15,6 +15,7 @@ from ocp.sweep.curves import interpolate
 from ocp.sweep.ends import Ends
 from ocp.sweep.grid import Grid
 from ocp.sweep.passes import single_steps
+from ocp.sweep.path_constraints import Imposed, adjoin, rows_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,14 @@ class Policy:
     variables: Array
     tail: Array  # the states and the controls of an endless tail, or nothing
 
+    def flat(self) -> Array:
+        return np.concatenate([self.controls.ravel(), self.initial, self.variables, self.tail])
+
+    def like(self, values: Array) -> Policy:
+        """The policy of this shape whose `flat` is `values`."""
+        controls, *rest = np.split(values, np.cumsum([self.controls.size, len(self.initial), len(self.variables)]))
+        return Policy(controls.reshape(self.controls.shape), *rest)
+
 
 @dataclass(frozen=True, eq=False)
 class Forward:
@@ -34,7 +43,8 @@ class Forward:
     states: Array  # at the breaks
     z: Array  # the argument of `Ends`
     objective: float
-    constraints: Array
+    constraints: Array  # those of `Ends`, and then the path constraints that are imposed
+    earned: Array  # [interval, the objective and each integral]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,34 +58,48 @@ class Backward:
 
 
 class Shooting:
-    def __init__(self, grid: Grid, ends: Ends) -> None:
-        self.grid, self.ends, self.scenario = grid, ends, grid.scenario
-        self._forward, self._backward = single_steps(self.scenario.model)
+    def __init__(self, grid: Grid, ends: Ends, imposed: Imposed | None = None) -> None:
+        self.grid, self.ends, self.scenario, self.imposed = grid, ends, grid.scenario, imposed
+        self.rows, equalities = rows_on(grid, imposed)  # [interval, point, constraint]
+        self.equality = np.append(ends.equality, equalities[self.rows])
+        self._forward, self._backward = single_steps(self.scenario.model, imposed is not None)
         self._p = np.tile(self.scenario.p, (len(grid), 1))
 
+    def on_steps(self, values: Array) -> Array:
+        """From a value for each constraint to those of the path, [interval, point, constraint]."""
+        spread = np.zeros(self.rows.shape)
+        spread[self.rows] = values[len(self.ends.equality) :]
+        return spread
+
+    def data(self, policy: Policy) -> Array:
+        """What each step of a pass takes."""
+        local = np.append(policy.variables, 0.0)[self.grid.slots]
+        return np.hstack([self.grid.edges(policy.variables), policy.controls.reshape(len(self.grid), -1), local])
+
     def forward(self, policy: Policy) -> Forward:
-        grid = self.grid
-        local = np.append(policy.variables, 0.0)[grid.slots]
-        data = np.hstack([grid.edges(policy.variables), policy.controls.reshape(len(grid), -1), local])
-        later, earned = accumulate(self._forward, len(grid), policy.initial, data, self._p, grid.law)
+        grid, data = self.grid, self.data(policy)
+        later, earned, path = accumulate(self._forward, len(grid), policy.initial, data, self._p, grid.law)
         states = np.append(policy.initial, later).reshape(len(grid) + 1, -1)
-        totals = earned.reshape(len(grid), -1).sum(axis=0)
+        earned = earned.reshape(len(grid), -1)
+        totals = earned.sum(axis=0)
         z = np.concatenate([states[0], states[-1], totals[1:], policy.variables, policy.tail])
         terminal, constraints = call(self.ends.value, z, data[-1, 1], self.scenario.p)
-        return Forward(policy, data, states, z, float(totals[0] + terminal[0]), constraints)
+        constraints = np.append(constraints, path[self.rows.ravel()])
+        return Forward(policy, data, states, z, float(totals[0] + terminal[0]), constraints, earned)
 
     def backward(self, forward: Forward, weights: Array) -> Backward:
         """The gradient of objective + weights · constraints."""
         grid, model, policy, count = self.grid, self.scenario.model, forward.policy, len(self.grid)
         nx, nu = len(model.states), len(model.controls)
-        in_z, in_p = call(self.ends.adjoint, forward.z, forward.data[-1, 1], self.scenario.p, weights)
+        at_ends, on_steps = weights[: len(self.ends.equality)], self.on_steps(weights).reshape(count, -1)
+        in_z, in_p = call(self.ends.adjoint, forward.z, forward.data[-1, 1], self.scenario.p, at_ends)
         sizes = np.cumsum([nx, nx, len(model.integrals), len(model.variables)])
         in_first, last, prices, in_variables, in_tail = np.split(in_z, sizes)
         arguments = (
             forward.states[-2::-1],
             forward.data[::-1],
             self._p,
-            np.tile(np.append(1.0, prices), (count, 1)),
+            np.hstack([np.tile(np.append(1.0, prices), (count, 1)), on_steps[::-1]]),
             grid.law[::-1],
         )
         earlier, in_data, in_each_p = accumulate(self._backward, count, last, *arguments)
@@ -99,6 +123,16 @@ class Shooting:
         )
         return Backward(gradient, costates, prices, in_edges, in_times, in_p + in_each_p.reshape(count, -1).sum(axis=0))
 
+    def describe(self, forward: Forward, i: int) -> str:
+        """How a constraint is missed, in words."""
+        if i < len(self.ends.labels):
+            label, t = self.ends.labels[i], forward.data[-1, 1]
+        else:
+            k, point, j = np.argwhere(self.rows)[i - len(self.ends.labels)]
+            label = self.scenario.model.steps[self.grid.step[k]].flow.constraints[j].label
+            t = np.interp(point, [0, 2], forward.data[k, :2])
+        return f"{label} is missed by {abs(forward.constraints[i]):.4g} at t = {t:.6g}"
+
     def trajectory(self, forward: Forward, backward: Backward, weights: Array, scales: Scales) -> Trajectory:
         scenario, policy, nx = self.scenario, forward.policy, forward.states.shape[1]
         model, step, states, controls = scenario.model, self.grid.step, forward.states, policy.controls
@@ -113,7 +147,13 @@ class Shooting:
         integrals = forward.z[2 * nx : 2 * nx + len(model.integrals)]
         multipliers = -model.sense * weights[: len(model.end_constraints)]
         ends = (integrals, backward.integral_prices, multipliers)
-        return interpolate(scenario, breaks, step, states, controls, costates, variables, scales, *ends)
+        path = None
+        if self.imposed is not None:
+            masses, count = -model.sense * weights, len(self.ends.equality)
+            in_tail = np.zeros(self.rows.shape[2])
+            in_tail[self.ends.in_tail] = masses[count - len(self.ends.in_tail) : count]
+            path = adjoin(self.grid, self.imposed, breaks, self.on_steps(masses), in_tail)
+        return interpolate(scenario, breaks, step, states, controls, costates, variables, scales, *ends, path)
 
     def sensitivities(self, forward: Forward, backward: Backward) -> Array:
         """d objective / d parameter, by the envelope theorem."""

@@ -9,7 +9,7 @@ an augmented Lagrangian.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
@@ -25,7 +25,7 @@ _RESTORATIONS = 3  # steps; from a miss that the multipliers have already made s
 
 @dataclass(frozen=True, eq=False)
 class Multipliers:
-    """Of the end constraints. `estimate` is in the problem's own units and is positive on an inequality that binds."""
+    """Of a pass's constraints. `estimate` is in the problem's own units and is positive on an inequality that binds."""
 
     estimate: Array
     stiffness: Array  # the penalty's curvature
@@ -60,13 +60,13 @@ class Coordinates:
         controls = np.where(self.level, 1.0, 0.5) * curvature[:count, None]
         tail = np.append(samples.discounting[-1, 0] / samples.discounting.max() / scales.states**2, curvature[-1])
         self._unit = 1 / np.sqrt(
-            self._join(Policy(controls, scales.states**-2.0, scales.variables**-2.0, tail[: len(policy.tail)]))
+            Policy(controls, scales.states**-2.0, scales.variables**-2.0, tail[: len(policy.tail)]).flat()
         )
 
         def side(control: Array, state: Array, variable: Array) -> Array:
             start = np.where(np.isnan(limits.initial), state, limits.initial)
             spread = np.broadcast_to(control, policy.controls.shape)
-            return self._join(Policy(spread, start, variable, np.append(state, control)[: len(policy.tail)]))
+            return Policy(spread, start, variable, np.append(state, control)[: len(policy.tail)]).flat()
 
         # A horizon that collapsed in one step would leave no gradient to open it again, so it changes by degrees.
         boundary, variable, slopes = time_slopes(scenario, policy.variables)
@@ -87,33 +87,24 @@ class Coordinates:
         )
         self.bounds = Bounds((self._lower / self._unit)[self._free], (self._upper / self._unit)[self._free])
 
-    @staticmethod
-    def _join(policy: Policy) -> Array:
-        return np.concatenate([policy.controls.ravel(), policy.initial, policy.variables, policy.tail])
-
     def vector(self, policy: Policy) -> Array:
         controls = np.where(self.level, policy.controls.mean(axis=1, keepdims=True), policy.controls)
-        return (self._join(Policy(controls, policy.initial, policy.variables, policy.tail)) / self._unit)[self._free]
+        return (Policy(controls, policy.initial, policy.variables, policy.tail).flat() / self._unit)[self._free]
 
     def policy(self, vector: Array) -> Policy:
         template = self._template
-        values = self._join(template)
+        values = template.flat()
         # Rounding must not take a value off the bound on which the optimiser put it.
         lower, upper = self._lower[self._free], self._upper[self._free]
         values[self._free] = np.where(
             vector <= self.bounds.lb, lower, np.where(vector >= self.bounds.ub, upper, vector * self._unit[self._free])
         )
-        controls, *rest = np.split(
-            values, np.cumsum([template.controls.size, len(template.initial), len(template.variables)])
-        )
-        controls = controls.reshape(template.controls.shape)
-        return Policy(np.where(self.level, controls[:, :1], controls), *rest)
+        policy = template.like(values)
+        return replace(policy, controls=np.where(self.level, policy.controls[:, :1], policy.controls))
 
     def slope(self, gradient: Policy) -> Array:
         controls = np.where(self.level, gradient.controls.sum(axis=1, keepdims=True), gradient.controls)
-        return (self._join(Policy(controls, gradient.initial, gradient.variables, gradient.tail)) * self._unit)[
-            self._free
-        ]
+        return (Policy(controls, gradient.initial, gradient.variables, gradient.tail).flat() * self._unit)[self._free]
 
 
 def improve(

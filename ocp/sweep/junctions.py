@@ -1,0 +1,88 @@
+"""Where a linear control jumps, read from its means over the steps.
+
+A jump inside a step puts a corner into the states where the grid has none. The next steps make up for it, so that a
+singular control overshoots and rings. They do keep the control's integral, and that tells when the jump was due.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from ocp.evidence.linearity import linear_controls
+from ocp.evidence.samples import Samples
+from ocp.runtime.arrays import Array
+from ocp.sweep.grid import Grid
+
+_LEAST = 0.01  # of the control's scale: a smaller jump rings too little to matter
+_RINGING = 3  # steps; each one takes three quarters off the ringing
+_ABRUPT = 3.0  # a jump is so many times what the arcs beside it change in a step
+
+
+def junctions(samples: Samples, grid: Grid) -> tuple[Array, float]:
+    """The times, in order; and the ringing that they cause, as a share of the control's scale."""
+    trajectory, limits = samples.trajectory, samples.scenario.limits
+    linear, found = linear_controls(samples) & samples.free, []
+    for first, stop in pairwise(np.flatnonzero(grid.pinned(trajectory.variables))):
+        breaks = trajectory.breaks[first : stop + 1]
+        if stop - first > 2 and (np.diff(breaks) > 0).all():
+            for j in np.flatnonzero(linear[first]):
+                scale = trajectory.scales.controls[j]
+                bounds = np.array([limits.control_lower[j], limits.control_upper[j]])
+                found += _jumps(breaks, trajectory.controls[first:stop, 0, j] / scale, bounds / scale)
+    if not found:
+        return np.zeros(0), 0.0
+    times, widths, misfits = np.array(sorted(found)).T
+    # Controls that a constraint ties together jump at once.
+    junction = np.cumsum(np.diff(times, prepend=-np.inf) > widths / 2) - 1
+    return np.bincount(junction, times) / np.bincount(junction), float(misfits.max())
+
+
+def _jumps(breaks: Array, means: Array, bounds: Array) -> list[tuple[float, float, float]]:
+    """Each jump's time, step and ringing, within one smooth stretch of the equations. The largest come first, and
+    claim the steps that they disturb."""
+    widths, middles = np.diff(breaks), (breaks[1:] + breaks[:-1]) / 2
+    resting = (np.abs(means[:, None] - bounds) < 1e-9).any(axis=1)
+    changes = np.diff(means, prepend=means[0], append=means[-1])
+    rises = np.abs(changes)
+    # The step that holds a jump is the one that differs from both its neighbours.
+    sizes = np.maximum(rises[:-1], rises[1:]) + 0.5 * np.minimum(rises[:-1], rises[1:]) + 1e-6 * ~resting
+    # On a steep arc, the steps before and after go on in the same direction.
+    across, padded = changes[:-1] + changes[1:], np.pad(changes, 1)
+    onward = np.maximum(np.sign(across) * padded[:-3], np.sign(across) * padded[3:])
+    abrupt = np.flatnonzero(np.abs(across) > np.maximum(_LEAST, _ABRUPT * onward))
+    claimed, times = np.zeros(len(means), dtype=bool), []
+
+    def arc(k: int, side: int) -> tuple[int, float, float]:
+        """The last step on one side of step k that its jump disturbs, and the value and slope of the arc beyond."""
+        steps = np.arange(k + side, -1 if side < 0 else len(means), side)[: _RINGING + 2]
+        if len(steps) == 0:  # an arc at a bound, shorter than the step
+            return k, bounds[int(means[k] > means[k - side])], 0.0
+        if resting[steps[:2]].all() and means[steps[0]] == means[steps[:2][-1]]:
+            return k, means[steps[0]], 0.0
+        # Beyond the ringing, a rise that does not die down belongs to the next junction.
+        change = np.abs(np.diff(means[steps]))
+        ended = np.append(change > np.maximum(0.5 * sizes[k], _LEAST), True)
+        steps = steps[: max(int(ended.argmax()), 0) + 1]
+        if len(steps) < 4:
+            return steps[-1] - side, means[steps[-1]], 0.0
+        slope = (means[steps[-1]] - means[steps[-2]]) / (middles[steps[-1]] - middles[steps[-2]])
+        return steps[-3], means[steps[-2]] + slope * (middles[k] - middles[steps[-2]]), slope
+
+    for k in abrupt[np.argsort(-sizes[abrupt])].tolist():
+        if claimed[k]:
+            continue
+        (first, before, rate_before), (last, after, rate_after) = arc(k, -1), arc(k, +1)
+        jump, near = before - after, np.arange(first, last + 1)
+        if not max(_LEAST, _ABRUPT * widths[k] * max(abs(rate_before), abs(rate_after))) < abs(jump) < np.inf:
+            continue
+        lag = middles[near] - middles[k]
+        expected = np.where(near < k, before + rate_before * lag, after + rate_after * lag)
+        offset = (means[near] - expected) @ widths[near] / jump
+        offset -= (rate_before - rate_after) * offset * (offset - widths[k]) / 2 / jump
+        if abs(offset / widths[k] - 0.5) < 1.5:
+            t = float(breaks[k] + offset)
+            times.append((t, float(widths[k]), float(abs(jump) * np.abs(breaks - t).min() / widths[k])))
+            claimed[max(min(first, k - 1), 0) : max(last, k + 1) + 1] = True
+    return times
