@@ -79,6 +79,9 @@ def find_arcs(
     at_lower = (samples.controls <= limits.control_lower + near).all(axis=1)
     at_upper = (samples.controls >= limits.control_upper - near).all(axis=1)
     active = active_constraints(samples, residuals)
+    if not exact:  # a control that is linear over a step follows a curved constraint only as closely as is checked
+        close = (residuals.excess > -(tol**0.75)).all(axis=1) & (samples.widths > 0)[:, None]
+        active |= close & (trajectory.path_multipliers[:, 0] != 0)
     labels = control_labels(samples, at_lower, at_upper, active)
 
     constraints: dict[str, list[Arc]] = {}
