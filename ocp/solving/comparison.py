@@ -14,6 +14,7 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.model.scenario import bind
+from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, public
 from ocp.solution.curve import ByName, Curve
 from ocp.solution.result import Solution
@@ -28,12 +29,13 @@ Verdict = Literal["agree", "disagree", "unchecked"]
 _OBJECTIVE_LIMIT = 1e-4  # no claimed error excuses a larger difference
 _PATH_LIMIT = 1e-2
 _OTHER_BASIN = 0.05
+_AT_BOUND = 1e-6  # of a control's scale: about where IPOPT leaves one that rests on a bound
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CrossCheck:
     """Differences are relative: the objectives' to the objective, and each path's mean absolute difference, weighted
-    by the discount factor, to the path's largest value. If the sweep gives no solution the verdict is "unchecked"."""
+    by the discount factor, to the path's largest value. If the sweep finds no optimum the verdict is "unchecked"."""
 
     collocation: Solution
     sweep: Solution | None
@@ -126,6 +128,8 @@ def against_sweep(problem: Problem, first: Solution, seconds: float) -> CrossChe
         return unchecked(late)
     times = {"collocation": seconds, "sweep": time.perf_counter() - began}
     check = compare(first, second, scenario.discount, times, float(scenario.limits.base[0]))
+    if not check.agree and math.isinf(second.objective_error) and not _is_better(second, first):
+        check = replace(check, verdict="unchecked", reason=f"The sweep stopped short. {shortfall}")
     if _is_better(best, first):
         reason = f"This is only a local optimum: the default search finds a better one, worth {figure(best.objective)}."
         return replace(check, verdict="disagree", reason=reason)
@@ -151,6 +155,19 @@ def _distance(a: Solution, b: Solution) -> float:
     return float(max(paths.max(), np.ptp(spans) / max(spans)))
 
 
+def _held_at_bounds(s: Solution, t: Array) -> Array:
+    """The times at which a constraint is active although every control is at a constant bound, as when a store is
+    empty and nothing is bought. No condition of optimality then fixes the multiplier, and so the costates."""
+    held = np.zeros(len(t), dtype=bool)
+    for arcs in s.constraint_arcs.values():
+        for arc in arcs:
+            held |= (t >= arc.start) & (t <= arc.end)
+    for curve, scale in zip(s.controls.values(), s._trajectory.scales.controls):
+        room = np.minimum(curve(t) - curve.lower, curve.upper - curve(t))
+        held &= room < _AT_BOUND * scale
+    return held
+
+
 def compare(
     first: Solution, second: Solution, discount: float, seconds: Mapping[str, float], base: float = 0.0
 ) -> CrossCheck:
@@ -161,13 +178,13 @@ def compare(
     weights = np.exp(-discount * (t - t[0]))
 
     def differences(
-        what: str, ours: Mapping[str, Curve], theirs: Mapping[str, Curve], floors: np.ndarray
+        what: str, ours: Mapping[str, Curve], theirs: Mapping[str, Curve], floors: Array, counted: Array | bool = True
     ) -> ByName[float]:
         found = {}
         for (name, curve), floor in zip(ours.items(), floors):
             a, b = curve(t), theirs[name](t)
             found[name] = float(
-                np.average(np.abs(a - b), weights=weights) / max(np.abs(a).max(), np.abs(b).max(), floor)
+                np.average(np.abs(a - b) * counted, weights=weights) / max(np.abs(a).max(), np.abs(b).max(), floor)
             )
         return ByName(what, found)
 
@@ -175,9 +192,8 @@ def compare(
     gap = abs(first.objective - second.objective) / size
     states = differences("state", first.states, second.states, 1e-6 * scales.states)
     controls = differences("control", first.controls, second.controls, 1e-2 * scales.controls)
-    costates = differences(
-        "state", first.costates, second.costates, 1e-3 * size * np.exp(discount * (first.start - base)) / scales.states
-    )
+    least_prices = 1e-3 * size * np.exp(discount * (first.start - base)) / scales.states
+    costates = differences("state", first.costates, second.costates, least_prices, ~_held_at_bounds(first, t))
     worst = max([*states.values(), *controls.values(), *costates.values()])
     allowed = min(
         max(10 * (first.objective_error + second.objective_error) / size, 10 * second.tol),

@@ -13,6 +13,7 @@ from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, ragged
 from ocp.runtime.settings import check_size
 
+SNAPPED = 1e-6  # of the horizon: a free time this near a fixed one is on it
 _SHORTEST = 0.02  # of a step: the least piece worth cutting off it
 
 

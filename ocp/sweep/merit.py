@@ -75,9 +75,8 @@ class Stage:
         larger = (np.abs(pushed) + np.sqrt(pushed**2 + 4 * stiffness * barrier)) / 2
         forces = np.where(inequality, np.where(pushed > 0, larger, stiffness * barrier / larger), pushed)
         slacks = np.where(inequality, barrier / forces, 0.0)
-        value = (
-            weights.price * forward.objective + (forces - self.estimate) @ ((forces + self.estimate) / stiffness) / 2
-        )
+        value = (forces - self.estimate) @ ((forces + self.estimate) / stiffness) / 2
+        value += weights.price * forward.objective
         value -= barrier[inequality] @ np.log((slacks / weights.sizes)[inequality])
 
         policy, bounded, barrier = forward.policy, weights.bounded, self.barrier * weights.shares
@@ -132,7 +131,7 @@ def _flat(policy: Policy, *parts: Array | float) -> Array:
 
 
 def _bounds(state: Position) -> Array:
-    """Those of the tail's states are left to the constraints that stand for them, which then have all the multiplier."""
+    """Those of the tail's states are left to their constraints, which then have the whole multiplier."""
     scenario, policy = state.shooting.scenario, state.forward.policy
     limits, sides = scenario.limits, []
     in_tail = [scenario.model.steps[-1].flow.constraints[j] for j in state.shooting.ends.in_tail]

@@ -14,6 +14,7 @@ import numpy as np
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 from ocp.sweep.merit import SIDES, Merit, Stage, Weights, weigh
+from ocp.sweep.path_constraints import gathered
 from ocp.sweep.position import Position
 from ocp.sweep.riccati import Direction, Expansion, steered
 from ocp.sweep.shooting import Forward
@@ -146,7 +147,9 @@ class _Newton:
             policy = steered(self.shooting, forward.policy.like(values), _moving(forward), self.gains, limits)
             forward = rested if np.isfinite((rested := self.shooting.forward(policy)).objective) else forward
         idle = weights.inequality & (self.multipliers * weights.sizes**2 / weights.row_shares < here.slacks)
-        return forward, np.where(idle, 0.0, self.multipliers) * weights.worth
+        shooting, estimate = self.shooting, np.where(idle, 0.0, self.multipliers) * weights.worth
+        masses = gathered(shooting.grid, forward.policy.variables, shooting.on_steps(estimate))
+        return forward, np.append(estimate[: len(shooting.ends.equality)], masses[shooting.rows])
 
 
 def _moving(forward: Forward) -> Array:

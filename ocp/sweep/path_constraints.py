@@ -12,7 +12,7 @@ from ocp.model.compiled import Model, path_width
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
-from ocp.sweep.grid import Grid
+from ocp.sweep.grid import SNAPPED, Grid
 
 # Legendre coefficients of a unit mass at an interval's start and at its end: cubics integrate against them exactly.
 _ATOMS = polynomials.basis(np.array([-1.0, 1.0]), 4).T * np.array([[1], [3], [5], [7]])
@@ -63,6 +63,21 @@ def rows_on(grid: Grid, imposed: Imposed | None) -> tuple[Array, Array]:
 def quadrature(grid: Grid, imposed: Imposed) -> Array:
     """[interval, point, constraint]: the share of the interval that a point stands for."""
     return np.where(imposed.mixed[grid.step, None], np.array([[3], [0], [3]]), np.array([[1], [4], [1]])) / 6
+
+
+def gathered(grid: Grid, variables: Array, masses: Array) -> Array:
+    """The multipliers [interval, point, constraint], with those of a phase of no length moved to its two ends.
+
+    Its points coincide, so they share the multiplier at random, and only the share at either end has a meaning.
+    """
+    times, masses = grid.scenario.times(grid.scenario.snapped(variables, SNAPPED)), masses.copy()
+    for step in np.flatnonzero(np.diff(times) <= 0):
+        k = np.flatnonzero(grid.step == step)
+        shares = grid.shares[k] @ [[1, 0.5, 0], [0, 0.5, 1]]
+        total, late = masses[k].sum(axis=(0, 1)), np.einsum("kq,kqj->j", shares, masses[k])
+        masses[k] = 0
+        masses[k[0], 0], masses[k[-1], -1] = total - late, late
+    return masses
 
 
 def adjoin(grid: Grid, imposed: Imposed, breaks: Array, masses: Array, in_tail: Array) -> PathMultipliers:

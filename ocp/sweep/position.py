@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ocp.evidence.causes import met_kink
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.report import lasting, residual_weights
 from ocp.evidence.residuals import Residuals, measure
@@ -63,11 +64,16 @@ class Position:
         binding = self.shooting.equality | (self.multipliers.estimate > 0)
         return np.where(binding, np.abs(constraints), np.maximum(constraints, 0)) / self.sizes
 
-    def fails_checks(self, tol: float) -> bool:
-        """Whether the residuals alone show that the checks would fail."""
+    @cached_property
+    def kink(self) -> str:
+        """The kink in the equations that the path meets, in words; or nothing."""
+        return met_kink(self.samples)
+
+    def shortfall(self, tol: float) -> float:
+        """The worst residual, over its limit in the checks."""
         residuals, weight = self.residuals, residual_weights(self.samples)
         worst = max(lasting(self.samples, residuals.control * weight).max(), (residuals.costate * weight).max())
-        return bool(worst > np.sqrt(tol) or residuals.violation.max() > tol**0.75)
+        return float(max(worst / np.sqrt(tol), residuals.violation.max() / tol**0.75))
 
     @property
     def objective(self) -> float:

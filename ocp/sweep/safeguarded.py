@@ -10,7 +10,7 @@ import numpy as np
 from ocp.evidence import causes
 from ocp.evidence.escape import escaping_state
 from ocp.evidence.finding import Failure, Finding
-from ocp.evidence.report import examine, magnitude
+from ocp.evidence.report import Report, examine, magnitude
 from ocp.evidence.samples import sample
 from ocp.evidence.spikes import impulse_words
 from ocp.evidence.tail import tail_error, unsettled
@@ -31,7 +31,7 @@ from ocp.sweep.path_constraints import Imposed, none_imposed, to_impose
 from ocp.sweep.position import Position, constraint_sizes, importance
 from ocp.sweep.refinement import carried_estimate, carried_policy, switch_windows
 from ocp.sweep.shooting import Backward, Forward, Shooting
-from ocp.sweep.starts import best_constant
+from ocp.sweep.starts import FRACTIONS, best_constant
 from ocp.sweep.symptoms import lasting_spikes, runaway
 from ocp.sweep.update import Coordinates, Multipliers, improve, restore
 
@@ -43,6 +43,7 @@ _ALIGNED = 2e-3  # of a control's scale: ringing that no plot shows
 _NARROWED = (
     10.0  # a spike that has kept its mass on steps so many times shorter is an impulse, as far as a grid can tell
 )
+_OFF_OPTIMUM, _RESTING = 0.03, 0.05  # a control's residual, and the share of the horizon over which it is that large
 _NOTHING = 1e-12  # of the first policy's worth: an objective that has fallen to zero
 
 
@@ -55,7 +56,14 @@ def solve_by_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) 
     if not any(constraint.equality for flow in flows(scenario.model) for constraint in flow.constraints):
         with suppress(_Binding):
             return _without_path_constraints(scenario, settings, guess)
-    return _Sweep(scenario, settings, constrained=True).run(guess)
+    try:
+        return _Sweep(scenario, settings, constrained=True).run(guess)
+    except Failure as failure:
+        # What is infeasible from one start may not be from another, as behind an obstacle or a threshold.
+        for fraction in (min(FRACTIONS), max(FRACTIONS)) * (failure.reason == "infeasible"):
+            with suppress(Failure):
+                return _Sweep(scenario, settings, constrained=True, fractions=(fraction,)).run(None)
+        raise
 
 
 def _without_path_constraints(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
@@ -70,17 +78,22 @@ def _without_path_constraints(scenario: Scenario, settings: Settings, guess: Gue
 
 class _Sweep:
     def __init__(
-        self, scenario: Scenario, settings: Settings, strictness: float = 10.0, constrained: bool = False
+        self,
+        scenario: Scenario,
+        settings: Settings,
+        strictness: float = 10.0,
+        constrained: bool = False,
+        fractions: tuple[float, ...] = FRACTIONS,
     ) -> None:
         self.scenario, self.settings, self.ends, self.call = scenario, settings, make_ends(scenario), current()
-        self.constrained = constrained
+        self.constrained, self.fractions = constrained, fractions
         self.imposed: Imposed | None = None  # once it is set, the update is Newton's
         self.history: list[Iteration] = []
         self.previous: Array | None = None
         self.windows: list[Array] = []  # from each grid, stretches of time in which the steps are shorter
         self.realigning = True  # until that proves futile, as it does where a control chatters
         self.strictness = strictness  # of the penalty on the end constraints
-        self.first_worth = 0.0
+        self.first_worth, self.stalled = 0.0, False
         self.narrowing = 1.0  # of the steps under a spike, over the grids on which it has lasted
 
     @property
@@ -101,42 +114,50 @@ class _Sweep:
             length, least, coarser = length / 2, least * (1 if settings.step else 2), state
             state = self.refined(coarser, length, least)
             self.refuse_impulse(coarser, state)
-            last = settings.step is not None or self.exhausted or not self.room_to_double(len(state.shooting.grid))
-            residuals = state.residuals
-            finding = Finding(state.samples, residuals, state.objective, tuple(self.history))
-            size, change = (
-                magnitude(state.objective, state.samples, residuals),
-                abs(state.objective - coarser.objective),
-            )
-            change = max(change, float(state.switching_gaps.sum()))
-            settled = change <= settings.tol * size / 2
-            if not (settled or last):
-                continue
-            if not last and state.fails_checks(settings.tol):
-                continue  # which saves the integration
-            checked = examine(state.samples, residuals, state.objective, settings.tol)
-            if checked.evidence.passed:
-                integration = abs(checked.evidence.simulated_objective - state.objective)
-                # The tail's rule is exact for linear dynamics, so a small motion there costs only its square.
-                tail = tail_error(state.samples, residuals.tail_drift) * min(1.0, 10 * residuals.tail_drift)
-                checked = replace(
-                    checked,
-                    error=min(
-                        checked.error,
-                        integration + change + tail + settings.tol * size / 5,
-                    ),
-                )
-            if checked.meets(settings.tol) or last:
-                self.require_feasible(state, 1e-4)
-                with finishing():
-                    sensitivities = state.shooting.sensitivities(state.forward, state.backward)
-                return replace(
-                    finding,
-                    report=checked,
-                    sensitivities=sensitivities,
-                    obstacle="" if checked.meets(settings.tol) else self.obstacle(state),
-                    caveat=unsettled(state.samples, residuals.tail_drift, np.sqrt(settings.tol)),
-                )
+            allowed = settings.tol * magnitude(state.objective, state.samples, state.residuals) / 2
+            change, gap = abs(state.objective - coarser.objective), float(state.switching_gaps.sum())
+            distance = max(max(change, gap) / allowed, state.shortfall(settings.tol))
+            # Shorter steps do nothing for a control that rests on a kink.
+            self.stalled = self.rests_on_kink(coarser) and self.rests_on_kink(state)
+            last = settings.step is not None or self.exhausted or self.stalled
+            last = last or not self.room_to_double(len(state.shooting.grid))
+            if last or distance <= 1:
+                report = self.checked(state, max(change, gap))
+                if last or report.meets(settings.tol):
+                    return self.finding(state, report)
+
+    def rests_on_kink(self, state: Position) -> bool:
+        """Then the Hamiltonian has no slope of zero to find. A path that only crosses a kink fails it for an instant."""
+        if not state.kink:
+            return False
+        failing = state.residuals.control > _OFF_OPTIMUM
+        return bool(state.samples.widths @ failing > _RESTING * state.samples.trajectory.span)
+
+    def checked(self, state: Position, change: float) -> Report:
+        """`change` is what a finer grid could still do to the objective."""
+        tol, drift = self.settings.tol, state.residuals.tail_drift
+        report = examine(state.samples, state.residuals, state.objective, tol)
+        if not report.evidence.passed:
+            return report
+        integration = abs(report.evidence.simulated_objective - state.objective)
+        # The tail's rule is exact for linear dynamics, so a small motion there costs only its square.
+        tail = tail_error(state.samples, drift) * min(1.0, 10 * drift)
+        return replace(report, error=min(report.error, integration + change + tail + tol * report.magnitude / 5))
+
+    def finding(self, state: Position, report: Report) -> Finding:
+        self.require_feasible(state, 1e-4)
+        with finishing():
+            sensitivities = state.shooting.sensitivities(state.forward, state.backward)
+        return Finding(
+            state.samples,
+            state.residuals,
+            state.objective,
+            tuple(self.history),
+            report=report,
+            sensitivities=sensitivities,
+            obstacle="" if report.meets(self.settings.tol) else self.obstacle(state),
+            caveat=unsettled(state.samples, state.residuals.tail_drift, np.sqrt(self.settings.tol)),
+        )
 
     def coarsest(self, guess: Guess | None, cut: float | None) -> tuple[Position, float, int]:
         """The result on the first grid, with its step and its least number of steps in a phase."""
@@ -179,6 +200,8 @@ class _Sweep:
     def obstacle(self, state: Position) -> str:
         if self.call.expired:
             return f"{self.call.limit_text} was reached."
+        if self.stalled:
+            return f"Shorter steps gain nothing. {state.kink}"
         if self.exhausted:
             limit = f"The sweep reached its limit of time or iterations, after {len(self.history)}."
         else:
@@ -197,7 +220,7 @@ class _Sweep:
         """The best of a few constant policies, on a grid that is fine enough for RK4 to be stable under it."""
         while True:
             shooting = Shooting(make_grid(self.scenario, self.usual.times, length, least), self.ends, self.imposed)
-            forward = best_constant(shooting, self.usual, guess)
+            forward = best_constant(shooting, self.usual, guess, self.fractions)
             state = self.state(shooting, forward, None)
             if np.isfinite(forward.objective) and state.residuals.state[: len(shooting.grid)].max() < 1e-2:
                 return state, length
@@ -256,7 +279,7 @@ class _Sweep:
         for windows in self.windows:
             grid = finer_within(grid, variables, windows, 8)
         # The quasi-Newton update is too slow to take the ringing out of a singular control.
-        if self.imposed is None and state.singular.any() and suits_newton(self.scenario):
+        if self.imposed is None and state.singular.any() and suits_newton(self.scenario) and not state.kink:
             self.imposed = none_imposed(self.scenario.model)
         state = self.moved(state, aligned(grid, variables, junctions(state.samples, state.shooting.grid)[0]))
         before = np.inf
@@ -288,14 +311,16 @@ class _Sweep:
 
     def require_idle(self, state: Position, limit: float) -> None:
         """Leave the sweep if it breaks a path constraint that it does not impose."""
-        if not self.constrained and (broken := state.residuals.excess.max(axis=1) > limit).any():
-            if (broken & to_impose(state.samples).kept[state.samples.trajectory.step]).any():
-                raise _Binding
+        if self.constrained or not state.samples.terms.path.size:
+            return
+        broken = state.residuals.excess.max(axis=1) > limit
+        if broken.any() and (broken & to_impose(state.samples).kept[state.samples.trajectory.step]).any():
+            raise _Binding
 
     def alternate(self, state: Position) -> Position:
         """Alternate sweeps with updates of the metric and the multipliers, until neither changes the result."""
         tol, missed = self.settings.tol, state.misses
-        for _ in range(40):
+        for done in range(40):
             before, began, worth = state, len(self.history), state.samples.trajectory.scales.objective
             coordinates = Coordinates(state.samples, state.forward.policy, worth)
             arguments = (state.shooting, coordinates, state.forward.policy, state.multipliers, worth)
@@ -313,6 +338,8 @@ class _Sweep:
                 and abs(state.objective - before.objective) < 0.03 * tol * max(abs(state.objective), 1e-3 * worth)
             ):
                 break
+            if done >= 2 and misses.max(initial=0.0) < 1e-3 and self.rests_on_kink(state):
+                break  # further rounds only creep
             # A stiffer penalty speeds the multipliers but slows the sweeps, so it waits until these have converged.
             if not feasible and misses.max() > missed.max() / 4 and len(self.history) - began < _ROUND:
                 self.strictness *= 4

@@ -13,7 +13,7 @@ from ocp.runtime.arrays import Array, accumulate, call
 from ocp.solution.trajectory import Scales, Trajectory
 from ocp.sweep.curves import interpolate
 from ocp.sweep.ends import Ends
-from ocp.sweep.grid import Grid
+from ocp.sweep.grid import SNAPPED, Grid
 from ocp.sweep.passes import single_steps
 from ocp.sweep.path_constraints import Imposed, adjoin, rows_on
 
@@ -136,7 +136,7 @@ class Shooting:
     def trajectory(self, forward: Forward, backward: Backward, weights: Array, scales: Scales) -> Trajectory:
         scenario, policy, nx = self.scenario, forward.policy, forward.states.shape[1]
         model, step, states, controls = scenario.model, self.grid.step, forward.states, policy.controls
-        variables = scenario.snapped(policy.variables, 1e-6)
+        variables = scenario.snapped(policy.variables, SNAPPED)
         edges = self.grid.edges(variables)
         breaks = np.minimum(np.maximum.accumulate(np.append(edges[:, 0], edges[-1, 1])), edges[-1, 1])
         costates = backward.costates / scenario.discounting(breaks)[:, None]

@@ -12,10 +12,12 @@ from ocp.runtime.arrays import call_rows
 from ocp.solution.guess import Guess
 from ocp.sweep.shooting import Forward, Policy, Shooting
 
+FRACTIONS = (0.5, 0.3, 0.15, 0.02, 0.85)  # of the controls' ranges
 
-def best_constant(shooting: Shooting, usual: Typical, guess: Guess | None) -> Forward:
+
+def best_constant(shooting: Shooting, usual: Typical, guess: Guess | None, fractions: tuple[float, ...]) -> Forward:
     """The pass of the most promising among a few constant policies, with any guess laid over them."""
-    policies = (_constant_policy(shooting, usual, fraction, guess) for fraction in (0.5, 0.3, 0.15, 0.02, 0.85))
+    policies = (_constant_policy(shooting, usual, fraction, guess) for fraction in fractions)
     return max(map(shooting.forward, policies), key=lambda forward: _promise(shooting.scenario, usual, forward))
 
 
