@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ocp.model.scenario import Scenario
+from ocp.evidence.spikes import find_spikes
 from ocp.runtime.arrays import Array
 from ocp.sweep.merit import SIDES, Merit, Stage, Weights, weigh
 from ocp.sweep.path_constraints import gathered
@@ -29,10 +29,12 @@ _LEAST_DAMPING = 1e-10  # so that a control without effect still has a step
 _RUNAWAY = 1e12  # times the objective's worth
 
 
-def suits_newton(scenario: Scenario) -> bool:
-    """Whether Newton steps beat the quasi-Newton update where either would do."""
-    model = scenario.model
-    return len(model.states) + len(model.controls) + len(model.variables) <= _SMALL
+def suits_newton(state: Position) -> bool:
+    """Whether Newton steps beat the quasi-Newton update where either would do. They stall on a kink, and drive the
+    spike of an impulse beyond what RK4 can integrate."""
+    model = state.samples.scenario.model
+    small = len(model.states) + len(model.controls) + len(model.variables) <= _SMALL
+    return small and not state.kink and not find_spikes(state.samples)
 
 
 def newton_update(state: Position, barrier: float, record: Callable[[Forward], bool]) -> tuple[Forward, Array]:

@@ -31,7 +31,7 @@ from ocp.sweep.path_constraints import Imposed, none_imposed, to_impose
 from ocp.sweep.position import Position, constraint_sizes, importance
 from ocp.sweep.refinement import carried_estimate, carried_policy, switch_windows
 from ocp.sweep.shooting import Backward, Forward, Shooting
-from ocp.sweep.starts import FRACTIONS, best_constant
+from ocp.sweep.starts import FRACTIONS, best_constant, is_resolved
 from ocp.sweep.symptoms import lasting_spikes, runaway
 from ocp.sweep.update import Coordinates, Multipliers, improve, restore
 
@@ -222,7 +222,7 @@ class _Sweep:
             shooting = Shooting(make_grid(self.scenario, self.usual.times, length, least), self.ends, self.imposed)
             forward = best_constant(shooting, self.usual, guess, self.fractions)
             state = self.state(shooting, forward, None)
-            if np.isfinite(forward.objective) and state.residuals.state[: len(shooting.grid)].max() < 1e-2:
+            if np.isfinite(forward.objective) and is_resolved(state):
                 return state, length
             if self.settings.step or not self.room_to_double(2 * len(shooting.grid)):
                 if np.isfinite(forward.objective) and np.isfinite(forward.states).all():
@@ -279,7 +279,7 @@ class _Sweep:
         for windows in self.windows:
             grid = finer_within(grid, variables, windows, 8)
         # The quasi-Newton update is too slow to take the ringing out of a singular control.
-        if self.imposed is None and state.singular.any() and suits_newton(self.scenario) and not state.kink:
+        if self.imposed is None and state.singular.any() and suits_newton(state):
             self.imposed = none_imposed(self.scenario.model)
         state = self.moved(state, aligned(grid, variables, junctions(state.samples, state.shooting.grid)[0]))
         before = np.inf

@@ -6,19 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.evidence.residuals import measure
+from ocp.evidence.samples import sample
 from ocp.model.scenario import Scenario
 from ocp.model.typical import Typical, between
 from ocp.runtime.arrays import call_rows
 from ocp.solution.guess import Guess
+from ocp.sweep.position import Position
 from ocp.sweep.shooting import Forward, Policy, Shooting
 
 FRACTIONS = (0.5, 0.3, 0.15, 0.02, 0.85)  # of the controls' ranges
+_RESOLVED = 1e-2  # relative error of a step, from which refining can take over
 
 
 def best_constant(shooting: Shooting, usual: Typical, guess: Guess | None, fractions: tuple[float, ...]) -> Forward:
     """The pass of the most promising among a few constant policies, with any guess laid over them."""
     policies = (_constant_policy(shooting, usual, fraction, guess) for fraction in fractions)
     return max(map(shooting.forward, policies), key=lambda forward: _promise(shooting.scenario, usual, forward))
+
+
+def is_resolved(state: Position) -> bool:
+    """Whether the grid is fine enough for RK4 under this policy, which need not keep the states within their bounds."""
+    scenario, far = state.samples.scenario, np.full(len(state.forward.policy.initial), np.inf)
+    residuals, limits, states = state.residuals, scenario.limits, state.forward.states
+    if ((states < limits.state_lower) | (states > limits.state_upper)).any():  # the samples stop at the bounds
+        unbounded = replace(scenario, limits=limits._replace(state_lower=-far, state_upper=far))
+        residuals = measure(sample(unbounded, state.samples.trajectory))
+    return bool(residuals.state[: len(state.shooting.grid)].max() < _RESOLVED)
 
 
 def _constant_policy(shooting: Shooting, usual: Typical, fraction: float, guess: Guess | None) -> Policy:
