@@ -16,7 +16,8 @@ from ocp.runtime.arrays import Array
 from ocp.sweep.grid import Grid
 
 _LEAST = 0.01  # of the control's scale: a smaller jump rings too little to matter
-_RINGING = 3  # steps; each one takes three quarters off the ringing
+_DECAY = np.sqrt(3) - 2  # of the ringing from step to step, as in any least-squares fit by a broken line
+_RINGING = 3  # steps, after which it is as good as gone
 _ABRUPT = 3.0  # a jump is so many times what the arcs beside it change in a step
 
 
@@ -35,7 +36,7 @@ def junctions(samples: Samples, grid: Grid) -> tuple[Array, float]:
         return np.zeros(0), 0.0
     times, widths, misfits = np.array(sorted(found)).T
     # Controls that a constraint ties together jump at once.
-    junction = np.cumsum(np.diff(times, prepend=-np.inf) > widths / 2) - 1
+    junction = np.cumsum(np.diff(times, prepend=-np.inf) > widths / 8) - 1
     return np.bincount(junction, times) / np.bincount(junction), float(misfits.max())
 
 
@@ -61,14 +62,14 @@ def _jumps(breaks: Array, means: Array, bounds: Array) -> list[tuple[float, floa
             return k, bounds[int(means[k] > means[k - side])], 0.0
         if resting[steps[:2]].all() and means[steps[0]] == means[steps[:2][-1]]:
             return k, means[steps[0]], 0.0
-        # Beyond the ringing, a rise that does not die down belongs to the next junction.
+        # Ringing dies down, so a rise that grows belongs to the next junction.
         change = np.abs(np.diff(means[steps]))
-        ended = np.append(change > np.maximum(0.5 * sizes[k], _LEAST), True)
-        steps = steps[: max(int(ended.argmax()), 0) + 1]
-        if len(steps) < 4:
-            return steps[-1] - side, means[steps[-1]], 0.0
-        slope = (means[steps[-1]] - means[steps[-2]]) / (middles[steps[-1]] - middles[steps[-2]])
-        return steps[-3], means[steps[-2]] + slope * (middles[k] - middles[steps[-2]]), slope
+        ended = change > np.append(sizes[k] / 2, 1.5 * change[:-1] + _LEAST / 2)[: len(change)]
+        steps = steps[: int(np.append(ended, True).argmax()) + 1]
+        # As much of a level, the ringing and a slope as so many steps can tell.
+        shapes = np.array([np.ones(len(steps)), _DECAY ** np.arange(len(steps)), (middles[steps] - middles[k]) / widths[k]])
+        fit = np.append(np.linalg.lstsq(shapes[: len(steps)].T, means[steps], rcond=None)[0], [0.0, 0.0])
+        return steps[:_RINGING][-1], fit[0], fit[2] / widths[k]
 
     for k in abrupt[np.argsort(-sizes[abrupt])].tolist():
         if claimed[k]:

@@ -91,7 +91,7 @@ class _Sweep:
         self.history: list[Iteration] = []
         self.previous: Array | None = None
         self.windows: list[Array] = []  # from each grid, stretches of time in which the steps are shorter
-        self.realigning = True  # until that proves futile, as it does where a control chatters
+        self.realigning = True  # until that proves futile
         self.strictness = strictness  # of the penalty on the end constraints
         self.first_worth, self.stalled = 0.0, False
         self.narrowing = 1.0  # of the steps under a spike, over the grids on which it has lasted
@@ -268,7 +268,7 @@ class _Sweep:
 
     def refined(self, state: Position, length: float, least: int) -> Position:
         """The optimum on a finer grid, which has its breaks at the junctions unless the step is given."""
-        variables = state.forward.policy.variables
+        variables, worth = state.forward.policy.variables, state.objective
         times = np.maximum.accumulate(np.minimum(self.scenario.times(variables), state.shooting.grid.cut))
         grid = make_grid(self.scenario, times, length * (times[-1] - times[0]) / np.ptp(self.usual.times), least)
         # Once the multipliers are about right, a milder penalty lets the sweeps resolve them more finely.
@@ -282,10 +282,16 @@ class _Sweep:
         if self.imposed is None and state.singular.any() and suits_newton(state):
             self.imposed = none_imposed(self.scenario.model)
         state = self.moved(state, aligned(grid, variables, junctions(state.samples, state.shooting.grid)[0]))
+        # Where a control chatters, that never ends. It then waits for a grid that looks like the last.
+        settled = abs(state.objective - worth) < self.settings.tol * abs(worth)
+        return self.realigned(state, grid) if self.realigning or settled else state
+
+    def realigned(self, state: Position, grid: Grid) -> Position:
+        """With the grid's breaks moved to the junctions, for as long as that lessens the ringing."""
         before = np.inf
-        while self.imposed is not None and self.realigning and not self.exhausted:
+        while self.imposed is not None and not self.exhausted:
             times, misfit = junctions(state.samples, state.shooting.grid)
-            self.realigning = misfit < before / 2
+            self.realigning = misfit < 0.7 * before
             if misfit < _ALIGNED or not self.realigning:
                 break
             before, state = misfit, self.moved(state, aligned(grid, state.forward.policy.variables, times))
