@@ -85,11 +85,11 @@ class _Newton:
                 self.follow(direction, stiffness, here, length)
             if record(self.here.forward) or self.here.value < -_RUNAWAY:
                 return False
-            if length > 0.1:
+            if length > 0.2:
                 self.damping /= 5
-            elif length < 0.01:
-                self.damping = max(5 * self.damping, barrier)
-            if -slope < barrier and length in (0, 1):
+            elif length < 0.05:
+                self.damping = max(10 * self.damping, barrier)
+            if -slope < barrier * (1 if length in (0, 1) else 0.1):
                 break
         return True
 

@@ -39,6 +39,7 @@ _FIRST_STEPS = 100
 _MOST_STEPS = 13_000
 _MOST_ITERATIONS = 6000
 _ROUND = 300  # iterations between updates of the metric and the multipliers
+_REALIGNMENTS = 3  # on one grid; each takes about nine tenths off the ringing
 _ALIGNED = 2e-3  # of a control's scale: ringing that no plot shows
 _NARROWED = (
     10.0  # a spike that has kept its mass on steps so many times shorter is an impulse, as far as a grid can tell
@@ -289,10 +290,10 @@ class _Sweep:
     def realigned(self, state: Position, grid: Grid) -> Position:
         """With the grid's breaks moved to the junctions, for as long as that lessens the ringing."""
         before = np.inf
-        while self.imposed is not None and not self.exhausted:
+        for _ in range(_REALIGNMENTS * (self.imposed is not None)):
             times, misfit = junctions(state.samples, state.shooting.grid)
             self.realigning = misfit < 0.7 * before
-            if misfit < _ALIGNED or not self.realigning:
+            if misfit < _ALIGNED or not self.realigning or self.exhausted:
                 break
             before, state = misfit, self.moved(state, aligned(grid, state.forward.policy.variables, times))
         return state

@@ -8,7 +8,6 @@ import numpy as np
 
 from ocp.evidence.residuals import measure
 from ocp.evidence.samples import sample
-from ocp.model.scenario import Scenario
 from ocp.model.typical import Typical, between
 from ocp.runtime.arrays import call_rows
 from ocp.solution.guess import Guess
@@ -22,7 +21,7 @@ _RESOLVED = 1e-2  # relative error of a step, from which refining can take over
 def best_constant(shooting: Shooting, usual: Typical, guess: Guess | None, fractions: tuple[float, ...]) -> Forward:
     """The pass of the most promising among a few constant policies, with any guess laid over them."""
     policies = (_constant_policy(shooting, usual, fraction, guess) for fraction in fractions)
-    return max(map(shooting.forward, policies), key=lambda forward: _promise(shooting.scenario, usual, forward))
+    return max(map(shooting.forward, policies), key=lambda forward: _promise(shooting, usual, forward))
 
 
 def is_resolved(state: Position) -> bool:
@@ -61,14 +60,16 @@ def _constant_policy(shooting: Shooting, usual: Typical, fraction: float, guess:
     return policy
 
 
-def _promise(scenario: Scenario, usual: Typical, forward: Forward) -> tuple[bool, bool, float, float]:
-    limits, slack = scenario.limits, 1e-9 * usual.state_sizes
+def _promise(shooting: Shooting, usual: Typical, forward: Forward) -> tuple[bool, bool, bool, float, float]:
+    scenario, limits, slack = shooting.scenario, shooting.scenario.limits, 1e-9 * usual.state_sizes
+    kept = (shooting.on_steps(forward.constraints * ~shooting.equality) <= 0).all()
     inside = ((forward.states >= limits.state_lower - slack) & (forward.states <= limits.state_upper + slack)).all()
     finite = bool(np.isfinite(forward.objective) and np.isfinite(forward.states).all())
     missed = np.nansum(np.abs(forward.states[-1] - limits.final) / usual.state_sizes)
     return (
         finite,
         bool(inside),
+        bool(kept),
         -round(float(missed), 1) if finite else 0.0,
         scenario.model.sense * forward.objective if finite else 0.0,
     )
