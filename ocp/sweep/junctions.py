@@ -67,7 +67,9 @@ def _jumps(breaks: Array, means: Array, bounds: Array) -> list[tuple[float, floa
         ended = change > np.append(sizes[k] / 2, 1.5 * change[:-1] + _LEAST / 2)[: len(change)]
         steps = steps[: int(np.append(ended, True).argmax()) + 1]
         # As much of a level, the ringing and a slope as so many steps can tell.
-        shapes = np.array([np.ones(len(steps)), _DECAY ** np.arange(len(steps)), (middles[steps] - middles[k]) / widths[k]])
+        shapes = np.array(
+            [np.ones(len(steps)), _DECAY ** np.arange(len(steps)), (middles[steps] - middles[k]) / widths[k]]
+        )
         fit = np.append(np.linalg.lstsq(shapes[: len(steps)].T, means[steps], rcond=None)[0], [0.0, 0.0])
         return steps[:_RINGING][-1], fit[0], fit[2] / widths[k]
 
@@ -84,6 +86,7 @@ def _jumps(breaks: Array, means: Array, bounds: Array) -> list[tuple[float, floa
         offset -= (rate_before - rate_after) * offset * (offset - widths[k]) / 2 / jump
         if abs(offset / widths[k] - 0.5) < 1.5:
             t = float(breaks[k] + offset)
-            times.append((t, float(widths[k]), float(abs(jump) * np.abs(breaks - t).min() / widths[k])))
+            rings = first < k or last > k  # between two bounds there is nothing to ring
+            times.append((t, float(widths[k]), rings * float(abs(jump) * np.abs(breaks - t).min() / widths[k])))
             claimed[max(min(first, k - 1), 0) : max(last, k + 1) + 1] = True
     return times

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.evidence.linearity import linear_controls
 from ocp.evidence.report import magnitude
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
@@ -14,20 +15,35 @@ from ocp.sweep.path_constraints import quadrature
 from ocp.sweep.position import Position
 from ocp.sweep.shooting import Policy, Shooting
 
+_BRIEF = 2e-4  # of the horizon: a step that leaves the costates about four digits
 _OUTSTANDING = 20.0  # times the mean over all steps; halving every step sees to the rest
 
 
 def switch_windows(state: Position, tol: float) -> Array:
-    """[window, its start and end]: stretches of time around the steps that lose far more than the others, or
-    that break a constraint between its points."""
+    """[window, its start and end]: stretches of time around the steps that lose far more than the others, break
+    a constraint between its points, or enter one."""
     breaks, gaps = state.samples.trajectory.breaks, state.switching_gaps
     allowed = tol * magnitude(state.objective, state.samples, state.residuals) / 4
     violation = state.residuals.violation
     costly = (gaps > allowed) & (gaps > _OUTSTANDING * gaps.mean())
     broken = (violation > tol**0.75) & (violation > _OUTSTANDING * violation.mean())
-    k = np.flatnonzero((costly | broken) & np.isfinite(breaks[1:]))
+    k = np.flatnonzero((costly | broken | _entries(state)) & np.isfinite(breaks[1:]))
     margin = (breaks[k + 1] - breaks[k]) / 2
     return np.column_stack([breaks[k] - margin, breaks[k + 1] + margin])
+
+
+def _entries(state: Position) -> Array:
+    """The long steps in which a linear control brings the path onto a state constraint. The costates before such a step
+    are wrong in proportion to its length, even where the objective is right."""
+    samples, shooting = state.samples, state.shooting
+    entering = np.zeros(len(samples.widths), dtype=bool)
+    if shooting.imposed is not None:
+        pressed = (shooting.on_steps(state.multipliers.estimate)[:, -1] > 0) & ~shooting.imposed.mixed[
+            shooting.grid.step
+        ]
+        entering[1 : len(pressed) - 1] = (~pressed[:-2] & pressed[1:-1] & pressed[2:]).any(axis=1)
+    long = samples.widths > _BRIEF * samples.trajectory.span
+    return entering & long & (linear_controls(samples) & samples.free).any(axis=1)
 
 
 def carried_policy(state: Position, grid: Grid) -> Policy:

@@ -292,10 +292,13 @@ class _Sweep:
         before = np.inf
         for _ in range(_REALIGNMENTS * (self.imposed is not None)):
             times, misfit = junctions(state.samples, state.shooting.grid)
-            self.realigning = misfit < 0.7 * before
+            self.realigning = misfit < before / 2
             if misfit < _ALIGNED or not self.realigning or self.exhausted:
                 break
-            before, state = misfit, self.moved(state, aligned(grid, state.forward.policy.variables, times))
+            moved = self.moved(state, aligned(grid, state.forward.policy.variables, times))
+            if self.exhausted:  # before it had converged
+                break
+            before, state = misfit, moved
         return state
 
     def moved(self, state: Position, grid: Grid) -> Position:
