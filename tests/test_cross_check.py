@@ -1,7 +1,9 @@
 import pytest
 
 import ocp
+from ocp.evidence.finding import Failure
 from ocp.solving.comparison import compare
+from tests.examples import integrator
 
 
 def test_the_methods_agree_on_a_singular_problem():
@@ -12,11 +14,26 @@ def test_the_methods_agree_on_a_singular_problem():
     assert "Verdict: agree" in str(check)
 
 
-def test_what_the_sweep_refuses_is_unchecked():
+def test_the_methods_agree_under_a_path_constraint():
     check = ocp.cross_check(ocp.catalogue.load("bryson-denham"))
+    assert check.agree and check.sweep.objective == pytest.approx(4)
+
+
+def test_costates_that_are_not_unique_do_not_count():
+    p, x, u = integrator(initial=1, lower=-1, upper=0, horizon=3)
+    p.subject_to(x >= 0)
+    p.maximize(-u * (4 - p.time))
+    assert ocp.cross_check(p).agree
+
+
+def test_what_the_sweep_cannot_solve_is_unchecked(monkeypatch):
+    def refuse(*_):
+        raise Failure("The sweep cannot start.", "unconverged")
+
+    monkeypatch.setattr("ocp.sweep.safeguarded.solve_by_sweep", refuse)
+    check = ocp.cross_check(ocp.catalogue.load("hager-lq"))
     assert (check.verdict, check.agree, check.sweep) == ("unchecked", False, None)
-    assert check.collocation.objective == pytest.approx(4)
-    assert "path constraint" in str(check)
+    assert "cannot start" in str(check)
 
 
 def test_different_solutions_disagree(sardinella):

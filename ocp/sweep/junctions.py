@@ -31,7 +31,8 @@ def junctions(samples: Samples, grid: Grid) -> tuple[Array, float]:
             for j in np.flatnonzero(linear[first]):
                 scale = trajectory.scales.controls[j]
                 bounds = np.array([limits.control_lower[j], limits.control_upper[j]])
-                found += _jumps(breaks, trajectory.controls[first:stop, 0, j] / scale, bounds / scale)
+                switching = samples.terms.H_u[first:stop, :, j][:, [0, -1]]
+                found += _jumps(breaks, trajectory.controls[first:stop, 0, j] / scale, bounds / scale, switching)
     if not found:
         return np.zeros(0), 0.0
     times, widths, misfits = np.array(sorted(found)).T
@@ -40,9 +41,20 @@ def junctions(samples: Samples, grid: Grid) -> tuple[Array, float]:
     return np.bincount(junction, times) / np.bincount(junction), float(misfits.max())
 
 
-def _jumps(breaks: Array, means: Array, bounds: Array) -> list[tuple[float, float, float]]:
+def _root_near(breaks: Array, switching: Array, t: float) -> float:
+    """A switch from bound to bound clings to a break from up to half a step away, where H_u has its zero."""
+    nearest = int(np.abs(breaks - t).argmin())
+    for k in range(max(nearest - 1, 0), min(nearest + 1, len(switching))):
+        if switching[k].prod() < 0:
+            return float(
+                breaks[k] + (breaks[k + 1] - breaks[k]) * switching[k, 0] / (switching[k, 0] - switching[k, 1])
+            )
+    return t
+
+
+def _jumps(breaks: Array, means: Array, bounds: Array, switching: Array) -> list[tuple[float, float, float]]:
     """Each jump's time, step and ringing, within one smooth stretch of the equations. The largest come first, and
-    claim the steps that they disturb."""
+    claim the steps that they disturb. `switching` is H_u at both ends of each step."""
     widths, middles = np.diff(breaks), (breaks[1:] + breaks[:-1]) / 2
     resting = (np.abs(means[:, None] - bounds) < 1e-9).any(axis=1)
     changes = np.diff(means, prepend=means[0], append=means[-1])
@@ -86,6 +98,8 @@ def _jumps(breaks: Array, means: Array, bounds: Array) -> list[tuple[float, floa
         offset -= (rate_before - rate_after) * offset * (offset - widths[k]) / 2 / jump
         if abs(offset / widths[k] - 0.5) < 1.5:
             t = float(breaks[k] + offset)
+            if first == last and resting[k]:
+                t = _root_near(breaks, switching, t)
             rings = first < k or last > k  # between two bounds there is nothing to ring
             times.append((t, float(widths[k]), rings * float(abs(jump) * np.abs(breaks - t).min() / widths[k])))
             claimed[max(min(first, k - 1), 0) : max(last, k + 1) + 1] = True

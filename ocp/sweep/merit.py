@@ -13,7 +13,6 @@ from ocp.sweep.path_constraints import quadrature
 from ocp.sweep.position import Position, importance
 from ocp.sweep.shooting import Forward, Policy
 
-
 SIDES = np.array([[1.0], [-1.0]])  # the way in from a lower and from an upper bound
 
 _STIFFEST = 1e8  # penalty for a unit of the horizon: beyond it, rounding in a constraint shows in its multiplier

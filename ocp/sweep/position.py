@@ -16,6 +16,9 @@ from ocp.runtime.arrays import Array, call, call_rows
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.update import Multipliers
 
+_OFF = 0.03  # a control's residual that no step's length explains
+_RESTING = 0.05  # of the horizon: far more than a few crossings take
+
 
 @dataclass(frozen=True, eq=False)
 class Position:
@@ -68,6 +71,12 @@ class Position:
     def kink(self) -> str:
         """The kink in the equations that the path meets, in words; or nothing."""
         return met_kink(self.samples)
+
+    @property
+    def rests_on_kink(self) -> bool:
+        """Then the Hamiltonian has no slope of zero to find. A path that only crosses one fails for an instant."""
+        samples = self.samples
+        return bool(self.kink and samples.widths @ (self.residuals.control > _OFF) > _RESTING * samples.trajectory.span)
 
     def shortfall(self, tol: float) -> float:
         """The worst residual, over its limit in the checks."""

@@ -21,29 +21,28 @@ _OUTSTANDING = 20.0  # times the mean over all steps; halving every step sees to
 
 def switch_windows(state: Position, tol: float) -> Array:
     """[window, its start and end]: stretches of time around the steps that lose far more than the others, break
-    a constraint between its points, or enter one."""
+    a constraint between its points, or begin or end an arc on one."""
     breaks, gaps = state.samples.trajectory.breaks, state.switching_gaps
     allowed = tol * magnitude(state.objective, state.samples, state.residuals) / 4
     violation = state.residuals.violation
     costly = (gaps > allowed) & (gaps > _OUTSTANDING * gaps.mean())
     broken = (violation > tol**0.75) & (violation > _OUTSTANDING * violation.mean())
-    k = np.flatnonzero((costly | broken | _entries(state)) & np.isfinite(breaks[1:]))
+    k = np.flatnonzero((costly | broken | _at_state_constraints(state)) & np.isfinite(breaks[1:]))
     margin = (breaks[k + 1] - breaks[k]) / 2
     return np.column_stack([breaks[k] - margin, breaks[k + 1] + margin])
 
 
-def _entries(state: Position) -> Array:
-    """The long steps in which a linear control brings the path onto a state constraint. The costates before such a step
-    are wrong in proportion to its length, even where the objective is right."""
+def _at_state_constraints(state: Position) -> Array:
+    """The long steps in which a linear control brings the path onto a state constraint, or off it. The costates before
+    an entry are wrong in proportion to the step, and an exit clings to a break, without either showing in the gaps."""
     samples, shooting = state.samples, state.shooting
-    entering = np.zeros(len(samples.widths), dtype=bool)
+    turning = np.zeros(len(samples.widths), dtype=bool)
     if shooting.imposed is not None:
-        pressed = (shooting.on_steps(state.multipliers.estimate)[:, -1] > 0) & ~shooting.imposed.mixed[
-            shooting.grid.step
-        ]
-        entering[1 : len(pressed) - 1] = (~pressed[:-2] & pressed[1:-1] & pressed[2:]).any(axis=1)
+        pure = ~shooting.imposed.mixed[shooting.grid.step]
+        pressed = (shooting.on_steps(state.multipliers.estimate)[:, -1] > 0) & pure
+        turning[1 : len(pressed) - 1] = (pressed[1:-1] & (pressed[:-2] != pressed[2:])).any(axis=1)
     long = samples.widths > _BRIEF * samples.trajectory.span
-    return entering & long & (linear_controls(samples) & samples.free).any(axis=1)
+    return turning & long & (linear_controls(samples) & samples.free).any(axis=1)
 
 
 def carried_policy(state: Position, grid: Grid) -> Policy:

@@ -67,7 +67,8 @@ class Expansion:
         on_steps = shooting.on_steps(multipliers).reshape(count, -1)
         weights = np.hstack([costates[:, :nx], np.full((count, 1), price), costates[:, nx:], on_steps])
         to_step = self._to_step(standing[nx : nx + len(policy.variables)])
-        jacobian, hessian = (np.zeros((count, size, to_step.shape[1])) for size in (weights.shape[1], to_step.shape[1]))
+        local = len(to_step[0])
+        jacobian, hessian = np.zeros((count, len(weights[0]), local)), np.zeros((count, local, local))
         for position, law in enumerate(steps_by_law(scenario.model)):
             k = np.flatnonzero(grid.law == position)
             arguments = (forward.states[k], forward.data[k], scenario.p, weights[k])

@@ -317,7 +317,7 @@ def tuna_floor(page: Page) -> None:
         f"With up to {ROOMY:,} trips a year the optimal effort is {_arcs(free)}. It holds the sardinella at "
         f"{free.states['x'](middle):,.0f} t and fishes out their predator: {free.states['y'](free.end):.3f} t of tuna "
         "remain. The tuna survive in the thesis's cases because effort is limited, not because they pay. A floor "
-        "protects them directly. The sweep does not handle active path constraints, so this section is by collocation."
+        "protects them directly. This section is by collocation."
     )
     page.table(
         "tuna-floor",

@@ -25,13 +25,17 @@ def test_the_singular_arc_and_the_history():
     assert [arc.kind for arc in s.arcs["E"]] == ["upper", "singular", "upper"]
     assert s.controls["E"](7.3) == pytest.approx(351328.30, rel=1e-2)
     assert s.costates["x"](7.3) == pytest.approx(404.683132, rel=1e-4)
+    assert s.controls["E"](np.linspace(0, 20, 20_001)).min() > 0.998 * 351328.30  # no undershoot at the junctions
     first_grid = [step.objective for step in s.history if step.intervals == s.history[0].intervals]
     assert len(first_grid) > 10
     assert (np.diff(first_grid) >= 0).all()
 
 
 def test_a_singular_arc_with_a_free_time_and_a_fixed_end():
-    assert ocp.solve(ocp.catalogue.load("goddard"), "sweep").objective == pytest.approx(18550.8718638, rel=1e-6)
+    s = ocp.solve(ocp.catalogue.load("goddard"), "sweep")
+    assert s.objective == pytest.approx(18550.8718638, rel=1e-6)
+    (thrust,) = s.controls.values()
+    assert np.diff(thrust(np.linspace(0, s.end, 5001))).max() < 1e-3 * thrust(0)  # it only ever falls
 
 
 def test_a_shortest_time():
@@ -49,21 +53,14 @@ def test_fourth_order():
     assert np.log2(errors(0.1) / errors(0.05)) == pytest.approx([4, 4], abs=0.2)
 
 
-def test_an_active_path_constraint_is_refused():
-    with pytest.raises(ocp.SolveError, match=r"cannot impose.*x <= limit is violated") as caught:
-        ocp.solve(ocp.catalogue.load("bryson-denham"), "sweep")
-    assert caught.value.reason == "unsupported"
-
-
 def test_an_idle_path_constraint_is_no_obstacle():
     assert ocp.solve(ocp.catalogue.load("bryson-denham", limit=0.3), "sweep").objective == pytest.approx(2, rel=1e-6)
 
 
-def test_a_path_equality_is_refused():
-    p, x, u = integrator()
-    p.subject_to(u == x + 1)
-    p.minimize(u**2)
-    with pytest.raises(ocp.SolveError, match="path equality"):
+def test_a_control_that_rests_on_a_kink_is_never_silent():
+    p, x, u = integrator(lower=-1, upper=1)
+    p.minimize(abs(u - 0.3) + u**2 / 10 + x * p.time)
+    with pytest.raises(ocp.SolveError, match=r"'u' meets a kink or step at 0\.3"):
         ocp.solve(p, "sweep")
 
 
