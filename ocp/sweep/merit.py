@@ -126,8 +126,8 @@ def _flat(policy: Policy, *parts: Array | float) -> Array:
     """A value for each entry of a policy, from those of its controls, initial values, variables, and the tail's states
     and controls."""
     nx, nu = len(policy.initial), policy.controls.shape[2]
-    shapes = (policy.controls.shape, nx, len(policy.variables), nx, nu)
-    return np.concatenate([np.broadcast_to(*pair).ravel() for pair in zip(parts, shapes)])[: len(policy.flat())]
+    shapes: list[tuple[int, ...]] = [policy.controls.shape, (nx,), (len(policy.variables),), (nx,), (nu,)]
+    return np.concatenate([np.full(shape, part).ravel() for part, shape in zip(parts, shapes)])[: len(policy.flat())]
 
 
 def _bounds(state: Position) -> Array:

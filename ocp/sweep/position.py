@@ -9,9 +9,10 @@ import numpy as np
 
 from ocp.evidence.causes import met_kink
 from ocp.evidence.linearity import linear_controls
-from ocp.evidence.report import lasting, residual_weights
+from ocp.evidence.report import lasting, magnitude, residual_weights
 from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples
+from ocp.evidence.tail import tail_error
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.update import Multipliers
@@ -77,6 +78,21 @@ class Position:
         """Then the Hamiltonian has no slope of zero to find. A path that only crosses one fails for an instant."""
         samples = self.samples
         return bool(self.kink and samples.widths @ (self.residuals.control > _OFF) > _RESTING * samples.trajectory.span)
+
+    @property
+    def tail_error(self) -> float:
+        """The tail's rule is exact for linear dynamics, so a small motion there costs only its square. Equations that
+        still change with time, like a rising floor, cost in full."""
+        if not (drift := self.residuals.tail_drift):
+            return 0.0
+        flow, pressed = self.samples.scenario.model.steps[-1].flow, self.samples.multipliers[-1].any()
+        changing = any(flow.sparsity(part, "t").nnz() for part in ("rates", "running", *["path"] * int(pressed)))
+        return tail_error(self.samples, drift) * (1.0 if changing else min(1.0, 10 * drift))
+
+    def has_settled(self, tol: float) -> bool:
+        """Whether an endless tail may begin where it does."""
+        size = magnitude(self.objective, self.samples, self.residuals)
+        return not (self.residuals.tail_drift > np.sqrt(tol) / 3 or self.tail_error > tol * size / 4)
 
     def shortfall(self, tol: float) -> float:
         """The worst residual, over its limit in the checks."""

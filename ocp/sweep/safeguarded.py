@@ -12,7 +12,7 @@ from ocp.evidence.escape import escaping_state
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.report import Report, examine, magnitude
 from ocp.evidence.spikes import impulse_words
-from ocp.evidence.tail import tail_error, unsettled
+from ocp.evidence.tail import unsettled
 from ocp.model.compiled import flows
 from ocp.model.scenario import Scenario
 from ocp.model.typical import LONGEST, random_variables, typical
@@ -78,7 +78,7 @@ class _Sweep:
         state, length, least = self.coarsest(guess, None)
         start, farthest = self.usual.times[0], LONGEST / (self.scenario.discount or 1.0)
         while (
-            state.residuals.tail_drift > np.sqrt(settings.tol) / 3
+            not state.has_settled(settings.tol)
             and np.ptp(self.usual.times) < 0.99 * farthest
             and not self.descent.exhausted
         ):
@@ -101,14 +101,13 @@ class _Sweep:
 
     def checked(self, state: Position, change: float) -> Report:
         """`change` is what a finer grid could still do to the objective."""
-        tol, drift = self.settings.tol, state.residuals.tail_drift
+        tol = self.settings.tol
         report = examine(state.samples, state.residuals, state.objective, tol)
         if not report.evidence.passed:
             return report
         integration = abs(report.evidence.simulated_objective - state.objective)
-        # The tail's rule is exact for linear dynamics, so a small motion there costs only its square.
-        tail = tail_error(state.samples, drift) * min(1.0, 10 * drift)
-        return replace(report, error=min(report.error, integration + change + tail + tol * report.magnitude / 5))
+        error = integration + change + state.tail_error + tol * report.magnitude / 5
+        return replace(report, error=min(report.error, error))
 
     def finding(self, state: Position, report: Report) -> Finding:
         self.descent.require_feasible(state, 1e-4)
