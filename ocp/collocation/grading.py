@@ -39,7 +39,7 @@ _LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of 
 _MARGIN = 4.0  # within the limits of the checks
 _BARRIERS, _TOLERANCE, _ITERATIONS = (1e-8, 1e-3), 1e-11, 120
 _LOOSER = 30.0  # than on arcs: with all bounds in play, a smaller last barrier costs many iterations
-_PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-5  # a multiplier's relative worth; slacks at one point, and at all
+_PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-8  # a multiplier's relative worth; the slacks of a touch, and of a ride
 
 
 def graded(job: Job, survey: Iterate) -> Checked:
@@ -106,7 +106,9 @@ def _behaviour(iterate: Iterate) -> tuple[Array, Array]:
     binding = (worth > np.maximum(_PRESSURE, slack)) & ~uncrossable_bounds(samples)
     averaged = mesh.status == Status.AVERAGED
     binding &= (slack < _NEAR) | (averaged & (excess.max(axis=1) > 0))
-    partly = binding & ~averaged & (np.abs(excess).max(axis=1) > _NEAR)
+    served = (mesh.status == Status.INEQUALITY) & mesh.divisible[:, None]
+    allowed = np.where(served, np.clip(10 * excess.max(axis=1), _ALONG, _NEAR), _NEAR)
+    partly = binding & ~averaged & (np.abs(excess).max(axis=1) > allowed)
     return np.hstack([sides, binding]), np.hstack([leaving | ((lower | upper).any(axis=1) & (sides == 0)), partly])
 
 
@@ -134,7 +136,9 @@ def _regraded(job: Job, iterate: Iterate, ratio: Array) -> Mesh:
     pure = _pure(iterate)
     resting = ((behaviour[:, count:] > 0) & pure).any(axis=1, keepdims=True)
     chosen = (mesh.modes != Mode.HELD) & iterate.samples.free & mesh.divisible[:, None]
-    modes = np.where(inside | changing[:, :count] | resting, Mode.SINGULAR, Mode.CONSTANT)
+    # Where it arrives or leaves it has a corner. Under a line it would dip between the points, by the interval's width.
+    arriving = (unsteady[:, count:] & pure).any(axis=1, keepdims=True) & ~smooth[:, None]
+    modes = np.where((inside | changing[:, :count] | resting) & (curved | ~arriving), Mode.SINGULAR, Mode.CONSTANT)
     modes = np.where(chosen, np.where(curved & inside & smooth[:, None], Mode.FREE, modes), mesh.modes)
     steady = ~unsteady | smooth[:, None]
     status = _served(

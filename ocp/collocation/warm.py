@@ -16,6 +16,7 @@ _NEWTON, _HURRIED = 30, 20  # iterations; a start that needs more is not in Newt
 # Each as IPOPT's first barrier parameter, its tolerance and its iterations. A larger barrier is slower and safer.
 _SMOOTHING = (1e-5, 1e-9, 60)
 _RETRIES = ((1e-5, _TOLERANCE, 100), (1e-3, 1e-8, 100))
+_RETRYING_WORK = 1e5  # a quarter of a second or so; a graded mesh is the surer use of more
 _MANY, _ONE_RETRY = 10, (1e-5, _TOLERANCE, 40)  # among more junctions, one that is wrong will stall any solve
 
 
@@ -23,6 +24,7 @@ def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient:
     """Newton's method from the guess, or else a slower and safer way."""
     if not job.fits(mesh):
         return None
+    began = sum(job.work)
     iterate = job.solve(mesh, guess, job.effort(mesh, barrier, _TOLERANCE, _NEWTON if patient else _HURRIED))
     if iterate.outcome.succeeded or job.exhausted or not patient:
         return iterate if iterate.outcome.succeeded else None
@@ -36,7 +38,7 @@ def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient:
         if attempt.outcome.succeeded:
             pinned, guess = attempt, attempt.trajectory
     for retry in _RETRIES:
-        if job.exhausted:
+        if job.exhausted or sum(job.work) - began > _RETRYING_WORK:
             return pinned
         iterate = job.solve(mesh, guess, job.effort(mesh, *retry))
         freed = estimated_flaw(iterate) if iterate.outcome.succeeded else math.inf
