@@ -12,9 +12,9 @@ from scipy import sparse
 from scipy.linalg.lapack import dgtsv
 
 from ocp.bellman.grid import Grid
-from ocp.model.compiled import Flow, Point
+from ocp.model.compiled import Equations, Flow, Point
 from ocp.model.scenario import Scenario
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, call_entries
 from ocp.runtime.calls import checkpoint
 
 _SLACK = 1e-12  # of a constraint's largest value on the grid
@@ -55,15 +55,15 @@ def chain_of(
     """A choice that breaks a constraint, or has no finite result, costs `penalty` per unit of time. So does one that
     would leave the grid. `variances` [node, state] are those of independent noises, per unit of time."""
     shape = len(grid.nodes), len(choices)
-    x, u = np.repeat(grid.nodes, shape[1], axis=0), np.tile(choices, (shape[0], 1))
-    equations = flow.along(len(x), Point(t=t, x=x, u=u, v=np.zeros(0), p=scenario.p))
-    rewards = scenario.model.sense * equations.running.reshape(shape)
-    drifts = equations.rates.T.reshape(-1, *shape)
+    point = Point(t=[np.float64(t)], x=grid.nodes.T[:, :, None], u=choices.T[:, None], v=[], p=scenario.p)
+    results = call_entries(flow.function, *point)
+    equations = Equations(*([np.broadcast_to(entry, shape) for entry in entries] for entries in results))
+    rewards, drifts = scenario.model.sense * equations.running[0], np.array(equations.rates)
     broken = ~(np.isfinite(rewards) & np.isfinite(drifts).all(axis=0))
     drifts = np.where(broken, 0.0, drifts)
-    for constraint, excess in zip(flow.constraints, equations.path.T):
+    for constraint, excess in zip(flow.constraints, equations.path):
         if constraint.state is None:  # the grid keeps within the plain bounds
-            broken |= ~(excess <= _SLACK * np.abs(excess[np.isfinite(excess)]).max(initial=0.0)).reshape(shape)
+            broken |= ~(excess <= _SLACK * np.abs(excess[np.isfinite(excess)]).max(initial=0.0))
     speeds = np.maximum(drifts[:, None] * np.array([-1.0, 1.0])[:, None, None], 0.0)
     gaps = grid.gaps[..., None]
     edges = np.isinf(grid.gaps).any(axis=(0, 1))

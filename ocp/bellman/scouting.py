@@ -19,7 +19,8 @@ from ocp.solution.trajectory import Trajectory
 
 # Nodes and values of a control: where one solve serves for all time, and where each time step needs its own.
 _STATIONARY, _STEPPED = (385, 64), (160, 24)
-_STEPS, _MOST_STEPS = 48, 1200  # even ones, beside those that the known path needed; and in all
+# Time steps: even ones; those up to which the known path's intervals are cut in three; and in all.
+_STEPS, _MANY_STEPS, _MOST_STEPS = 48, 280, 1200
 _FAR = 30.0  # times the largest known size: where the grid ends if nothing stops the state before
 _EVEN = 0.1  # of the smallest known size: below it the nodes are evenly spaced
 _CLEAR = 0.25  # of the axis' own coordinate: a path that comes nearer to an artificial edge may feel it
@@ -61,7 +62,8 @@ def scout(scenario: Scenario, usual: Typical, known: Trajectory, size: float) ->
 def _times(known: Trajectory) -> Array:
     """Even steps, and more where the known path needed many intervals, as it does for seasons and data."""
     breaks = np.unique(known.breaks[np.isfinite(known.breaks)])
-    pieces = np.clip(np.ceil(np.diff(breaks) / known.span * _STEPS), 3, None).astype(int)
+    least = np.clip(np.ceil(_MANY_STEPS / len(breaks)), 1, 3)
+    pieces = np.clip(np.ceil(np.diff(breaks) / known.span * _STEPS), least, None).astype(int)
     pieces[np.diff(breaks) < known.span / _MOST_STEPS] = 1
     if pieces.sum() > _MOST_STEPS:
         pieces = np.ceil(pieces * _MOST_STEPS / pieces.sum()).astype(int)

@@ -61,7 +61,8 @@ def first_mesh(job: Job, guess: Trajectory, intervals: int = SURVEY_INTERVALS) -
     if model.free_times.any():
         least = max(least, intervals // max(int((~model.instant).sum()), 1) // 2)
     if choosing and (corners := len(find_corners(job.scenario, start, start + guess.span).times)):
-        least = max(least, min(12, _MOST_INTERVALS // corners))  # a corner can set off short arcs on either side
+        # A corner can set off short arcs on either side. A probe on fewer intervals need not show them.
+        least = max(least, min(12, _MOST_INTERVALS // corners) if intervals >= SURVEY_INTERVALS else 1)
     density = replace(_following(job.scenario, guess, intervals), least=least)
     return _averaging(lay_out(job.scenario, times, density, 2 if choosing else 3))
 

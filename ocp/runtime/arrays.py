@@ -13,6 +13,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
+from ocp.runtime.broadcasting import broadcasting
 from ocp.runtime.calls import checkpoint
 
 Array = NDArray[Any]
@@ -98,6 +99,16 @@ def call_rows(function: ca.Function, count: int, *arguments: Any) -> list[Array]
         checkpoint()
         run()
     return [values[:count] for values in results]
+
+
+def call_entries(function: ca.Function, *arguments: Any) -> list[list[Any]]:
+    """Evaluate an SX function on arrays that broadcast. An argument is a sequence of entries, as is each result."""
+    notes = _notes(function)
+    if "entries" not in notes:
+        notes["entries"] = broadcasting(function, call_rows)
+    checkpoint()
+    with np.errstate(all="ignore"):
+        return notes["entries"](*arguments)
 
 
 def pointwise(function: ca.Function) -> Callable[..., list[Array]]:
