@@ -26,7 +26,6 @@ class Checked:
     iterate: Iterate
     report: Report
     tol: float
-    exact: bool  # junctions fall on breaks
 
     @property
     def accurate(self) -> bool:
@@ -43,6 +42,6 @@ class Checked:
         return loss > self.report.error + other.report.error
 
 
-def check(job: Job, iterate: Iterate, exact: bool) -> Checked:
+def check(job: Job, iterate: Iterate) -> Checked:
     tol = job.settings.tol
-    return Checked(iterate, examine(iterate.samples, iterate.residuals, iterate.objective, tol), tol, exact)
+    return Checked(iterate, examine(iterate.samples, iterate.residuals, iterate.objective, tol), tol)

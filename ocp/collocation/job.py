@@ -36,6 +36,7 @@ class Job:
     may_restate: bool = False  # the caller can start again with logarithms
     history: list[Iteration] = field(default_factory=list)
     work: list[int] = field(default_factory=list)  # of each solve
+    seen: list[Iterate] | None = None  # collects every iterate, for a caller that asks
     failures: list[str] = field(default_factory=list)  # IPOPT's statuses
 
     @property
@@ -80,6 +81,8 @@ class Job:
         solver = Solver(transcription.program, effort, tuning, self.settings.ipopt, model.cache.setdefault(Solver, {}))
         iterate = run(self.scenario, transcription, solver, guess)
         outcome = iterate.outcome
+        if self.seen is not None:
+            self.seen.append(iterate)
         self.failures += [outcome.status] * (not outcome.succeeded)
         self.history.append(Iteration(iterate.objective, math.inf, intervals, outcome.iterations))
         self.work.append((len(outcome.w) + _SETUP_UNKNOWNS) * (outcome.iterations + _SETUP_ITERATIONS))

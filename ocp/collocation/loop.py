@@ -113,8 +113,8 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         return None
     # With no time left, a mesh that has grown far beyond the first good one could not be checked.
     if job.exhausted and state.good is not None and len(state.best.mesh) > _OUTGROWN * len(state.good.mesh):
-        return check(job, state.good, True)
-    return check(job, state.best, True)
+        return check(job, state.good)
+    return check(job, state.best)
 
 
 def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _State:
@@ -198,7 +198,8 @@ def _unties(iterate: Iterate, plan: Plan) -> bool:
 
 
 def _may_revise(job: Job, state: _State, plan: Plan) -> bool:
-    if sum(job.work) - state.began > _REVISING_WORK:
+    # Solves that succeed on arcs are far smaller than those on a graded mesh, so only failures end the revisions early.
+    if len(job.failures) > state.failures and sum(job.work) - state.began > _REVISING_WORK:
         return False
     return state.revisions[plan.outline()] < _MOST_REPEATS and state.revisions.total() < _MOST_REVISIONS
 
@@ -207,7 +208,7 @@ def _accept_chattering(job: Job, state: _State, iterate: Iterate) -> Checked | N
     """The iterate as it is, where revisions only add ever shorter arcs that no longer matter."""
     mesh = iterate.mesh
     endless = state.revisions.total() >= 2 or state.stalls or not mesh.gradual[mesh.pinned].all()
-    if endless and estimated_flaw(iterate) < state.tol and (checked := check(job, iterate, True)).accurate:
+    if endless and estimated_flaw(iterate) < state.tol and (checked := check(job, iterate)).accurate:
         return checked
     return None
 
@@ -229,7 +230,7 @@ def _check(job: Job, state: _State, iterate: Iterate, ratio: Array) -> tuple[Che
     state.least, state.stalls = (worst, 0) if worst < state.least / _PROGRESS else (state.least, state.stalls + 1)
     if not (worst <= 1 or (slow and estimated_flaw(iterate) < state.tol / 2)):
         return None, ratio
-    checked = check(job, iterate, True)
+    checked = check(job, iterate)
     if checked.accurate:
         return checked, ratio
     if worst > 1:

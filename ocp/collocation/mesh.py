@@ -49,7 +49,7 @@ class Status(IntEnum):
     IGNORED = 2  # the dynamics keep it by themselves
     RESTING = 3  # the state rests on it with no control to spare, so only the stretch's last point needs it
     AVERAGED = 4  # an inequality; one that a CONSTANT control must keep holds on average, or only one point would bind
-    THROUGHOUT = 5  # at the start too, where a control that jumps could break it; an equality at the two ends only
+    STRAIGHTENED = 5  # likewise, one that a straight line must keep holds at both ends of its own best straight line
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,8 @@ class Mesh:
     modes: Array  # [interval, control]
     continuous: Array  # [interval, control]: H is strictly concave in it, so it meets its bounds without a jump
     status: Array  # [interval, constraint]
+    enclosed: Array  # [interval, control]: it keeps its bounds between its values too
+    exact: bool = False  # it was laid out for a plan of arcs, so their junctions are breaks
 
     def __len__(self) -> int:
         return len(self.step)
@@ -109,8 +111,8 @@ class Mesh:
 
     def select(self, intervals: Array, breaks: Array, knots: Array) -> Mesh:
         """A mesh on new breaks, each of whose intervals takes after one of these."""
-        inherited = {f.name: getattr(self, f.name)[intervals] for f in fields(self)[2:]}
-        return Mesh(breaks, knots, **inherited)
+        inherited = {f.name: getattr(self, f.name)[intervals] for f in fields(self)[2:-1]}
+        return replace(self, breaks=breaks, knots=knots, **inherited)
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +168,16 @@ def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, jun
     degrees = np.where(is_jump(model)[step] | pinned | np.isinf(breaks[1:]), 1, degree)
     modes = _first_modes(scenario, step, pinned)
     status = np.full((len(step), path_width(model)), Status.INEQUALITY)
-    return Mesh(breaks, knots, step, degrees, modes, np.zeros(modes.shape, dtype=bool), status)
+    return Mesh(
+        breaks,
+        knots,
+        step,
+        degrees,
+        modes,
+        np.zeros(modes.shape, dtype=bool),
+        status,
+        np.zeros(modes.shape, dtype=bool),
+    )
 
 
 def _first_modes(scenario: Scenario, step: Array, held: Array) -> Array:

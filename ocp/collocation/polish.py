@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
 
 from ocp.collocation.arcs.meshing import density_from, mesh_for
 from ocp.collocation.arcs.reading import read_survey
@@ -17,11 +20,13 @@ from ocp.collocation.mesh import Density, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.sides import on_a_wrong_side, sided_surveys
+from ocp.collocation.survey import is_worse
 from ocp.errors import OutOfTime
 from ocp.evidence.causes import crossed_pole, tempting_pole
 from ocp.evidence.spikes import find_spikes
 from ocp.model.compiled import wall_count
 
+_MOSTLY, _FOLLOWS = 0.7, 0.02  # of the intervals, by which arcs are judged; and the largest state residual
 _SHARE = 0.2  # of an interval of high degree, for each of a survey
 _NO_SIDES = (
     "The solver found no path that keeps to one side or the other of a kink or step (fabs, fmin, fmax, if_else or a "
@@ -72,15 +77,16 @@ def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
 
 
 def _from_survey(job: Job, survey: Iterate) -> Iterator[Checked]:
-    density = density_of(survey.mesh, _SHARE)
-    if (checked := _on_arcs(job, survey, density, ON_ARCS)) is not None:
+    density, seen = density_of(survey.mesh, _SHARE), list[Iterate]()
+    if (checked := _on_arcs(replace(job, seen=seen), survey, density, ON_ARCS)) is not None:
         yield checked
         if on_a_wrong_side(checked.iterate):
             return
-    fixed = graded(job, survey)
+    source = _nearest(survey, seen)
+    fixed = graded(job, source)
     if not wall_count(job.scenario.model):  # its zooms would move the crossings
         refuse_impulse(job, fixed.iterate)  # a slight one shows only now
-    if not (job.exhausted or fixed.iterate is survey or on_a_wrong_side(fixed.iterate)):
+    if not (job.exhausted or fixed.iterate is source or on_a_wrong_side(fixed.iterate)):
         # Arcs give the junctions' times more digits, and the graded mesh may show those that the survey could not.
         strategy = FROM_GRADED if fixed.accurate else ON_ARCS
         with suppress(OutOfTime):
@@ -88,6 +94,20 @@ def _from_survey(job: Job, survey: Iterate) -> Iterator[Checked]:
             if checked is not None and not (fixed.accurate and checked.is_worse_than(fixed)):
                 yield checked
     yield fixed
+
+
+def _nearest(survey: Iterate, seen: list[Iterate]) -> Iterate:
+    """Arcs that did not work out are often right but for a few. Then a graded mesh needs only to mend those."""
+
+    def usual_error(iterate: Iterate) -> float:
+        return float(np.sort(iterate.errors)[: int(np.ceil(_MOSTLY * len(iterate.errors)))].sum())
+
+    usable = [
+        iterate
+        for iterate in seen
+        if iterate.residuals.state.max() < _FOLLOWS and np.isfinite(iterate.error) and not is_worse(iterate, survey)
+    ]
+    return min([survey, *usable], key=usual_error)
 
 
 def _on_arcs(job: Job, source: Iterate, density: Density, strategy: Strategy) -> Checked | None:

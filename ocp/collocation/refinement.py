@@ -50,7 +50,7 @@ def refine(iterate: Iterate, mesh: Mesh, ratio: Array, degrees: tuple[int, int])
     degree, pieces = degrees_and_pieces(iterate, mesh, ratio, degrees)
     idle = (ratio < _IDLE) & mesh.divisible
     finer, parent = split(replace(mesh, degree=np.where(idle & (degree > degrees[0]), degree - 1, degree)), pieces)
-    return _merge(finer, ((ratio < _MERGE * 0.5**mesh.degree) & idle)[parent])
+    return merged(finer, ((ratio < _MERGE * 0.5**mesh.degree) & idle)[parent])
 
 
 def degrees_and_pieces(iterate: Iterate, mesh: Mesh, ratio: Array, degrees: tuple[int, int]) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ def _decay(iterate: Iterate) -> Array:
     return np.log(envelope[k, first] / envelope[k, last]) / np.maximum(last - first, 1)
 
 
-def _merge(mesh: Mesh, quiet: Array) -> Mesh:
+def merged(mesh: Mesh, quiet: Array) -> Mesh:
     """Join pairs of quiet neighbours within a segment."""
     removable = (
         quiet[:-1] & quiet[1:] & (mesh.knots[1:-1] == Knot.INNER) & (mesh.status[1:] == mesh.status[:-1]).all(axis=1)

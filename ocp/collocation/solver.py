@@ -59,10 +59,10 @@ def solve_by_collocation(
         tuple(job.history),
         checked.report,
         sensitivities,
-        checked.exact,
+        iterate.mesh.exact,
         others,
         optimality,
-        restart=record(iterate.mesh) if checked.exact else {},
+        restart=record(iterate.mesh) if iterate.mesh.exact else {},
         obstacle=obstacle(job, checked),
         caveat=unsettled(iterate.samples, iterate.residuals.tail_drift, 10 * settings.accuracy),
     )
@@ -165,4 +165,4 @@ def _on_given_mesh(job: Job, survey: Iterate) -> Checked:
     iterate = solve_warm(job, mesh, guess, NEAR_GUESS) or surveying.settle(job, mesh, guess)
     if not iterate.outcome.succeeded:
         raise failure([iterate])
-    return check(job, iterate, exact=False)
+    return check(job, iterate)

@@ -17,6 +17,7 @@ _NEWTON, _HURRIED = 30, 20  # iterations; a start that needs more is not in Newt
 _SMOOTHING = (1e-5, 1e-9, 60)
 _RETRIES = ((1e-5, _TOLERANCE, 100), (1e-3, 1e-8, 100))
 _RETRYING_WORK = 1e5  # a quarter of a second or so; a graded mesh is the surer use of more
+_HOPEFUL = 1e-5  # the relative error of a failed solve that was near its end
 _MANY, _ONE_RETRY = 10, (1e-5, _TOLERANCE, 40)  # among more junctions, one that is wrong will stall any solve
 
 
@@ -29,6 +30,8 @@ def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient:
     if iterate.outcome.succeeded or job.exhausted or not patient:
         return iterate if iterate.outcome.succeeded else None
     if mesh.junctions.sum() > _MANY:
+        if not iterate.error < _HOPEFUL:
+            return None
         iterate = job.solve(mesh, guess, replace(job.effort(mesh, *_ONE_RETRY), brisk=True))
         return iterate if iterate.outcome.succeeded else None
     pinned = None

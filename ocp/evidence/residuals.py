@@ -15,11 +15,12 @@ from ocp.evidence.tail import tail_drift, tail_error
 from ocp.evidence.walls import at_crossings, beyond_walls
 from ocp.model.compiled import Flow, is_jump
 from ocp.model.corners import find_corners
-from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint
+from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint, reach
 from ocp.model.scenario import time_slopes
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.solution import polynomials
 
+_AROUND = 0.01  # of the horizon, and at least the next interval
 _NOTHING = 1e-12  # of its scale: an objective that is zero but for rounding
 
 
@@ -111,10 +112,7 @@ def measure(samples: Samples) -> Residuals:
     unused = np.einsum("kqj,kq,q->kj", used * slack, samples.discounting, samples.weights)
     gap = samples.integral(gain) + np.abs(unused).sum(axis=1)
     masses = np.einsum("kqj,kq,q->kj", samples.multipliers, samples.discounting, samples.weights)
-    # A violation is worth at most what relaxing the whole constraint by that much would be.
-    violations = np.maximum(excess.max(axis=1), 0) * path_sizes[:, 0]
-    shares = violations / np.maximum(violations.sum(axis=0), 1e-300)
-    gap += shares @ (violations.max(axis=0) * np.abs(masses).sum(axis=0))
+    gap += _worth_of_violations(samples, np.maximum(excess.max(axis=1), 0) * path_sizes[:, 0], used)
 
     wrong = np.minimum(holding.max(axis=(1, 2), initial=0.0), 1.0)
     gap += worth * samples.discounting[:, 0] * (wrong**2 + np.minimum(mistimed[1:], 1.0) ** 2)
@@ -167,6 +165,30 @@ def _control_residuals(samples: Samples, worth: float) -> tuple[Array, Array, Ar
     move, gain = best_moves(slope, bend, *samples.room)
     residual = np.minimum(move / scale, np.abs(slope) / size).max(axis=(1, 2), initial=0.0)
     return residual, slope * scenario.model.sense / size, gain.sum(axis=2)
+
+
+def _worth_of_violations(samples: Samples, violations: Array, multipliers: Array) -> Array:
+    """For each interval, what its violations [interval, constraint] may have gained, at the multipliers' prices.
+
+    A mixed constraint can be mended where it is broken. The multiplier of any other may come in spikes, so the largest
+    violation around an interval is priced by all of it that lies around there.
+    """
+    masses = np.einsum("kqj,kq,q->kj", np.abs(multipliers), samples.discounting, samples.weights)
+    edges, radius, count = np.append(0.0, np.cumsum(samples.widths)), _AROUND * samples.trajectory.span, len(masses)
+    first = np.maximum(edges.searchsorted(edges[:-1] - radius) - 1, 0)
+    stop = np.minimum(edges.searchsorted(edges[1:] + radius, "right"), count)
+
+    def around(values: Array) -> Array:
+        totals = np.vstack([np.zeros(values.shape[1]), np.cumsum(values, axis=0)])
+        return np.maximum(totals[stop] - totals[first], values)
+
+    bounds = np.column_stack([first, stop]).ravel()
+    largest = np.maximum.reduceat(np.vstack([violations, violations[:1]]), bounds)[::2]
+    worth = largest * around(masses) * violations / np.maximum(around(violations), 1e-300)
+    for flow, group in samples.flow_groups():
+        cells = np.ix_(group.intervals, np.flatnonzero(reach(flow).order == 0))
+        worth[cells] = (violations * masses)[cells]
+    return worth.sum(axis=1)
 
 
 def _wrong_signs(samples: Samples, worths: Array) -> Array:

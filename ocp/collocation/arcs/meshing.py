@@ -69,7 +69,7 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, settings: Settings, 
     if not settings.degree:
         mesh = replace(mesh, degree=np.minimum(mesh.degree, _enough(source, mesh, modes, settings.accuracy)))
     continuous = np.tile(plan.continuous, (len(mesh), 1))
-    mesh = _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous), walls)
+    mesh = _without_idle_junctions(replace(mesh, modes=modes, status=status, continuous=continuous, exact=True), walls)
     return mesh.pinning(mesh.gradual)
 
 

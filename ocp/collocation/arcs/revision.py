@@ -125,7 +125,9 @@ def _revise_control(
     # the switch there hides a singular arc, and more switches would only chatter.
     wrong = live & (pull > 0)
     at_switch = np.zeros_like(wrong)
-    switch = np.flatnonzero(mesh.junctions[1:-1] & (mode[1:, 0] != mode[:-1, 0]))
+    # Unless another control changes there too, whose junction this one may only have to part from.
+    alone = (mesh.modes[1:] != mesh.modes[:-1]).sum(axis=1) == 1
+    switch = np.flatnonzero(mesh.junctions[1:-1] & (mode[1:, 0] != mode[:-1, 0]) & alone)
     at_switch[switch, -_BESIDE_SWITCH:] = at_switch[switch + 1, :_BESIDE_SWITCH] = True
     wanted = np.where(_adopt(np.zeros_like(wrong), wrong, at_switch), "singular", wanted)
     changed = _adopt(labels, np.where(wrong, wanted, labels), pulled)

@@ -73,11 +73,12 @@ def _multipliers(scenario: Scenario, transcription: Transcription, guess: Trajec
     k, s = unknowns.locate(guess, unknowns.interval, unknowns.s)
     discounting = _discounting(scenario, transcription, unknowns.mesh.breaks)
     multipliers[transcription.defects] = polynomials.at_points(guess.costates, k, s) * discounting
-    if (transcription.path >= 0).any():
+    rows, cells, weights = transcription.pricing
+    if len(rows):
         old, new = guess.widths[k], unknowns.mesh.widths[unknowns.interval]
         stretch = np.divide(new, old, out=np.ones(len(k)), where=(old > 0) & np.isfinite(old) & np.isfinite(new))
         masses = polynomials.at_points(guess.path_multipliers, k, s) * (unknowns.weights * stretch)[:, None]
-        multipliers[transcription.path] = -sense * masses * discounting / transcription.shares
+        np.add.at(multipliers, rows, -sense * weights * (masses * discounting).ravel()[cells])
     multipliers[transcription.integrals] = guess.integral_prices
     multipliers[transcription.ends] = -sense * guess.end_multipliers
     multipliers = multipliers[:-1]
@@ -126,7 +127,8 @@ class Iterate:
                 before = call_rows(jump_adjoint(group.law), len(k), *arguments)[3]
                 costates[k, 0], costates[k, 1] = (after + before) / 2, (after - before) / 2
 
-        masses = -sense * multipliers[transcription.path] * transcription.shares + self._bound_masses()
+        on_outputs = np.append(transcription.program.scatter.T @ self.outcome.multipliers, 0.0)
+        masses = -sense * on_outputs[transcription.path] + self._bound_masses()
         path_multipliers = unknowns.fit(masses / (discounting * unknowns.weights[:, None]))
         # A multiplier at an interval's very start becomes the polynomial that picks out the value there.
         at_start = -sense * multipliers[transcription.entry] / scenario.discounting(mesh.breaks[:-1, None])

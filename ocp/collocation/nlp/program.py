@@ -120,15 +120,19 @@ class Builder:
         self.scatter.add(rows[chosen], batch.outputs[:, columns][chosen])
         return rows
 
-    def constrain_means(self, batch: Batch, columns: slice, wanted: Array, owners: Array, weights: Array) -> Array:
-        """An inequality for the weighted sum over each run of points with one owner. Returns each point's row."""
+    def constrain_means(
+        self, batch: Batch, columns: slice, wanted: Array, equality: Array, owners: Array, weights: Array
+    ) -> Array:
+        """A row for the weighted sum over each run of points with one owner, if all of them are wanted and can move.
+        Returns each point's row, or −1."""
         first = np.flatnonzero(np.diff(owners, prepend=-1))
         usable = wanted & batch.movable[:, columns] & (batch.values[:, columns] != -np.inf)
         chosen, rows = np.logical_and.reduceat(usable, first), np.full((len(first), wanted.shape[1]), -1)
-        rows[chosen] = self.rows(np.broadcast_to(batch.sizes[:, columns].max(axis=0), rows.shape)[chosen], False)
+        sizes = np.broadcast_to(batch.sizes[:, columns].max(axis=0), rows.shape)
+        rows[chosen] = self.rows(sizes[chosen], equality[first][chosen])
         rows = np.repeat(rows, np.diff(first, append=len(owners)), axis=0)
         self.scatter.add(rows, batch.outputs[:, columns], weights[:, None] * (rows >= 0))
-        return np.where(rows >= 0, rows, self.constrain(batch, columns, wanted & (rows < 0), False))
+        return rows
 
 
 class Program:

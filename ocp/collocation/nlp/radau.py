@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 from typing import NamedTuple
 
@@ -44,14 +45,18 @@ def tables() -> Tables:
 
 @cache
 def control_nodes() -> tuple[Array, Array]:
-    """Where a control's m values lie, [singular, m, value], and the fits from them, [singular, m, coefficient, value].
+    """Where a control's m values lie, [basis, m, value], and the fits from them, [basis, m, coefficient, value].
 
     A free control's are the Radau points. A singular one's are Lobatto's, which include both ends of the interval:
     bounds hold only at the values, and beside a junction the optimiser would profit by overshooting at an open end.
+    The third basis is Bernstein's: a polynomial keeps the bounds of those values all along its interval.
     """
-    nodes, fits = np.array([tables().points] * 2), np.array([tables().fit_points] * 2)
+    nodes, fits = np.array([tables().points] * 3), np.array([tables().fit_points] * 3)
     nodes[:, 1, 0] = 0.0
     for m in range(2, MAX_DEGREE + 1):
         nodes[1, m, :m] = [-1.0, *np.sort(legendre.legroots(legendre.legder(np.eye(m)[-1])).real), 1.0]
         fits[1, m, :m, :m] = polynomials.fitting(nodes[1, m, :m])
+        nodes[2, m, :m], s, i = np.linspace(-1, 1, m), nodes[1, m, :m, None], np.arange(m)
+        shapes = np.array([math.comb(m - 1, j) for j in range(m)]) * ((1 + s) / 2) ** i * ((1 - s) / 2) ** i[::-1]
+        fits[2, m, :m, :m] = fits[1, m, :m, :m] @ shapes
     return nodes, fits

@@ -33,8 +33,8 @@ class Transcription:
     scales: Scales
     contradicted: bool
     defects: Array  # rows, [point, state]; their multipliers are the present-value costates
-    path: Array  # rows, [point, constraint]
-    shares: Array  # the weight of each of those points in its row
+    path: Array  # outputs, [point, constraint]; −1 where there is none
+    pricing: tuple[Array, ...]  # triplets, from the multipliers at those points, flattened, to those of their rows
     entry: Array  # rows, [interval, constraint]: constraints at its start
     integrals: Array  # rows
     ends: Array  # rows
@@ -60,7 +60,7 @@ class _Transcriber:
         points, self.nx = len(unknowns.s), len(model.states)
         self.defects = self.builder.rows(np.tile(self.scales.states, (points, 1)))
         self.path, self.entry = np.full((points, path_width(model)), -1), np.full(mesh.status.shape, -1)
-        self.shares = np.ones(self.path.shape)
+        self.cells, self.pricing = np.arange(self.path.size).reshape(self.path.shape), Triplets()
         self.earnings = np.full((points, 1 + len(model.integrals)), -1)
         self.earning_sizes = np.zeros(1 + len(model.integrals))
 
@@ -91,7 +91,7 @@ class _Transcriber:
             -self.scenario.model.sense * _OBJECTIVE_SIZE / scales.objective,
             unknowns.discount_scaling(self.scenario),
         )
-        rows = (self.defects, self.path, self.shares, self.entry, integrals, ends, ties)
+        rows = (self.defects, self.path, self.pricing.entries(), self.entry, integrals, ends, ties)
         return Transcription(
             unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings, builder.start, self.bounds
         )
@@ -125,23 +125,27 @@ class _Transcriber:
         status = unknowns.point_status[points, :count]
         sizes = batch.sizes[:, earned.stop :].max(axis=0)
         wanted, exact = general & (status != Status.IGNORED), equality | (status == Status.ACTIVE)
-        k, constraints = unknowns.interval[points], slice(earned.stop, None)
-        wanted &= ~(equality & (self.mesh.status[k, :count] == Status.THROUGHOUT) & (unknowns.s[points, None] < 1))
-        pointwise = (self.mesh.modes[k] == Mode.FREE) @ reach(flow).controls.T | (reach(flow).order > 0) | equality
-        averaged = (self.mesh.status[k, :count] == Status.AVERAGED) & ~pointwise
-        self.path[points, :count] = builder.constrain(batch, constraints, wanted & ~averaged, exact)
-        if averaged.any():
-            rows = builder.constrain_means(batch, constraints, wanted & averaged, k, weights)
-            self.path[points, :count] = np.where(averaged, rows, self.path[points, :count])
-            self.shares[points, :count] = np.where(averaged, weights[:, None], 1.0)
+        k, columns, cells = unknowns.interval[points], slice(earned.stop, None), self.cells[points, :count]
+        self.path[points, :count] = batch.outputs[:, columns]
+        pointwise = (self.mesh.modes[k] == Mode.FREE) @ reach(flow).controls.T | (reach(flow).order > 0)
+        averaged = wanted & (self.mesh.status[k, :count] == Status.AVERAGED) & ~(pointwise | equality)
+        straightened = wanted & (self.mesh.status[k, :count] == Status.STRAIGHTENED) & ~pointwise
+        # Each row is a weighted mean over an interval. Its multiplier is the points' multipliers, weighted in turn.
+        s, rest = unknowns.s[points], wanted
+        for chosen, side in ((averaged, 0), (straightened, -1), (straightened, 1)):
+            if chosen.any():
+                rows = builder.constrain_means(batch, columns, chosen, exact, k, weights * (1 + 3 * side * s))
+                self.pricing.add(rows, cells, (rows >= 0) * ((1 + side * s) / (1 + abs(side)))[:, None])
+                rest = rest & (rows < 0)
+        rows = builder.constrain(batch, columns, rest, exact)
+        self.pricing.add(rows, cells, rows >= 0)
         self.enter(flow, group, general, sizes)
         self.join(flow, group)
 
     def enter(self, flow: Flow, group: Group, general: Array, sizes: Array) -> None:
         """No point lies at an interval's start, so state constraints need rows of their own where a phase begins."""
         k, order = group.intervals, reach(flow).order
-        begins, asked = np.diff(k, prepend=-2) > 1, self.mesh.status[k, : len(order)] == Status.THROUGHOUT
-        wanted = general & np.where(order > 0, begins[:, None] & ~equalities(flow), asked)
+        wanted = (np.diff(k, prepend=-2) > 1)[:, None] & general & (order > 0) & ~equalities(flow)
         if walls := self.unknowns.walls:
             changes, met = (np.vstack([np.zeros(walls, dtype=bool), part])[k] for part in self.unknowns.crossings)
             jumped = changes & ~met & (order[:walls] == 0) & ~self.mesh.pinned[k, None]
@@ -150,9 +154,7 @@ class _Transcriber:
         if (chosen := wanted.any(axis=1)).any():
             k = k[chosen]
             batch = self.apply(constraint_kernel(flow), group, k, np.full(len(k), -1.0))
-            self.entry[k, : len(order)] = self.builder.constrain(
-                batch, slice(len(order)), wanted[chosen], equalities(flow), sizes
-            )
+            self.entry[k, : len(order)] = self.builder.constrain(batch, slice(len(order)), wanted[chosen], False, sizes)
 
     def join(self, flow: Flow, group: Group) -> None:
         """Conditions at the junctions of constrained arcs. The optimum meets them anyway, but they fix the times.

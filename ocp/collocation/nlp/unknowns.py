@@ -41,7 +41,7 @@ class Unknowns:
         self.counts = np.select(
             [mesh.modes == Mode.FREE, mesh.modes == Mode.SINGULAR], [degree, np.maximum(degree - 2, 1)], 1
         )
-        self._singular = (mesh.modes == Mode.SINGULAR).astype(int)
+        self._basis = np.where(mesh.enclosed, 2, mesh.modes == Mode.SINGULAR)
         owner, position = ragged(self.counts.ravel())
         self.value_interval, self.value_control = np.divmod(owner, max(len(model.controls), 1))
         self.value_position = position
@@ -245,7 +245,7 @@ class Unknowns:
         w[self.states[0]] = polynomials.at_starts(guess.states[:1])[0]
         w[self.states[1:]] = polynomials.at_points(guess.states, *self.locate(guess, self.interval, self.s))
         owners = self.value_interval, self.value_control
-        s = radau.control_nodes()[0][self._singular[owners], self.counts[owners], self.value_position]
+        s = radau.control_nodes()[0][self._basis[owners], self.counts[owners], self.value_position]
         controls = polynomials.at_points(guess.controls, *self.locate(guess, self.value_interval, s))
         w[self.values] = controls[np.arange(len(s)), self.value_control]
         w[self.variables], w[self.integrals] = guess.variables, guess.integrals
@@ -265,7 +265,7 @@ class Unknowns:
         """What multiplies the values of controls j on intervals k to give them at s, along a new last axis."""
         counts = self.counts[k, j]
         size = counts.max(initial=1)
-        fits = radau.control_nodes()[1][:, :, :size, :size][self._singular[k, j], counts]
+        fits = radau.control_nodes()[1][:, :, :size, :size][self._basis[k, j], counts]
         return _cleaned(np.einsum("pd,p...dv->p...v", polynomials.basis(s, size), fits))
 
     def gather(self, k: Array, s: Array, variables: Array, data: Array) -> tuple[Triplets, Array]:
@@ -316,7 +316,7 @@ class Unknowns:
         padded = np.zeros((*self.counts.shape, size))
         padded[self.value_interval, self.value_control, self.value_position] = w[self.values]
         return np.einsum(
-            "kjdv,kjv->kdj", radau.control_nodes()[1][:, :, :size, :size][self._singular, self.counts], padded
+            "kjdv,kjv->kdj", radau.control_nodes()[1][:, :, :size, :size][self._basis, self.counts], padded
         )
 
 

@@ -110,7 +110,7 @@ class Optima:
             return
         if surveying.is_worse(found, survey) and distance(found.trajectory, survey.trajectory) > ALIKE:
             # Polishing slid to another optimum. What the survey's own policy attains must not be lost.
-            self.polished.append(check(job, survey, False))
+            self.polished.append(check(job, survey))
 
     def _merit(self, checked: Checked) -> tuple[bool, float]:
         """A result that falls short is judged by what its policy surely attains."""
@@ -155,5 +155,5 @@ def _with_idle_pulses_held(job: Job, survey: Iterate) -> Checked | None:
         variable_upper=np.where(held, trajectory.variables, scenario.limits.variable_upper),
     )
     found = polish(replace(job, scenario=replace(scenario, limits=limits)), survey)
-    checked = check(job, replace(found.iterate, scenario=scenario), found.exact)
+    checked = check(job, replace(found.iterate, scenario=scenario))
     return checked if checked.accurate else None

@@ -46,7 +46,7 @@ def resumed(scenario: Scenario, solution: Solution) -> tuple[Mesh, Trajectory] |
         return None
     breaks = guess.breaks
     kept = {name: np.array(solution._restart[name], dtype=bool if name == "continuous" else int) for name in _KEPT}
-    mesh = Mesh(breaks=breaks, step=old.step, **kept)
+    mesh = Mesh(breaks=breaks, step=old.step, enclosed=np.zeros_like(kept["continuous"]), exact=True, **kept)
 
     corners = find_corners(scenario, breaks[0], breaks[0] + mesh.span).times
     marked = breaks[mesh.knots != Knot.INNER]

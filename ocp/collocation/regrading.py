@@ -1,0 +1,216 @@
+"""The next graded mesh: narrow intervals where a control or constraint changes its behaviour, and polynomials between.
+
+An interval of degree 4 is *rough*. Its controls are straight lines, which cannot ring. One of a
+higher degree is *smooth*.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ocp.collocation.arcs.plan import pressures, rooms
+from ocp.collocation.arcs.reading import at_bounds
+from ocp.collocation.mesh import Knot, Mesh, Mode, Status, serving, split
+from ocp.collocation.nlp.iterate import Iterate
+from ocp.collocation.refinement import degrees_and_pieces, merged
+from ocp.collocation.sides import steps_among_walls, with_crossings
+from ocp.evidence.linearity import needless_bounds, uncrossable_bounds
+from ocp.model.compiled import equalities, wall_count
+from ocp.model.hamiltonian import reach
+from ocp.runtime.arrays import Array
+
+_ROUGH, _HIGHEST = 4, 8  # degrees
+_FIRST_PIECES, _MOST_PIECES = 3, 8  # of a survey's interval, whose error is mostly that of its degree; and later
+_JUMP, _WINDOW = 0.02, 0.08  # of its scale, for a control to count as jumping; and of the interval, left around that
+_ON_BOUND = 1e-6  # of a control's scale
+_HALVING = 16.0  # the fall of a line's error when its interval is halved
+_QUIET = 2e-3  # of the target: two such intervals may be one
+_LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of the control near them
+_PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-8  # a multiplier's relative worth; the slacks of a touch, and of a ride
+
+
+class _Behaviour(NamedTuple):
+    """Each is indexed [interval, control] or [interval, constraint]."""
+
+    inside: Array  # the control is off its bounds
+    curved: Array  # H is strictly concave in it
+    binding: Array  # the constraint
+    changing: Array  # for controls and then constraints: it changes its behaviour within the interval
+    unsteady: Array  # or next to it
+
+
+def regraded(iterate: Iterate, ratio: Array, degree: int | None) -> Mesh:
+    """`ratio` is each interval's shortfall, and `degree` one that the user has fixed.
+
+    A polynomial may ring where the objective is flat. So a line comes first, and stays if halving it will do.
+    """
+    mesh, found = iterate.mesh, _behaviour(iterate)
+    # A mesh of arcs has its junctions at breaks, so all of it is smooth.
+    failing, was_smooth = ratio > 1, (mesh.degree > _ROUGH) | mesh.exact
+    unsteady = found.unsteady.any(axis=1)
+    rough = found.changing.any(axis=1) | (unsteady & found.inside.any(axis=1) & ~was_smooth)
+    halved = failing & ~rough & (mesh.degree == _ROUGH) & (ratio < _HALVING)
+    untried = (mesh.degree < _ROUGH) & (found.inside & ~found.curved).any(axis=1)
+    smooth = mesh.divisible & np.where(failing, ~rough & ~halved & ~untried, was_smooth)
+
+    raised, pieces = degrees_and_pieces(iterate, mesh, ratio, (_ROUGH + 1, _HIGHEST))
+    degrees = np.where(smooth, np.where(was_smooth, np.maximum(raised, _ROUGH + 1), _ROUGH + 1), _ROUGH)
+    cuts = np.clip(np.ceil(np.sqrt(10 * ratio)), 3, np.where(mesh.degree < _ROUGH, _FIRST_PIECES, _MOST_PIECES))
+    pieces = np.select([rough & failing, halved, was_smooth], [cuts, 2, pieces], 1).astype(int)
+
+    modes, status = _modes(iterate, found, smooth)
+    walls = wall_count(iterate.scenario.model)
+    mesh = with_crossings(mesh, found.binding[:, :walls], steps_among_walls(iterate))
+    mesh = replace(
+        mesh,
+        degree=np.where(mesh.divisible, degree or degrees, mesh.degree),
+        modes=modes,
+        status=status,
+        exact=False,
+        enclosed=found.inside,
+    )
+    jumps = np.where(rough & failing & ~was_smooth, _jumps(iterate, found), np.nan)
+    finer, parent = split(mesh, np.where(np.isnan(jumps), pieces, 3))
+    finer = _around(finer, parent, mesh, jumps)
+    return _without_slivers(
+        merged(
+            finer,
+            (
+                (ratio < _QUIET)
+                & (modes != Mode.SINGULAR).all(axis=1)
+                & (modes != Mode.FREE).all(axis=1)
+                & (iterate.mesh.degree == _ROUGH)
+                & ~unsteady
+            )[parent],
+        )
+    )
+
+
+def _jumps(iterate: Iterate, found: _Behaviour) -> Array:
+    """The share of each interval after which a control would jump from the value before it to that after it, to have
+    the same mean. NaN where none does."""
+    controls, scales = iterate.samples.controls, iterate.trajectory.scales.controls
+    before, after = np.roll(controls[:, -1], 1, axis=0), np.roll(controls[:, 0], -1, axis=0)
+    shares = (iterate.trajectory.controls[:, 0] - after) / (before - after)
+    sizes = np.where(found.inside & (shares > 0) & (shares < 1) & ~found.curved, np.abs(before - after) / scales, 0.0)
+    inner = (iterate.mesh.knots[:-1] == Knot.INNER) & (iterate.mesh.knots[1:] == Knot.INNER)
+    inner &= ~(found.unsteady[:, len(scales) :] & _pure(iterate)).any(axis=1)  # there the neighbours make up for it
+    largest = np.take_along_axis(shares, sizes.argmax(axis=1)[:, None], axis=1)[:, 0] if scales.size else np.nan
+    return np.where(inner & (sizes.max(axis=1, initial=0.0) > _JUMP), largest, np.nan)
+
+
+def _around(finer: Mesh, parent: Array, mesh: Mesh, jumps: Array) -> Mesh:
+    """With the middle one of three pieces made narrow, and put around the jump."""
+    k = np.flatnonzero(~np.isnan(jumps) & mesh.divisible)
+    middle, breaks = np.searchsorted(parent, k) + 1, finer.breaks.copy()
+    centre = np.clip(jumps[k], _WINDOW, 1 - _WINDOW)
+    for side in (0, 1):
+        breaks[middle + side] = mesh.breaks[k] + mesh.widths[k] * (centre + _WINDOW * (side - 0.5))
+    return replace(finer, breaks=breaks)
+
+
+def _without_slivers(mesh: Mesh) -> Mesh:
+    """Without the intervals of arcs that have collapsed. Each gives up one of its breaks, if that is an inner one."""
+    inner, slivers = mesh.knots == Knot.INNER, ~mesh.divisible & np.isfinite(mesh.widths)
+    dropped = np.zeros(len(inner), dtype=bool)
+    for k in np.flatnonzero(slivers).tolist():
+        spare = [b for b in (k, k + 1) if inner[b] and not dropped[b]]
+        dropped[spare[:1]], slivers[k] = True, bool(spare)
+    return mesh.select(np.flatnonzero(~slivers), mesh.breaks[~dropped], mesh.knots[~dropped])
+
+
+def _behaviour(iterate: Iterate) -> _Behaviour:
+    samples, mesh, count = iterate.samples, iterate.mesh, iterate.mesh.modes.shape[1]
+    lower, upper = (at & samples.free[:, None] for at in at_bounds(iterate, samples.controls))
+    sides = np.asarray(upper.all(axis=1) * 1 - lower.all(axis=1))
+    # A control that rests on a bound against its switching function has a switch to come.
+    leaving = (sides[:, None] * iterate.residuals.switching < 0).any(axis=1)
+    binding, partly = _constraints(iterate)
+    touching = (lower | upper).any(axis=1) | _held_back(iterate)
+    kinds, changing = (
+        np.hstack([sides, binding]),
+        np.hstack([leaving | (touching & (sides == 0)), partly]),
+    )
+
+    inside, means = (sides == 0) & samples.free, iterate.trajectory.controls[:, 0]
+    curved = np.asarray((iterate.scenario.model.sense * samples.terms.H_uu[:, 1:-1] < 0).all(axis=1))
+    differs = (kinds[1:] != kinds[:-1]) | changing[1:] | changing[:-1]
+    sums = np.maximum(np.abs(means[1:] + means[:-1]), np.median(np.abs(means), axis=0) / _LEAP)
+    differs[:, :count] |= curved[1:] & (np.abs(np.diff(means, axis=0)) > _LEAP * sums)
+    # At a corner a change may come at once, but a singular control is apt to need brief arcs at its bounds.
+    singular, fixed = inside & ~curved, np.isin(mesh.knots[1:-1], (Knot.CORNER, Knot.STEP))
+    differs[fixed] = False
+    differs[fixed, :count] = (singular[1:] | singular[:-1])[fixed]
+    unsteady = changing | np.pad(differs, ((0, 1), (0, 0))) | np.pad(differs, ((1, 0), (0, 0)))
+    return _Behaviour(inside, curved, binding, changing, unsteady)
+
+
+def _held_back(iterate: Iterate) -> Array:
+    """[interval, control]: one of its values in the program is on a bound, although the curve need not be."""
+    unknowns, limits = iterate.transcription.unknowns, iterate.scenario.limits
+    values, j = iterate.outcome.w[unknowns.values], unknowns.value_control
+    room = (
+        np.minimum(values - limits.control_lower[j], limits.control_upper[j] - values)
+        / iterate.trajectory.scales.controls[j]
+    )
+    held = np.zeros(iterate.mesh.modes.shape, dtype=bool)
+    held[unknowns.value_interval[room < _ON_BOUND], j[room < _ON_BOUND]] = True
+    return held & iterate.samples.free & (unknowns.counts > 2) & iterate.mesh.enclosed
+
+
+def _constraints(iterate: Iterate) -> tuple[Array, Array]:
+    """[interval, constraint]: whether it binds, and whether only for a part of the interval."""
+    samples, excess, mesh = iterate.samples, iterate.residuals.excess, iterate.mesh
+    worth = pressures(iterate) * (mesh.span / samples.widths)[:, None]
+    nearest, farthest = np.abs(excess).min(axis=1), np.abs(excess).max(axis=1)
+    averaged = mesh.status == Status.AVERAGED
+    binding = (worth > np.maximum(_PRESSURE, nearest)) & ~uncrossable_bounds(samples)
+    binding &= (nearest < _NEAR) | (averaged & (excess.max(axis=1) > 0))
+    # Under steps of a control the multiplier comes and goes, although the path keeps as near.
+    binding[1:-1] |= binding[:-2] & binding[2:] & (nearest[1:-1] < 3 * np.maximum(farthest[:-2], farthest[2:]))
+    served = (mesh.degree > _ROUGH)[:, None]
+    allowed = np.where(served, np.clip(10 * excess.max(axis=1), _ALONG, _NEAR), _NEAR)
+    return binding, binding & ~averaged & (farthest > allowed)
+
+
+def _pure(iterate: Iterate) -> Array:
+    """[interval, constraint]: whether no control occurs in it."""
+    pure = np.zeros(iterate.mesh.status.shape, dtype=bool)
+    for flow, group in iterate.samples.flow_groups():
+        pure[group.intervals, : len(flow.constraints)] = reach(flow).order > 0
+    return pure
+
+
+def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, Array]:
+    """And the constraints' statuses."""
+    mesh, pure, count = iterate.mesh, _pure(iterate), iterate.mesh.modes.shape[1]
+    steady = ~found.unsteady | smooth[:, None]
+    modes = np.where(found.inside | found.changing[:, :count], Mode.SINGULAR, Mode.CONSTANT)
+    # Where a state rests on a constraint its costate is not unique, and constant controls would let it wander.
+    resting = (found.binding & pure).any(axis=1, keepdims=True) & ~found.inside.any(axis=1, keepdims=True)
+    modes = np.where(resting, np.where(steady.all(axis=1, keepdims=True), Mode.FREE, Mode.SINGULAR), modes)
+    # Where it arrives or leaves it has a corner. Under a line it would dip between the points.
+    modes[(pure & ~steady[:, count:]).any(axis=1, keepdims=True) & ~found.curved] = Mode.CONSTANT
+    modes[found.curved & found.inside & smooth[:, None]] = Mode.FREE
+    chosen = (mesh.modes != Mode.HELD) & iterate.samples.free & mesh.divisible[:, None]
+    modes = np.where(chosen, modes, mesh.modes)
+
+    status = np.where(mesh.divisible[:, None], Status.STRAIGHTENED, np.full(mesh.status.shape, Status.INEQUALITY))
+    able, room = found.inside & steady[:, :count], rooms(iterate)
+    for flow, group in iterate.samples.flow_groups():
+        k, acting, equality = group.intervals, reach(flow).controls, equalities(flow)
+        # An equality that no control serves holds at both ends, so its controls need a value at each.
+        modes[k] = np.where(
+            chosen[k] & (equality @ acting) & (modes[k] == Mode.CONSTANT) & ~smooth[k, None], Mode.SINGULAR, modes[k]
+        )
+        held = ((found.binding & steady[:, count:])[k, : len(acting)] | equality) & mesh.divisible[k, None]
+        for i, row in zip(k[held.any(axis=1)].tolist(), held[held.any(axis=1)]):
+            servers = acting[row] & able[i]
+            servers |= acting[row] & chosen[i] & (smooth[i] & equality[row] & ~servers.any(axis=1))[:, None]  # a vertex
+            regular = servers & found.curved[i]
+            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, servers), room[i])] = Mode.FREE
+    status[needless_bounds(iterate.samples)] = Status.IGNORED
+    return modes, status
