@@ -145,7 +145,10 @@ class _Transcriber:
     def enter(self, flow: Flow, group: Group, general: Array, sizes: Array) -> None:
         """No point lies at an interval's start, so state constraints need rows of their own where a phase begins."""
         k, order = group.intervals, reach(flow).order
-        wanted = (np.diff(k, prepend=-2) > 1)[:, None] & general & (order > 0) & ~equalities(flow)
+        # So does a mixed one that a FREE control could break there, by leaving or meeting it within the interval.
+        free = (self.mesh.modes[k] == Mode.FREE) @ reach(flow).controls.T
+        unserved = free & (self.mesh.status[k, : len(order)] == Status.STRAIGHTENED)
+        wanted = np.where(order > 0, (np.diff(k, prepend=-2) > 1)[:, None], unserved) & general & ~equalities(flow)
         if walls := self.unknowns.walls:
             changes, met = (np.vstack([np.zeros(walls, dtype=bool), part])[k] for part in self.unknowns.crossings)
             jumped = changes & ~met & (order[:walls] == 0) & ~self.mesh.pinned[k, None]
