@@ -36,9 +36,13 @@ class Chain:
 
     def evaluate(self, policy: Array, rate: float, income: Array | float = 0.0) -> Array:
         """The values V with rate · V = reward + income + the expected change of V, under a choice for each node."""
+        return self.resolve(policy, rate, self.rewards[np.arange(len(policy)), policy] + income)
+
+    def resolve(self, policy: Array, rate: float, right: Array) -> Array:
+        """The same for any earnings in place of reward + income, or for a column of each of many."""
         checkpoint()
         nodes = np.arange(len(policy))
-        moves, right = self.rates[:, :, nodes, policy], self.rewards[nodes, policy] + income
+        moves = self.rates[:, :, nodes, policy]
         diagonal = rate + moves.sum(axis=(0, 1))
         if len(moves) == 1:
             return dgtsv(-moves[0, 0, 1:], diagonal, -moves[0, 1, :-1], right)[3]

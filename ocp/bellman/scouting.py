@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ocp.bellman import paths
@@ -36,7 +38,9 @@ def has_grid(scenario: Scenario) -> bool:
     )
 
 
-def scout(scenario: Scenario, usual: Typical, known: Trajectory, size: float) -> Outlook:
+def scout(
+    scenario: Scenario, usual: Typical, known: Trajectory, size: float, bellman: Callable[..., Bellman] = Bellman
+) -> Outlook:
     """`known` is any path, from which the grid takes its scales, and `size` is the objective's magnitude."""
     model, limits, scales = scenario.model, scenario.limits, known.scales
     stationary = scenario.endless and len(model.steps) == 1 and is_autonomous(model.steps[0].flow)
@@ -47,7 +51,7 @@ def scout(scenario: Scenario, usual: Typical, known: Trajectory, size: float) ->
     axis, artificial = _axis(scenario, usual, known, choices, times, count)
     grid, present = Grid((axis,)), float(scenario.discounting(times[0]))
     duration = min(np.ptp(times), 1 / scenario.discount if scenario.discount > 0 else np.inf)
-    value, stages = Bellman(scenario, grid, choices, size / present, duration).solve(times)
+    value, stages = bellman(scenario, grid, choices, size / present, duration).solve(times)
     stages = paths.in_steps(stages, scenario.discount)
     found = paths.rival_paths(axis, stages, float(limits.initial[0]))
     around = grid.interpolate(value, axis.at(axis.place(limits.initial) + np.array([-0.1, 0, 0.1]))[:, None])

@@ -8,7 +8,7 @@ import platform
 import reprlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -18,24 +18,27 @@ from ocp.errors import ModelError
 from ocp.files import validation
 from ocp.files.validation import array, count, flag, listed, named, number, one_of, require, text, texts
 from ocp.runtime.arrays import Array
-from ocp.solution.curve import ByName, Curve
+from ocp.solution.curve import ByName, Curve, Cycle
 from ocp.solution.result import (
     Arc,
     ArcKind,
     Check,
     Evidence,
+    Form,
     Impulse,
     Iteration,
     Optimality,
     Optimum,
     PhaseSpan,
+    Restated,
     Solution,
 )
 from ocp.solution.rule import FeedbackRule
 from ocp.solution.trajectory import Scales, Trajectory
 
 FORMAT, RULE_FORMAT, VERSION = "ocp-solution", "ocp-feedback", 1
-RESULTS = {FORMAT: VERSION, RULE_FORMAT: VERSION}
+CYCLE_VERSION = 2  # only for a solution with a cycle, which a reader of version 1 would take to end
+RESULTS = {FORMAT: CYCLE_VERSION, RULE_FORMAT: VERSION}
 MAX_BYTES = 500_000_000
 MAX_MEMORY = 2_500_000_000  # bytes, for reading one file; it leaves room for the libraries and the work within 4 GB
 # The most memory that goes with each mark: a number, a list, an object, an entry, and half a text.
@@ -91,6 +94,8 @@ def overview(s: Solution) -> dict[str, Any]:
     )
     more = ("variables", "sensitivities", "units", "arcs", "constraint_arcs", "phases", "impulses", "other_optima")
     data = {name: plain(getattr(s, name)) for name in names + more}
+    if s.cycle:
+        data["cycle"] = plain(s.cycle)
     data["evidence"] = s.evidence and {
         "passed": s.evidence.passed,
         "simulated_objective": plain(s.evidence.simulated_objective),
@@ -102,7 +107,9 @@ def overview(s: Solution) -> dict[str, Any]:
 def dumps(s: Solution) -> str:
     trajectory = s._trajectory
     solver = {name: getattr(trajectory, name) for name in ("step", *_SOLVER_ARRAYS, "scales")}
-    data = {"format": FORMAT, "version": VERSION, "libraries": dict(s.libraries), **overview(s)}
+    if s._restated:
+        solver["restated"] = s._restated
+    data = {"format": FORMAT, "version": CYCLE_VERSION if s.cycle else VERSION, "libraries": dict(s.libraries), **overview(s)}
     data["history"], data["breaks"] = plain(s.history), plain(trajectory.breaks)
     for group in ("states", "controls", "costates"):
         data[group] = {
@@ -183,8 +190,10 @@ def _breaks(data: Mapping[str, Any], what: str) -> Array:
     return breaks
 
 
-def _curves(what: str, data: Mapping[str, Any], field: str, breaks: Array | None = None) -> ByName[Curve]:
-    """On the given breaks and with bounds, or else each on its own."""
+def _curves(
+    what: str, data: Mapping[str, Any], field: str, cycle: Cycle | None, breaks: Array | None = None
+) -> ByName[Curve]:
+    """On the given breaks and with bounds, or else each on its own. Those whose breaks end repeat the cycle."""
     curves = {}
     for name, curve in named(data[field], field).items():
         coefficients = array(named(curve, repr(name))["coefficients"], f"the coefficients of {name!r}", 2)
@@ -193,6 +202,8 @@ def _curves(what: str, data: Mapping[str, Any], field: str, breaks: Array | None
         else:
             curves[name] = Curve(breaks, coefficients, number(curve["lower"], "lower"), number(curve["upper"], "upper"))
         validation.check_curve(curves[name], name)
+        if cycle and curves[name].end < math.inf:
+            curves[name] = replace(curves[name], cycle=cycle)
     return ByName(what, curves)
 
 
@@ -237,7 +248,11 @@ def _trajectory(solver: Mapping[str, Any], breaks: Array, *groups: Mapping[str, 
         np.stack([curve.coefficients for curve in group.values()], axis=2) if group else np.zeros((*min(shapes), 0))
         for group in groups
     )
-    sizes = named(solver["scales"], "scales")
+    return _with_solver_data(solver, breaks, states, controls, costates)
+
+
+def _with_solver_data(solver: Mapping[str, Any], breaks: Array, *coefficients: Array) -> Trajectory:
+    sizes, (states, controls, costates) = named(solver["scales"], "scales"), coefficients
     scales = {name: array(sizes[name], f"the scales of the {name}") for name in ("states", "controls", "variables")}
     return Trajectory(
         breaks,
@@ -250,13 +265,26 @@ def _trajectory(solver: Mapping[str, Any], breaks: Array, *groups: Mapping[str, 
     )
 
 
+def _restated(data: Any) -> Restated:
+    form, found = (named(named(data, "restated")[part], f"the restated {part}") for part in ("form", "trajectory"))
+    groups = [array(found[name], f"the restated {name}", 3) for name in ("states", "controls", "costates")]
+    logarithms = validation.whole_numbers(form["logarithms"], "the restated logarithms", 0, groups[0].shape[2] - 1)
+    return Restated(
+        Form(tuple(logarithms.tolist()), flag(form["slacks"], "slacks")),
+        _with_solver_data(found, _breaks(found, "the restated breaks"), *groups),
+    )
+
+
 def solution_from(data: dict[str, Any]) -> Solution:
     breaks, solver = _breaks(data, "the breaks"), named(data["solver"], "solver")
+    cyclic = data["version"] >= CYCLE_VERSION
+    cycle = Cycle(*_floats(named(data["cycle"], "cycle"), "start", "period")) if cyclic else None
     states, controls, costates = (
-        _curves(what, data, field, breaks)
+        _curves(what, data, field, cycle, breaks)
         for what, field in (("state", "states"), ("control", "controls"), ("state", "costates"))
     )
-    require(_floats(data, "start", "end") == [breaks[0], breaks[-1]], "its start and end do not match its breaks.")
+    end = math.inf if cycle else breaks[-1]
+    require(_floats(data, "start", "end") == [breaks[0], end], "its start and end do not match its breaks.")
     solution = Solution(
         title=text(data["title"], "title"),
         method=text(data["method"], "method"),
@@ -269,7 +297,7 @@ def solution_from(data: dict[str, Any]) -> Solution:
         states=states,
         controls=controls,
         costates=costates,
-        outputs=_curves("output", data, "outputs"),
+        outputs=_curves("output", data, "outputs", cycle),
         variables=_numbers("variable", data["variables"], "variables"),
         parameters=_numbers("parameter", data["parameters"], "parameters"),
         sensitivities=_numbers("parameter", data["sensitivities"], "sensitivities"),
@@ -287,6 +315,8 @@ def solution_from(data: dict[str, Any]) -> Solution:
         libraries=texts(data["libraries"], "libraries"),
         _trajectory=_trajectory(solver, breaks, states, controls, costates),
         _restart=named(solver["restart"], "restart"),
+        _restated=_restated(solver["restated"]) if "restated" in solver else None,
+        cycle=cycle,
     )
     validation.check_solution(solution)
     return solution

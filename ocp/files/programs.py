@@ -38,6 +38,11 @@ def _wrapped(words: list[str], joint: str) -> str:
     return joint.join(", ".join(words[i : i + 5]) for i in range(0, len(words), 5))
 
 
+def _argument(curve: Curve, folding: str) -> str:
+    """`at`, or for a curve with a cycle the expression that moves it back into the first turn."""
+    return folding.format(start=f"({curve.cycle.start!r})", period=repr(curve.cycle.period)) if curve.cycle else "at"
+
+
 def _header(program: Export, mark: str, usage: str) -> str:
     lines = [
         f"A policy exported by ocp {__version__}. It needs nothing else.",
@@ -45,6 +50,8 @@ def _header(program: Export, mark: str, usage: str) -> str:
         f"Each function takes {program.argument}. It is a Legendre series on each piece, is continuous from the right,",
         "and keeps its end values beyond its range.",
     ]
+    if any(curve.cycle for curve in program.functions.values()):
+        lines[-1] = "and repeats its cycle for ever. The switches after the cycle's start come again in every period."
     return "".join(f"{mark} {line}\n" for line in lines)
 
 
@@ -84,7 +91,8 @@ def python(program: Export, module: str) -> str:
     parts.append("".join(f"{name.upper()} = {literal(value)}\n" for name, value in program.data.items()))
     for i, (name, word) in enumerate(identifiers(program.functions, map(str.upper, program.data), python=True).items()):
         curve = program.functions[name]
-        parts.append(f"def {word}(at):\n    return _evaluate(at, *_PIECES_{i})\n")
+        at = _argument(curve, "_builtins.min(at, {start} + (at - {start}) % {period})")
+        parts.append(f"def {word}(at):\n    return _evaluate({at}, *_PIECES_{i})\n")
         parts.append(f"_PIECES_{i} = " + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + "\n")
     return "\n\n".join(parts)
 
@@ -161,8 +169,9 @@ def matlab(program: Export, function: str) -> str:
         curve = program.functions[key]
         breaks, rows = map(literal, pieces(curve))
         lines += [f"  breaks = {breaks};", f"  rows = {rows};"]
+        at = _argument(curve, "min(at, {start} + builtin('mod', at - {start}, {period}))")
         lines.append(
-            f"  policy.{word} = @(at) {helper}(at, {literal(curve.lower)}, {literal(curve.upper)}, breaks, rows);"
+            f"  policy.{word} = @(at) {helper}({at}, {literal(curve.lower)}, {literal(curve.upper)}, breaks, rows);"
         )
     return "\n".join([*lines, _MATLAB.replace("evaluate", helper)])
 
@@ -215,9 +224,11 @@ def r(program: Export) -> str:
     entries = [f"    {word} = {literal(program.data[key])}" for key, word in identifiers(program.data).items()]
     for key, word in identifiers(program.functions, identifiers(program.data).values()).items():
         curve = program.functions[key]
-        entries.append(
-            f"    {word} = curve(" + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + ")"
-        )
+        function = "curve(" + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + ")"
+        if curve.cycle:
+            at = _argument(curve, "pmin(at, {start} + (at - {start}) %% {period})")
+            function = f"(function(turn) function(at) turn({at}))({function})"
+        entries.append(f"    {word} = {function}")
     return (
         _header(program, "#", "source() it; the list `policy` holds the functions and the data.")
         + _R

@@ -60,6 +60,8 @@ def save(solution: Solution, path: str | PathLike[str], grid: ArrayLike | None =
         for name in ("title", "objective", "objective_error", "units", "parameters", "variables")
     }
     data |= {"horizon": [solution.start, solution.end], "switches": sampling.switches(solution)}
+    if solution.cycle:
+        data["cycle"] = {"start": solution.cycle.start, "period": solution.cycle.period}
     data["impulses"] = {"time": [i.time for i in impulses], "payoff": [i.payoff for i in impulses]}
     data["impulses"] |= {
         side: {name: [getattr(i, side)[name] for i in impulses] for name in states} for side in ("before", "after")

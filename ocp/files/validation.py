@@ -14,6 +14,7 @@ from ocp.runtime.settings import MAX_DEGREE
 from ocp.solution.curve import Curve
 from ocp.solution.result import Solution
 from ocp.solution.rule import FeedbackRule
+from ocp.solution.trajectory import Trajectory
 
 MOST_COEFFICIENTS = 2 * MAX_DEGREE  # on one interval; more than any solver writes
 # The codes of version 1, which are those of `collocation.mesh`: the largest in each array, and the knot between steps.
@@ -118,19 +119,52 @@ def check_solution(s: Solution) -> None:
     require(0 < s.tol < 1, "tol must lie between 0 and 1.")
     require(not s.objective_error < 0, "objective_error is negative.")
     _check_names(s)
+    _check_cycle(s)
     _check_times(s)
-    _check_solver(s)
+    _check_solver(s, s._trajectory, "the solver's")
+    if s._restated:
+        _check_restated(s, s._restated.trajectory)
     if s._restart:
         _check_restart(s)
     if s.converged:  # the last iterate of a failed solve may hold anything
-        found, scales = s._trajectory, s._trajectory.scales
+        found = s._trajectory
         require(s.evidence is not None, "it says that it converged, but has no evidence.")
         require(
             _finite(s.objective, found.states, found.controls, found.variables, list(s.variables.values())),
             "its objective, states, controls and variables must be finite.",
         )
-        sizes = np.concatenate([scales.states, scales.controls, scales.variables, [scales.objective]])
-        require(((sizes > 0) & (sizes < math.inf)).all(), "the solver's scales must be positive.")
+        _check_scales(found, "the solver's")
+
+
+def _check_scales(found: Trajectory, whose: str) -> None:
+    scales = found.scales
+    sizes = np.concatenate([scales.states, scales.controls, scales.variables, [scales.objective]])
+    require(((sizes > 0) & (sizes < math.inf)).all(), f"{whose} scales must be positive.")
+
+
+def _check_cycle(s: Solution) -> None:
+    if s.cycle:
+        breaks = s._trajectory.breaks
+        require(
+            s.cycle.period > 0 and s.cycle.start in breaks and abs(s.cycle.end - breaks[-1]) < 1e-7 * s.cycle.period,
+            "its cycle must start at a break, and end at the last.",
+        )
+        require(s._restated, "it has a cycle, but lacks the restated solution.")
+
+
+def _check_restated(s: Solution, found: Trajectory) -> None:
+    intervals, size, states = found.states.shape
+    require(
+        (intervals, states) == (len(found.widths), len(s.states))
+        and 2 <= size <= MOST_COEFFICIENTS
+        and found.costates.shape == found.states.shape
+        and found.controls.shape[:2] == (intervals, size)
+        and found.controls.shape[2] >= len(s.controls),
+        "the restated curves do not match the rest.",
+    )
+    require(_finite(found.states, found.controls, found.variables), "the restated solution must be finite.")
+    _check_solver(s, found, "the restated")
+    _check_scales(found, "the restated")
 
 
 def _check_units(units: Collection[str], names: Collection[str]) -> None:
@@ -158,15 +192,16 @@ def _check_times(s: Solution) -> None:
         "an arc, a phase or an impulse lies outside the horizon, or runs backwards.",
     )
     for name, curve in s.outputs.items():
-        ends = np.isclose(curve.breaks[[0, -1]], [s.start, s.end], rtol=0, atol=slack)
+        end = curve.cycle.end if curve.cycle else s.end
+        ends = np.isclose(curve.breaks[[0, -1]], [s.start, end], rtol=0, atol=slack)
         require(ends.all(), f"the output {name!r} does not span the horizon.")
 
 
-def _check_solver(s: Solution) -> None:
-    found, scales = s._trajectory, s._trajectory.scales
+def _check_solver(s: Solution, found: Trajectory, whose: str) -> None:
+    scales = found.scales
     require(
         len(found.step) == len(found.widths) and found.step[0] == 0 and np.isin(np.diff(found.step), (0, 1)).all(),
-        "the solver's steps must count up from 0, with one for each interval.",
+        f"{whose} steps must count up from 0, with one for each interval.",
     )
     require(len(s.impulses) <= (found.widths == 0).sum(), "an impulse has no interval of its own.")
     shapes = {
@@ -174,12 +209,12 @@ def _check_solver(s: Solution) -> None:
         "integral_prices": (len(found.integral_prices), len(found.integrals)),
         "scales": (
             (len(scales.states), len(scales.controls), len(scales.variables)),
-            (len(s.states), len(s.controls), len(found.variables)),
+            (len(s.states), found.controls.shape[2], len(found.variables)),
         ),
         "variables": (len(found.variables[: len(s.variables)]), len(s.variables)),
     }
     for name, (shape, expected) in shapes.items():
-        require(shape == expected, f"the solver's {name} do not match the rest.")
+        require(shape == expected, f"{whose} {name} do not match the rest.")
 
 
 def _check_restart(s: Solution) -> None:

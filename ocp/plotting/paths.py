@@ -12,16 +12,18 @@ from matplotlib.figure import Figure
 
 from ocp.plotting import style
 from ocp.runtime.arrays import Array, ragged
-from ocp.solution.curve import Curve
+from ocp.solution.curve import Curve, breaks_until
 
 _OWN_PANELS = 5  # up to so many of a kind get a panel each
+_TURNS = 3  # of a cycle, shown after the path has joined it
 
 
 def polyline(curve: Curve, end: float | None = None) -> tuple[Array, Array]:
     """Points along a curve, with both sides of every break, so that a jump is drawn as one."""
-    breaks = np.unique(curve.breaks[np.isfinite(curve.breaks)])
+    breaks = np.unique(curve.breaks if end is None else breaks_until(curve, end))
+    breaks = breaks[np.isfinite(breaks)]
     if end is not None:
-        breaks = np.append(breaks[breaks < end], min(end, curve.breaks[-1]))
+        breaks = np.append(breaks[breaks < end], min(end, curve.end))
     counts = np.ceil(600 * np.diff(breaks) / np.ptp(breaks)).astype(int) + (7 if len(breaks) < 200 else 1)
     piece, position = ragged(counts)
     last = position == counts[piece] - 1
@@ -79,7 +81,9 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
         ax.set_xlabel(style.label("t", result.units))
         ax.tick_params(labelbottom=True)
     failed = "" if getattr(result, "converged", True) else " (last iterate; NOT a solution)"
-    figure.suptitle(style.literal(result.title) + failed, fontsize=12)
+    cycle = getattr(result, "cycle", None)
+    repeats = f" (repeats every {cycle.period:.6g})" if cycle else ""
+    figure.suptitle(style.literal(result.title) + failed + repeats, fontsize=12)
     return style.finish(figure, path)
 
 
@@ -122,11 +126,23 @@ def shown_until(result: Any) -> float | None:
     """On an infinite horizon, a time by which the states have visibly settled."""
     if math.isfinite(result.end):
         return None
+    if result.cycle:
+        return _cycling_from(result) + _TURNS * result.cycle.period
     t = np.linspace(result.start, result.start + result._trajectory.span, 1000)
     moving = np.zeros(len(t), dtype=bool)
     for curve in (*result.states.values(), *result.controls.values()):
         moving |= np.abs(curve(t) - curve(math.inf)) > 2e-3 * np.ptp(curve(t)) + 1e-6 * abs(curve(math.inf))
     return float(result.start + 2 * (t[moving].max() - result.start)) if moving[1:].any() else float(t[-1])
+
+
+def _cycling_from(result: Any) -> float:
+    """The time after which the states cannot be told from their cycle."""
+    cycle = result.cycle
+    t = np.linspace(result.start, cycle.start, 4001)
+    in_cycle, apart = cycle.start + np.mod(t - cycle.start, cycle.period), t == result.start
+    for x in result.states.values():
+        apart |= np.abs(x(t) - x(in_cycle)) > 2e-3 * np.ptp(x(t)) + 1e-6 * np.abs(x(t)).max()
+    return float(max([t[apart].max(), *(phase.start for phase in result.phases), *(i.time for i in result.impulses)]))
 
 
 def shade_closures(ax: Any, result: Any, end: float | None = None) -> None:

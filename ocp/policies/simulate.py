@@ -178,11 +178,11 @@ def _tabulated(scenario: Scenario, policy: Any, steps: bool) -> Any:
 def _tabulated_plan(problem: Problem, scenario: Scenario, policy: Tabulated, factors: Array) -> _Plan:
     model, controller = scenario.model, controllers.from_mapping(problem, scenario, policy.controls, factors)
     if policy.stock is None:
-        ends = [policy.controls[name].breaks[[0, -1]] for name in needed_controls(scenario)]
+        ends = [(policy.controls[name].breaks[0], policy.controls[name].end) for name in needed_controls(scenario)]
         span = (ends[0][0], ends[0][1]) if ends else (-math.inf, math.inf)
         rows = policy.controls[needed_controls(scenario)[0]].breaks if ends else np.zeros(0)
-        start = scenario.times(scenario.some_variables)[0]
-        if len(rows := rows[np.isfinite(rows)]) > 1 and rows[-1] <= start:
+        start, repeats = scenario.times(scenario.some_variables)[0], any(u.cycle for u in policy.controls.values())
+        if len(rows := rows[np.isfinite(rows)]) > 1 and rows[-1] <= start and not repeats:
             current().note(
                 f"The policy's times run from {rows[0]:g} to {rows[-1]:g}, but the horizon starts at {start:g}, so "
                 "only its last row counts. Count both from the same year."

@@ -22,7 +22,7 @@ from ocp.model.scenario import Scenario
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, column, pointwise
 from ocp.runtime.calls import checkpoint
-from ocp.solution.curve import Curve
+from ocp.solution.curve import Curve, breaks_until
 
 Time = float | Array
 Signal = Callable[[Any, Array], Any]  # of a `Time` and the states, which have its shape with one more axis
@@ -146,7 +146,7 @@ class ByControl:
 
 def _breaks(law: float | Curve | Formula | Rule, times: Array, x: Array) -> Array:
     if isinstance(law, Curve):
-        return law.breaks
+        return breaks_until(law, times[-1])
     if isinstance(law, Formula):
         return law.corners(times[0], times[-1])
     if not callable(law):
@@ -184,8 +184,9 @@ def _piece(law: float | Curve | Formula | Rule, near: float) -> Rule:
         return lambda t, x: law(t, x)[0][0]
     if not isinstance(law, Curve):
         return law if callable(law) else lambda t, x: law
-    k = min(max(int(law.breaks.searchsorted(near, "right")) - 1, 0), len(law.coefficients) - 1)
-    start, width, series = law.breaks[k], law.breaks[k + 1] - law.breaks[k], law.coefficients[k]
+    within = float(law.cycle.folded(np.array(near))) if law.cycle else near
+    k = min(max(int(law.breaks.searchsorted(within, "right")) - 1, 0), len(law.coefficients) - 1)
+    start, width, series = law.breaks[k] + (near - within), law.breaks[k + 1] - law.breaks[k], law.coefficients[k]
     if not series[1:].any() or not 0 < width < math.inf:
         level = min(max(series.sum(), law.lower), law.upper)
         return lambda t, x: level

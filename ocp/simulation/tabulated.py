@@ -16,7 +16,8 @@ from ocp.model.compiled import Model
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 from ocp.simulation.controllers import needed_controls
-from ocp.solution.curve import Curve, through_points
+from ocp.solution.curve import Curve, Cycle, through_points
+from ocp.solution.sampling import PERIOD_COLUMN
 
 TIME_NAMES = tuple(name for names in dates.NAMES.values() for name in names)
 _UNITS = ("year", "quarter", "month", "week", "day")
@@ -56,6 +57,9 @@ def from_table(scenario: Scenario, table: Table, steps: bool) -> Tabulated:
     meaning = _time_meaning(model, table, clock) if clock else f"a feedback rule in the stock {stock!r}"
     meaning += f"; {', '.join(repr(table.header[i]) for i in columns.values())} in {'steps' if steps else 'lines'}"
     curves = _curves(scenario, table, along, columns, stock, steps)
+    if clock and (position := table.position(PERIOD_COLUMN, names)) is not None:
+        curves = {name: _repeating(table, position, curve) for name, curve in curves.items()}
+        meaning, along = f"{meaning}; its end is repeated, by {PERIOD_COLUMN!r}", [*along, position]
     return Tabulated(curves, stock, variables, initial, account(table, meaning, [*along, *columns.values()]))
 
 
@@ -141,6 +145,16 @@ def _curves(
     if at[0] == at[-1]:
         raise ModelError(f"{table.source} needs at least two different values of {stock!r}.")
     return {name: through_points(at, u, stock or "t", steps) for name, u in columns.items()}
+
+
+def _repeating(table: Table, position: int, curve: Curve) -> Curve:
+    breaks, period = curve.breaks[np.isfinite(curve.breaks)], table.number(*table.rows[0], position)
+    if not 0 < period <= np.ptp(breaks):
+        raise ModelError(
+            f"{table.place(table.rows[0][0], position)}: the period must be positive, and no longer than the table."
+        )
+    cycle = Cycle(float(breaks[-1] - period), period)
+    return replace(curve, breaks=breaks, coefficients=curve.coefficients[: len(breaks) - 1], cycle=cycle)
 
 
 def _finite(table: Table, position: int, values: Array) -> Array:

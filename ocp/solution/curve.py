@@ -17,15 +17,48 @@ from ocp.solution import polynomials
 Side = Literal["left", "right"]
 
 
+@dataclass(frozen=True)
+class Cycle:
+    """What happens in the `period` from `start` on is repeated for ever."""
+
+    start: float
+    period: float
+
+    @property
+    def end(self) -> float:
+        """Of its first turn."""
+        return self.start + self.period
+
+    def folded(self, t: Array, side: Side = "right") -> Array:
+        """Each time after the first turn, moved back into it by whole periods. Infinity goes to its start."""
+        finite = np.where(np.isinf(t), self.start, t)
+        # Rounding must not decide on which side of a repeated jump a time falls.
+        nudge = (4 if side == "right" else -4) * np.spacing(np.maximum(np.abs(finite), abs(self.start) + self.period))
+        return np.where(t + nudge > self.end, self.start + np.mod(finite - self.start + nudge, self.period), t)
+
+    def repeated(self, times: Array, until: float) -> Array:
+        """Times in order, followed by the returns of those in the first turn for as long as turns begin by `until`."""
+        turns = np.arange(1, max((until - self.start) // self.period, 0) + 1)
+        return np.append(times, times[times > self.start] + self.period * turns[:, None])
+
+
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A piecewise polynomial of time, kept within its bounds. Call it with a number or an array."""
+    """A piecewise polynomial of time, kept within its bounds. Call it with a number or an array.
+
+    With a `cycle` it goes on for ever, although its breaks end with the cycle's first turn.
+    """
 
     breaks: Array
     coefficients: Array  # Legendre coefficients, a row for each interval
     lower: float = -math.inf
     upper: float = math.inf
     argument: str = "t"
+    cycle: Cycle | None = None
+
+    @property
+    def end(self) -> float:
+        return math.inf if self.cycle else float(self.breaks[-1])
 
     @overload
     def __call__(self, t: float, side: Side = ...) -> float: ...
@@ -37,7 +70,7 @@ class Curve:
             raise ValueError(f"side must be 'left' or 'right', but is {side!r}.")
         times = np.asarray(t, dtype=float)
         flat = times.reshape(-1)
-        start, end = self.breaks[0], self.breaks[-1]
+        start, end = self.breaks[0], self.end
         # A free final time is known only to the solver's accuracy, so asking for its rounded value must work.
         slack = 1e-6 * (self.breaks[np.isfinite(self.breaks)][-1] - start)
         outside = ~((flat >= start - slack) & (flat <= end + slack))
@@ -46,13 +79,18 @@ class Curve:
                 f"{self.argument} = {flat[outside][0]:g} lies outside the "
                 f"{'horizon' if self.argument == 't' else 'range'}, which runs from {start:g} to {end:g}."
             )
-        interval, s = polynomials.locate(self.breaks, flat, side)
+        interval, s = polynomials.locate(self.breaks, self.cycle.folded(flat, side) if self.cycle else flat, side)
         values = polynomials.at_points(self.coefficients[:, :, None], interval, s)[:, 0]
         values = np.clip(values, self.lower, self.upper)
         return values.reshape(times.shape) if times.ndim else float(values[0])
 
     def __repr__(self) -> str:
-        return f"<Curve on [{self.breaks[0]:g}, {self.breaks[-1]:g}] in {len(self.coefficients)} pieces>"
+        return f"<Curve on [{self.breaks[0]:g}, {self.end:g}] in {len(self.coefficients)} pieces>"
+
+
+def breaks_until(curve: Curve, end: float) -> Array:
+    """The curve's breaks, with those of as many turns of its cycle as it takes to pass a time."""
+    return curve.cycle.repeated(curve.breaks, end) if curve.cycle else curve.breaks
 
 
 def through_points(at: Array, values: Array, argument: str = "t", steps: bool = False) -> Curve:

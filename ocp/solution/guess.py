@@ -30,7 +30,7 @@ class Guess:
         for i, name in enumerate(names):
             path = self.paths.get(name)
             if isinstance(path, Curve):
-                values[:, i] = path(np.clip(t, path.breaks[0], path.breaks[-1]))
+                values[:, i] = path(np.clip(t, path.breaks[0], path.end))
             elif callable(path):
                 values[:, i] = [
                     arguments.number(path(time), f"The guess for {name!r} at t = {time:g}") for time in t.tolist()

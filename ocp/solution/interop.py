@@ -15,7 +15,9 @@ def as_function(curves: Mapping[str, Curve]) -> ca.Function:
     t, values = ca.SX.sym("t"), []
     for curve in curves.values():
         breaks, rows = pieces(curve)
-        at = ca.fmin(ca.fmax(t, breaks[0]), min(breaks[-1], 1e300))
+        at = ca.fmin(ca.fmax(t, breaks[0]), min(curve.end, 1e300))
+        if cycle := curve.cycle:
+            at = ca.if_else(at < cycle.start, at, cycle.start + ca.fmod(at - cycle.start, cycle.period))
         passed = ca.vertcat(1, ca.le(ca.DM(breaks[1:-1].tolist()), at), 0) if len(rows) > 1 else ca.DM([1, 0])
         table = np.column_stack([breaks[:-1], 2 / np.diff(breaks), rows])
         start, stretch, *series = ca.vertsplit(ca.mtimes(ca.DM(table.T), passed[:-1] - passed[1:]))

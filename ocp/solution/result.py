@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from os import PathLike
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.runtime.arrays import Array
-from ocp.solution.curve import Curve
+from ocp.solution.curve import Curve, Cycle
 from ocp.solution.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -103,7 +104,10 @@ class Form:
 
 @dataclass(frozen=True, eq=False)
 class Restated:
-    """The solution of the problem as it was restated. The conditions of optimality are checked on that."""
+    """The solution of the problem as it was restated. The conditions of optimality are checked on that.
+
+    For a solution with a cycle, it is the finite problem that stands for the infinite one which was restated.
+    """
 
     form: Form
     trajectory: Trajectory
@@ -116,6 +120,8 @@ class Solution:
     `converged` is false only for the last iterate that rides on a `SolveError`. `objective_error` is infinite where the
     distance to the optimum is not known. `optimality` is "global" where concavity or a grid confirms the optimum,
     "searched" for the best that a finished search met, and otherwise "local".
+
+    With a `cycle`, the curves repeat for ever, and the arcs are listed up to the end of its first turn.
     """
 
     title: str
@@ -145,6 +151,7 @@ class Solution:
     _restart: Mapping[str, Any] = field(default_factory=dict)  # lists and numbers from which its solver can resume
     optimality: Optimality = "local"
     _restated: Restated | None = None
+    cycle: Cycle | None = None
 
     @property
     def start(self) -> float:
@@ -152,7 +159,7 @@ class Solution:
 
     @property
     def end(self) -> float:
-        return float(self._trajectory.breaks[-1])
+        return math.inf if self.cycle else float(self._trajectory.breaks[-1])
 
     def __str__(self) -> str:
         from ocp.solution.summary import summarize

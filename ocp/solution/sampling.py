@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 MOST_VARIABLE_COLUMNS = 200
+PERIOD_COLUMN = "repeats_every"  # says that the last so much time of a table is repeated for ever
 MAX_CELLS = 50_000_000  # rows times columns; a DataFrame of so many takes about 1 GB to build
 _AT_ONCE = 100_000  # times; evaluating a curve takes room for all its coefficients at each
 _INTERPOLATION = 2e-7  # relative to a column's largest value; a policy's worth then comes back to better than 1e-6
@@ -44,7 +45,7 @@ def sampled(
     if grid is None:
         t, left = _dense_grid(list(curves.values()), width)
     else:
-        t = _checked_grid(grid, next(iter(curves.values())).breaks, width)
+        t = _checked_grid(grid, next(iter(curves.values())), width)
         left = np.zeros(len(t), dtype=bool)
     columns = {"t": t}
     for name, curve in curves.items():
@@ -61,9 +62,9 @@ def _check_size(rows: int, width: int) -> None:
         )
 
 
-def _checked_grid(grid: Any, breaks: Array, width: int) -> Array:
+def _checked_grid(grid: Any, curve: Curve, width: int) -> Array:
     """It is counted before it is built, since a range of any length costs its caller nothing."""
-    wrong = ModelError(f"The grid must be a list of times from {breaks[0]:g} to {breaks[-1]:g}.")
+    wrong = ModelError(f"The grid must be a list of times from {curve.breaks[0]:g} to {curve.end:g}.")
     try:
         if isinstance(grid, range):  # `len` overflows
             rows = max(-((grid.start - grid.stop) // grid.step), 0)
@@ -78,7 +79,7 @@ def _checked_grid(grid: Any, breaks: Array, width: int) -> Array:
     except (TypeError, ValueError, OverflowError):
         raise wrong from None
     slack = 1e-9 * np.abs(t[np.isfinite(t)]).max(initial=0.0)
-    if t.ndim != 1 or not ((t >= breaks[0] - slack) & (t <= breaks[-1] + slack)).all():
+    if t.ndim != 1 or not ((t >= curve.breaks[0] - slack) & (t <= curve.end + slack)).all():
         raise wrong
     return t
 
@@ -86,12 +87,22 @@ def _checked_grid(grid: Any, breaks: Array, width: int) -> Array:
 def solution_columns(solution: Solution, grid: Any, with_variables: bool = True) -> dict[str, Array]:
     """A solution's table. Its variables are constant columns, unless there are so many that they would swamp it."""
     shown = with_variables and len(solution.variables) <= MOST_VARIABLE_COLUMNS
-    return sampled(named_curves(solution), grid, solution.variables if shown else None)
+    constants = dict(solution.variables) if shown else {}
+    if solution.cycle and with_variables and grid is None:
+        constants[PERIOD_COLUMN] = solution.cycle.period
+    return sampled(named_curves(solution), grid, constants)
 
 
 def switches(solution: Solution) -> list[float]:
-    """The times at which an arc or a phase ends or an impulse comes. An integrator should stop at them."""
+    """The times at which an arc or a phase ends or an impulse comes. An integrator should stop at them.
+
+    Those after the start of a cycle, up to the end of its first turn, come again in every period.
+    """
     times = {arc.end for arcs in solution.arcs.values() for arc in arcs} | {phase.end for phase in solution.phases}
+    if cycle := solution.cycle:  # the lists of arcs end there, but the last arc may go on as the cycle's first
+        spans = [[arc for arc in arcs if arc.end > cycle.start] for arcs in solution.arcs.values()]
+        if all(arcs[0].kind == arcs[-1].kind for arcs in spans if arcs):
+            times.discard(float(solution._trajectory.breaks[-1]))
     for curve in solution.controls.values():
         at = curve.breaks[np.isfinite(curve.breaks)]
         times.update(at[np.abs(curve(at) - curve(at, "left")) > 1e-3 * np.abs(curve(at)).max()].tolist())
@@ -112,6 +123,8 @@ def schedule(solution: Solution) -> list[dict[str, Any]]:
     rows += [
         {"event": "phase", "name": phase.name, "start": phase.start, "end": phase.end} for phase in solution.phases
     ]
+    if solution.cycle:
+        rows.append({"event": "cycle", "name": "cycle", "start": solution.cycle.start, "end": solution.cycle.end})
     for number, impulse in enumerate(solution.impulses, start=1):
         states = {
             f"{name}_{side}": getattr(impulse, side)[name] for name in impulse.before for side in ("before", "after")
@@ -144,6 +157,8 @@ def _dense_grid(curves: list[Curve], width: int) -> tuple[Array, Array]:
     """Times, and which of them stand for the instant before a jump."""
     breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))
     breaks = breaks[np.isfinite(breaks)]
+    if curves[0].cycle:  # an output that does not repeat has breaks beyond the first turn
+        breaks = breaks[breaks <= curves[0].breaks[-1]]
     s = np.linspace(-1, 1, 9)
     inside = (breaks[:-1, None] + np.diff(breaks)[:, None] * (s * (1 - 1e-9) + 1) / 2).ravel()
     needed, jumps = np.ones(len(breaks) - 1), np.zeros(len(breaks), dtype=bool)

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+import numpy as np
+
+from ocp.solution.curve import Curve
 from ocp.solution.result import Arc, Solution
 
 _SHOWN = 12
@@ -92,6 +95,11 @@ def summarize(s: Solution) -> str:
     if not s.converged:
         lines.append("NOT A SOLUTION: this is the last iterate of a solve that failed.")
     lines += [headline(s), *[OPTIMALITY[s.optimality]] * s.converged]
+    if s.cycle:
+        lines.append(
+            f"From t = {figure(s.cycle.start, 8)} the solution repeats every {figure(s.cycle.period, 8)}, for ever. "
+            f"Arcs are listed to t = {figure(s.cycle.end, 8)}."
+        )
 
     def section(title: str, rows: Iterable[Sequence[str]]) -> None:
         if body := abridged(columns(rows)):
@@ -104,6 +112,13 @@ def summarize(s: Solution) -> str:
         price, stock = s.costates[name](s.start, "left"), s.states[name]
         worth = abs(price) * max(abs(stock(s.start)), abs(stock(s.end)))
         return "0" if 0 < worth < 1e-13 * abs(s.objective) else figure(price, 7)  # or rounding noise would show
+
+    def course(x: Curve) -> str:
+        first = figure(x(s.start, "left"), 7)
+        if s.cycle is None:
+            return f"{first} to {figure(x(s.end), 7)}"
+        turn = x(np.append(np.linspace(s.cycle.start, s.cycle.end, 2001), x.breaks[x.breaks > s.cycle.start]))
+        return f"{first} to a cycle between {figure(turn.min(), 5)} and {figure(turn.max(), 5)}"
 
     section("Arcs", ((name, _arcs(arcs)) for name, arcs in s.arcs.items()))
     spans = (
@@ -119,7 +134,7 @@ def summarize(s: Solution) -> str:
         (
             (
                 named(name),
-                f"{figure(x(s.start, 'left'), 7)} to {figure(x(s.end), 7)}",
+                course(x),
                 f"shadow price at the start {first_price(name)}",
             )
             for name, x in s.states.items()

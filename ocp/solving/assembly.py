@@ -14,11 +14,14 @@ from ocp.evidence.fitting import output_curves
 from ocp.evidence.samples import Samples
 from ocp.files.json_format import library_versions
 from ocp.model.compiled import Flow, Jump
+from ocp.model.scenario import Scenario
+from ocp.model.typical import LONGEST
 from ocp.runtime.arrays import Array, call
 from ocp.solution import polynomials
-from ocp.solution.curve import ByName, Curve
+from ocp.solution.curve import ByName, Curve, Cycle
 from ocp.solution.result import Impulse, PhaseSpan, Solution
 from ocp.solution.trajectory import Trajectory
+from ocp.solving.turns import unrolled
 
 
 def assemble(finding: Finding, method: str, tol: float) -> Solution:
@@ -68,6 +71,28 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         _trajectory=trajectory,
         _restart=finding.restart,
         _restated=finding.restated,
+    )
+
+
+def repeating(solution: Solution, scenario: Scenario, cycle: Cycle, outputs: Array) -> Solution:
+    """A solution that ends with a cycle's first turn, made to go on for ever. `outputs` says which of those repeat."""
+    groups = {
+        group: {name: replace(curve, cycle=cycle) for name, curve in getattr(solution, group).items()}
+        for group in ("states", "controls", "costates", "outputs")
+    }
+    if not outputs.all():
+        far = unrolled(solution._trajectory, cycle, solution.start + LONGEST / scenario.discount)
+        curves = output_curves(scenario, far, max(solution.tol / 10, 1e-12))
+        groups["outputs"] |= {name: curve for (name, curve), repeats in zip(curves.items(), outputs) if not repeats}
+    phases = solution.phases
+    return replace(
+        solution,
+        states=ByName("state", groups["states"]),
+        controls=ByName("control", groups["controls"]),
+        costates=ByName("state", groups["costates"]),
+        outputs=ByName("output", groups["outputs"]),
+        phases=(*phases[:-1], replace(phases[-1], end=math.inf)) if scenario.model.steps[-1].name else phases,
+        cycle=cycle,
     )
 
 

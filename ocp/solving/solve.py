@@ -17,12 +17,14 @@ from ocp.model import checks
 from ocp.model.doubts import doubts
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline, require_objective
+from ocp.model.seasons import Seasons, find_seasons
 from ocp.runtime import arguments
 from ocp.runtime.calls import ONE_AT_A_TIME, calling, checked_limit, current, finishing, public
 from ocp.runtime.settings import Settings
+from ocp.solution.curve import Cycle
 from ocp.solution.guess import Guess, Guide
 from ocp.solution.result import Solution
-from ocp.solving.assembly import assemble
+from ocp.solving.assembly import assemble, repeating
 from ocp.solving.guiding import guide_for
 
 Method = Literal["collocation", "sweep", "classic"]
@@ -146,7 +148,11 @@ def quietly(
     with calling(time_limit, progress) as call:
         scenario = solvable(problem, parameters)
         try:
-            finding = _find(method, scenario, settings, _as_guess(guess, scenario), guide_for(problem, scenario))
+            start, seasons = _as_guess(guess, scenario), _seasons(method, scenario, settings)
+            finding, cycle = (seasons and _find_cycle(method, scenario, seasons, settings, start)) or (
+                _find(method, scenario, settings, start, guide_for(problem, scenario)),
+                None,
+            )
         except Failure as failure:
             with finishing():
                 last = assemble(failure.last, method, settings.tol) if failure.last else None
@@ -155,6 +161,8 @@ def quietly(
             raise SolveError(str(failure), failure.reason, last) from None
         with finishing():
             solution = assemble(finding, method, settings.tol)
+            if seasons and cycle:
+                solution = repeating(solution, scenario, cycle, seasons.outputs)
     return solution, " ".join(filter(None, [_shortcoming(finding, settings.tol), *call.notes]))
 
 
@@ -191,7 +199,7 @@ def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenar
     return scenario
 
 
-def _method(name: str, guide: Guide) -> Callable[[Scenario, Settings, Guess | None], Finding]:
+def _method(name: str, guide: Guide | None) -> Callable[[Scenario, Settings, Guess | None], Finding]:
     if name == "collocation":
         from ocp.solving.collocating import collocate
 
@@ -225,6 +233,24 @@ def _as_guess(guess: Any, scenario: Scenario) -> Guess | None:
         else:
             paths[name] = value if callable(value) else arguments.number(value, f"The guess for {name!r}")
     return Guess(paths, variables)
+
+
+def _seasons(method: str, scenario: Scenario, settings: Settings) -> Seasons | None:
+    """A mesh or a step that is to be used as given leaves no room for a cycle."""
+    return None if method == "classic" or settings.mesh is not None or settings.step else find_seasons(scenario)
+
+
+def _find_cycle(
+    method: str, scenario: Scenario, seasons: Seasons, settings: Settings, guess: Guess | None
+) -> tuple[Finding, Cycle] | None:
+    from ocp.solving.cycles import solve_with_seasons
+
+    def solver(finite: Scenario, settings: Settings, guess: Guess | None, guide: Guide | None) -> Finding:
+        finding = _method(method, guide)(finite, settings, guess)
+        _refuse_if_unsound(finding, forced=False)
+        return finding
+
+    return solve_with_seasons(scenario, seasons, settings, guess, solver, searches=method == "collocation")
 
 
 def _find(method: str, scenario: Scenario, settings: Settings, guess: Guess | None, guide: Guide) -> Finding:

@@ -4,15 +4,29 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from ocp.errors import ModelError
-from ocp.evidence.report import examine
+from ocp.evidence.report import examine, with_replay
 from ocp.evidence.residuals import measure
-from ocp.evidence.samples import fits, sample
+from ocp.evidence.samples import Samples, fits, sample
+from ocp.evidence.walls import slides_on_a_step
+from ocp.model.compiled import is_jump, path_width
+from ocp.model.cyclic import with_cycle
 from ocp.model.problem import Problem
+from ocp.model.scenario import Scenario
+from ocp.model.seasons import find_seasons
 from ocp.runtime import arguments
 from ocp.runtime.calls import public
-from ocp.solution.result import Evidence, Solution
+from ocp.solution import polynomials
+from ocp.solution.curve import Cycle
+from ocp.solution.result import Check, Evidence, Solution
+from ocp.solution.trajectory import Trajectory
+from ocp.solving.restatement import restate
 from ocp.solving.solve import solvable
+from ocp.solving.turns import drift_of, in_true_prices, with_jump
+
+_OTHER = "The solution belongs to a problem with other states, controls, phases or constraints."
 
 
 @public
@@ -22,8 +36,64 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
     `scale` multiplies the controls first, which shows how the checks answer a control that is wrong.
     """
     shared = {name: value for name, value in solution.parameters.items() if name in problem._statement.parameters}
-    scenario, trajectory = solvable(problem, shared), solution._trajectory
+    scenario, own, scale = solvable(problem, shared), solution._trajectory, arguments.number(scale, "scale")
     if not fits(scenario, solution):
-        raise ModelError("The solution belongs to a problem with other states, controls, phases or constraints.")
-    samples = sample(scenario, replace(trajectory, controls=trajectory.controls * arguments.number(scale, "scale")))
-    return examine(samples, measure(samples), solution.objective, solution.tol).evidence
+        raise ModelError(_OTHER)
+    if solution.cycle:
+        scenario = _finite(scenario, solution.cycle)
+        own = with_jump(scenario, solution.cycle, own)
+    typed = sample(scenario, replace(own, controls=own.controls * scale))
+    if solution._restated is None:
+        return examine(typed, measure(typed), solution.objective, solution.tol).evidence
+
+    restatement, found = restate(scenario, solution._restated.form), solution._restated.trajectory
+    if not _has_shape(restatement.scenario, found):
+        raise ModelError(_OTHER.replace("phases", "phases, kinks"))
+    factors = np.where(np.arange(found.controls.shape[2]) < len(solution.controls), scale, 1.0)
+    samples = sample(restatement.scenario, replace(found, controls=found.controls * factors))
+    report = examine(samples, residuals := measure(samples), solution.objective, solution.tol)
+    if not slides_on_a_step(samples, residuals.excess):
+        report = with_replay(report, typed, solution.objective, solution.tol)
+    evidence = _with_states(report.evidence, *_departure(typed, restatement.carried_back(found)))
+    if solution.cycle:
+        evidence = in_true_prices(evidence, samples, residuals, solution.cycle)
+        evidence = _with_states(evidence, drift_of(typed)[0], "the cycle does not end where it starts")
+    return evidence
+
+
+def _finite(scenario: Scenario, cycle: Cycle) -> Scenario:
+    seasons = find_seasons(scenario)
+    turns = cycle.period / seasons.period if seasons else 0.5
+    free = scenario.model.free_times[-2]
+    if not seasons or abs(turns - round(turns)) > 1e-12 * turns or (seasons.onset > cycle.start and not free):
+        raise ModelError(
+            f"The solution repeats every {cycle.period:g} from t = {cycle.start:g}, but the problem's equations do not."
+        )
+    return with_cycle(scenario, cycle.start, cycle.period, np.zeros(len(scenario.p)))
+
+
+def _has_shape(scenario: Scenario, found: Trajectory) -> bool:
+    model = scenario.model
+    return (
+        (found.controls.shape[2], len(found.variables)) == (len(model.controls), len(model.variables))
+        and (len(found.end_multipliers), len(found.integrals)) == (len(model.end_constraints), len(model.integrals))
+        and (found.path_multipliers.shape[2], found.step[-1] + 1) == (path_width(model), len(model.steps))
+        and not found.widths[is_jump(model)[found.step]].any()
+        and np.isinf(found.breaks[-1]) == scenario.endless
+    )
+
+
+def _departure(typed: Samples, carried: Trajectory) -> tuple[float, str]:
+    """How far the states that the user sees are from those on which the conditions were checked."""
+    t = typed.t[typed.trajectory.widths > 0, 1:-1].ravel()
+    ours, theirs = (
+        polynomials.at_points(one.states, *polynomials.locate(one.breaks, t)) for one in (typed.trajectory, carried)
+    )
+    return float((np.abs(ours - theirs) / carried.scales.states).max(initial=0.0)), "they are not those that were solved"
+
+
+def _with_states(evidence: Evidence, value: float, detail: str) -> Evidence:
+    check = evidence.checks["states"]
+    if value <= max(check.value, check.limit):
+        return evidence
+    return replace(evidence, checks={**evidence.checks, "states": Check(value, check.limit, detail)})
