@@ -51,9 +51,9 @@ def test_a_path_that_never_settles_gets_a_warning():
     u = p.control("u")
     p.horizon(math.inf)
     p.dynamics(x=u - p["x"])
-    p.maximize(ca.sin(p.time) * u - u**2 / 2, discount=1)
+    p.maximize((ca.sin(p.time) + ca.sin(math.sqrt(2) * p.time)) * u - u**2 / 2, discount=1)  # no common period
     with pytest.warns(ocp.AccuracyWarning, match="not settled"):
-        assert ocp.solve(p).objective == pytest.approx(0.2, rel=1e-8)
+        assert ocp.solve(p).objective == pytest.approx(1 / 5 + 2 / 9 + math.sqrt(2) / 4, rel=1e-8)
 
 
 def growth(rate):

@@ -109,7 +109,12 @@ def dumps(s: Solution) -> str:
     solver = {name: getattr(trajectory, name) for name in ("step", *_SOLVER_ARRAYS, "scales")}
     if s._restated:
         solver["restated"] = s._restated
-    data = {"format": FORMAT, "version": CYCLE_VERSION if s.cycle else VERSION, "libraries": dict(s.libraries), **overview(s)}
+    data = {
+        "format": FORMAT,
+        "version": CYCLE_VERSION if s.cycle else VERSION,
+        "libraries": dict(s.libraries),
+        **overview(s),
+    }
     data["history"], data["breaks"] = plain(s.history), plain(trajectory.breaks)
     for group in ("states", "controls", "costates"):
         data[group] = {

@@ -14,10 +14,9 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.compiled import Constraint, Flow, Jump, Limits, Step, jump_function, point_function
-from ocp.model.positivity import with_natural_bounds
 from ocp.model.scenario import Scenario, with_values
 from ocp.model.typical import typical
-from ocp.runtime.arrays import Array, column
+from ocp.runtime.arrays import Array
 
 
 def with_cycle(scenario: Scenario, cut: float, period: float, slopes: Array, fence: Array | None = None) -> Scenario:
@@ -39,12 +38,8 @@ def with_cycle(scenario: Scenario, cut: float, period: float, slopes: Array, fen
     added = [(y[i] - final[i], Constraint(f"the return of {name}", True)) for i, name in enumerate(model.states)]
     added += [(times[-1] - cut, Constraint("the start of the last phase"))] * bool(model.free_times[-2])
 
-    # Nobody could tell later that the stocks stay positive, as any jump might make them negative.
-    natural = with_natural_bounds(scenario, usual.times, usual.state_sizes, usual.control_sizes, usual.variables)
-    raised = natural.limits.state_lower > scenario.limits.state_lower
     low, high = np.outer([-math.inf, math.inf], np.ones(y.numel())) if fence is None else fence
     limits = limits._replace(
-        state_lower=column(0.0 if raised[i] else limits.state_lower[i] for i in range(len(raised))),
         variable_lower=ca.vertcat(limits.variable_lower, low),
         variable_upper=ca.vertcat(limits.variable_upper, high),
     )

@@ -29,7 +29,7 @@ _NUDGE = 1e-3 * _GOLDEN  # of a parameter, to see whether the equations still re
 
 @dataclass(frozen=True, eq=False)
 class Seasons:
-    onset: float  # the last phase has begun by then, unless its start is free and has no latest value
+    onset: float  # the last phase has begun by then, unless its start is free
     period: float
     slopes: Array  # of the period in the parameters
     lasting: Array  # for each parameter, whether the equations still repeat when it changes
@@ -77,8 +77,8 @@ class _Probe:
 
     def __init__(self, scenario: Scenario) -> None:
         usual, limits, random = typical(scenario), scenario.limits, np.random.default_rng(0)
-        self.step, latest = scenario.model.steps[-1], time_ranges(scenario)[1][-2]
-        self.start = float(latest if math.isfinite(latest) else usual.times[-2])
+        self.step, earliest = scenario.model.steps[-1], time_ranges(scenario)[0][:-1].max()
+        self.start = float(earliest if math.isfinite(earliest) else usual.times[-2])
         self.end = float(usual.times[0] + LONGEST / scenario.discount)
         self.latest = self.end - (1 - _LATEST) * LONGEST / scenario.discount
         edges = np.r_[self.start, find_corners(scenario, float(usual.times[0]), self.end).times, self.end]

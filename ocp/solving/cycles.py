@@ -34,6 +34,7 @@ _APPROACH = 0.99  # of its distance from the cycle: a path that keeps so much ov
 _MOST_MULTIPLE, _CLOSER = 6, 0.2  # of the period; and how much closer the path must return after such a multiple
 _SAME, _OVERSTATED = 1e-6, 1e-3  # relative: two objectives that are one optimum's; a search that a leap has misled
 _ON_PATH, _GRID_ERROR = 0.05, 0.05  # as in the search of a finite horizon
+_KINDS = Guide(None, list)  # with neither a grid nor steady states, collocation searches by starts of different kinds
 _LOW, _HIGH = 0.01, 0.99  # of the controls' ranges
 
 
@@ -62,7 +63,14 @@ class _Cycling:
         """Its length and its multiple."""
         return round((cycle.start - self.origin) / self.seasons.period), round(cycle.period / self.seasons.period)
 
-    def solve(self, cycle: Cycle, guess: Guess | None, settings: Settings, guide: Guide | None = None, fence: Array | None = None) -> Turn:
+    def solve(
+        self,
+        cycle: Cycle,
+        guess: Guess | None,
+        settings: Settings,
+        guide: Guide | None = None,
+        fence: Array | None = None,
+    ) -> Turn:
         slopes = self.counts(cycle)[1] * self.seasons.slopes
         finite = with_cycle(self.scenario, cycle.start, cycle.period, slopes, fence)
         found = self.solver(finite, settings, guess and for_cycle(self.scenario, guess, cycle), guide)
@@ -103,9 +111,12 @@ class _Cycling:
                     continue
             if self.has_settled(turn):
                 break
-            cycle = self.cycle(length + _more_periods(x, multiple, turn.drift, self.settings.accuracy), multiple)
+            fence = _fence(turn, x)
+            leapt = fence is not None and turn.drift > _FAR  # then the drift says nothing of the time that it takes
+            more = length if leapt else _more_periods(x, multiple, turn.drift, self.settings.accuracy)
+            cycle = self.cycle(length + more, multiple)
             held = turn.cycle if turn.drift < _FAR else self.cycle(length - multiple, multiple)
-            if cycle.start <= turn.cycle.start or not (later := self.near(cycle, turn.guess(held), _fence(turn, x))):
+            if cycle.start <= turn.cycle.start or not (later := self.near(cycle, turn.guess(held), fence)):
                 break
             if later.drift > turn.drift / 2 and turn.drift < 10 * self.settings.accuracy and not self.is_cramped(turn):
                 return min(turn, later, key=lambda one: one.error)  # what is left is the curves' own error
@@ -137,7 +148,7 @@ def solve_with_seasons(
     searching = searches and settings.starts != 0 and (guess is None or bool(settings.search or settings.starts))
     by_grid = searching and has_grid(scenario)
     try:
-        first = job.solve(_first_cycle(job, guess), guess, settings, Guide(None, list) if searching and not by_grid else None)
+        first = job.solve(_first_cycle(job, guess), guess, settings, _KINDS if searching and not by_grid else None)
     except Failure:
         return None
     turns, optimality = [job.settled(first)], first.found.optimality
@@ -153,7 +164,8 @@ def solve_with_seasons(
 
 
 def _search(job: _Cycling, first: Turn, best: Turn, by_grid: bool) -> tuple[list[Turn], Optimality]:
-    """Concavity, then the grid, then starts of different kinds. Without a grid, the first solve has tried those."""
+    """Concavity, then the grid, then starts of different kinds. Without a grid the first solve has tried those, for
+    its own period."""
     if _is_usable(best) and best.is_concave():
         return [best], "global"
     turns = [best]
@@ -169,12 +181,14 @@ def _search(job: _Cycling, first: Turn, best: Turn, by_grid: bool) -> tuple[list
         allowed = _GRID_ERROR * (max(best.found.residuals.gross, best.report.magnitude) + outlook.spread)
         if finished and outlook.enclosed and abs(outlook.value - best.found.objective) <= allowed:
             return turns, "global"
+    if by_grid or best.cycle.period != first.cycle.period:
+        cycle, settings = replace(first.cycle, period=best.cycle.period), replace(job.settings, search=True)
         try:
-            first = job.solve(first.cycle, best.guess(best.cycle), replace(job.settings, search=True), Guide(None, list))
+            first = job.solve(cycle, best.guess(best.cycle), settings, _KINDS)
         except Failure:
             return turns, "local"
-    if by_grid and first.value > best.value + _apart(best):
-        turns = _ranked([*turns, job.settled(first)])
+        if first.value > best.value + _apart(best):
+            turns = _ranked([*turns, job.settled(first)])
     if first.value - turns[0].value <= _OVERSTATED * first.report.magnitude:
         return turns, first.found.optimality
     # The search was won by a leap, which may have hidden a better path that needs none.
@@ -198,7 +212,9 @@ def _finding(job: _Cycling, turns: list[Turn], optimality: Optimality) -> Findin
     return replace(
         found,
         history=tuple(job.history),
-        sensitivities=None if found.sensitivities is None else np.where(job.seasons.lasting, found.sensitivities, np.nan),
+        sensitivities=None
+        if found.sensitivities is None
+        else np.where(job.seasons.lasting, found.sensitivities, np.nan),
         other_optima=tuple(others),
         optimality=optimality if finished else "local",
         caveat=unsettled if best.drift > 10 * job.settings.accuracy or job.is_cramped(best) else found.caveat,

@@ -99,7 +99,7 @@ class Turn:
         found, end = self.found, float(self.trajectory.breaks[-1])
         groups = found.arcs or find_arcs(found.samples, found.residuals, found.exact, tol)
         controls, constraints = ({k: self._for_ever(arcs, end) for k, arcs in group.items()} for group in groups)
-        evidence = in_true_prices(self.report.evidence, self.solved, found.residuals, self.cycle)
+        evidence = as_cycle(self.report.evidence, self.solved, found.residuals, self.cycle, self.drift)
         return replace(
             found,
             samples=sample(truncated(self.scenario, end), self.trajectory),
@@ -136,9 +136,9 @@ def drift_of(samples: Samples) -> tuple[float, float]:
     return drift, float(prices @ gap + worth * min(drift, 1.0) ** 2)
 
 
-def in_true_prices(evidence: Evidence, samples: Samples, residuals: Residuals, cycle: Cycle) -> Evidence:
-    """Residuals are relative to the largest shadow prices, and the cycle's are 1/(1 − b) times the true ones. That
-    must not excuse the time before it."""
+def as_cycle(evidence: Evidence, samples: Samples, residuals: Residuals, cycle: Cycle, drift: float) -> Evidence:
+    """The finite problem's evidence, for the infinite one. Residuals are relative to the largest shadow prices, and
+    the cycle's are 1/(1 − b) times the true ones. That must not excuse the time before it."""
     before = samples.trajectory.step < samples.trajectory.step[-1] - 1
     weights, checks = before * residual_weights(samples), dict(evidence.checks)
     share = first_share(samples.scenario, cycle.period)
@@ -149,7 +149,15 @@ def in_true_prices(evidence: Evidence, samples: Samples, residuals: Residuals, c
     for name, values in found.items():
         if values[k := int(values.argmax())] > checks[name].value:
             checks[name] = Check(float(values[k]), checks[name].limit, f"largest near t = {samples.t[k].mean():.6g}")
-    return replace(evidence, checks=checks)
+    return with_states(replace(evidence, checks=checks), drift, "the cycle does not end where it starts")
+
+
+def with_states(evidence: Evidence, value: float, detail: str) -> Evidence:
+    """With one more relative error of the states, which shows if it fails."""
+    check = evidence.checks["states"]
+    if value <= max(check.value, check.limit):
+        return evidence
+    return replace(evidence, checks={**evidence.checks, "states": Check(value, check.limit, detail)})
 
 
 def _selected(found: Trajectory, k: Array, breaks: Array) -> Trajectory:

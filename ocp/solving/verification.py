@@ -20,11 +20,11 @@ from ocp.runtime import arguments
 from ocp.runtime.calls import public
 from ocp.solution import polynomials
 from ocp.solution.curve import Cycle
-from ocp.solution.result import Check, Evidence, Solution
+from ocp.solution.result import Evidence, Solution
 from ocp.solution.trajectory import Trajectory
 from ocp.solving.restatement import restate
 from ocp.solving.solve import solvable
-from ocp.solving.turns import drift_of, in_true_prices, with_jump
+from ocp.solving.turns import as_cycle, drift_of, with_jump, with_states
 
 _OTHER = "The solution belongs to a problem with other states, controls, phases or constraints."
 
@@ -54,18 +54,14 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
     report = examine(samples, residuals := measure(samples), solution.objective, solution.tol)
     if not slides_on_a_step(samples, residuals.excess):
         report = with_replay(report, typed, solution.objective, solution.tol)
-    evidence = _with_states(report.evidence, *_departure(typed, restatement.carried_back(found)))
-    if solution.cycle:
-        evidence = in_true_prices(evidence, samples, residuals, solution.cycle)
-        evidence = _with_states(evidence, drift_of(typed)[0], "the cycle does not end where it starts")
-    return evidence
+    evidence = with_states(report.evidence, *_departure(typed, restatement.carried_back(found)))
+    return as_cycle(evidence, samples, residuals, solution.cycle, drift_of(typed)[0]) if solution.cycle else evidence
 
 
 def _finite(scenario: Scenario, cycle: Cycle) -> Scenario:
     seasons = find_seasons(scenario)
     turns = cycle.period / seasons.period if seasons else 0.5
-    free = scenario.model.free_times[-2]
-    if not seasons or abs(turns - round(turns)) > 1e-12 * turns or (seasons.onset > cycle.start and not free):
+    if not seasons or abs(turns - round(turns)) > 1e-12 * turns or seasons.onset > cycle.start:
         raise ModelError(
             f"The solution repeats every {cycle.period:g} from t = {cycle.start:g}, but the problem's equations do not."
         )
@@ -89,11 +85,6 @@ def _departure(typed: Samples, carried: Trajectory) -> tuple[float, str]:
     ours, theirs = (
         polynomials.at_points(one.states, *polynomials.locate(one.breaks, t)) for one in (typed.trajectory, carried)
     )
-    return float((np.abs(ours - theirs) / carried.scales.states).max(initial=0.0)), "they are not those that were solved"
-
-
-def _with_states(evidence: Evidence, value: float, detail: str) -> Evidence:
-    check = evidence.checks["states"]
-    if value <= max(check.value, check.limit):
-        return evidence
-    return replace(evidence, checks={**evidence.checks, "states": Check(value, check.limit, detail)})
+    return float(
+        (np.abs(ours - theirs) / carried.scales.states).max(initial=0.0)
+    ), "they are not those that were solved"
