@@ -8,6 +8,7 @@ import runpy
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 import ocp
 from ocp.model.scenario import bind
@@ -130,10 +131,12 @@ def test_every_form_repeats(solved, tmp_path):
 
 
 def test_a_table_can_say_that_it_repeats(tmp_path):
-    p, table = forced(), tmp_path / "policy.csv"
-    table.write_text("t,u,repeats_every\n0,1,3\n1.5,1,3\n1.5,0,3\n3,0,3\n")
-    rule = ocp.simulate(p, ca.fmod(p.time, 3) < 1.5)
-    assert ocp.simulate(p, table).objective == pytest.approx(rule.objective, rel=1e-9)
+    """Under u = 1 for the first half of each period, J = λ(0) + ∫ e^(−δt) (λ − 1/2) u dt."""
+    (table := tmp_path / "policy.csv").write_text("t,u,repeats_every\n0,1,3\n1.5,1,3\n1.5,0,3\n3,0,3\n")
+    earned = quad(lambda t: math.exp(-0.1 * t) * (price(t) - 0.5), 0, 1.5)[0] / -math.expm1(-0.3)
+    run = ocp.simulate(forced(), table)
+    assert abs(run.objective - price(0) - earned) <= run.objective_error < 1e-7
+    assert run.controls["u"]([3001, 3002]).tolist() == [1, 0]
 
 
 @pytest.mark.parametrize("cycle", [{"period": 0}, {"period": "inf"}, {"period": 2}, {"start": "nan"}, {"start": None}])

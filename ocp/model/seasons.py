@@ -35,6 +35,11 @@ class Seasons:
     lasting: Array  # for each parameter, whether the equations still repeat when it changes
     outputs: Array  # for each output, whether it repeats too
 
+    def repeat_after(self, time: float) -> bool:
+        """Whether it is a whole number of periods."""
+        turns = time / self.period
+        return abs(turns - round(turns)) <= 1e-12 * turns
+
 
 def find_seasons(scenario: Scenario) -> Seasons | None:
     """None unless the horizon is infinite, and its equations change for ever with a period."""
@@ -67,7 +72,7 @@ def find_seasons(scenario: Scenario) -> Seasons | None:
             period,
             _MULTIPLES[k] * slopes.reshape(len(scenario.p), len(suggested))[:, i],
             np.array(lasting, dtype=bool),
-            ~outputs[probe.t >= onset].any(axis=0),
+            np.logical_not(outputs[probe.t >= onset].any(axis=0)),
         )
     return None
 
@@ -96,17 +101,18 @@ class _Probe:
         self.v = v[:, self.step.variables]
 
     def differences(self, t: Array, period: float, p: Array) -> tuple[Array, Array]:
-        """For each time, whether the equations differ from those in the last period; and whether each output does."""
+        """For each time, whether the equations differ in the next period or the last; and whether each output does."""
         flow, count, found = self.step.flow, len(t), []
-        for times in (t, t + period * np.ceil((self.end - t) / period)):
+        for times in (t, t + period, t + period * np.ceil((self.end - t) / period)):
             points = Point(t=times, x=self.x[:count], u=self.u[:count], v=self.v[:count], p=p)
             observed = Observed(*call_rows(flow.observe, count, *points))
             found.append(np.hstack([*flow.along(count, points), *observed]))
         sizes = np.where(np.isfinite(found[0]), np.abs(found[0]), 0.0)
         allowed = _SAME * (sizes + np.median(sizes, axis=0))
-        same = (np.abs(found[0] - found[1]) <= allowed) | (found[0] == found[1]) | np.isnan(found).all(axis=0)
+        now, later = found[0], np.array(found[1:])
+        same = ((np.abs(now - later) <= allowed) | (now == later) | (np.isnan(now) & np.isnan(later))).all(axis=0)
         equations, outputs = np.split(~same, [same.shape[1] - observed.outputs.shape[1]], axis=1)
-        return equations.any(axis=1), outputs
+        return np.asarray(equations.any(axis=1)), outputs
 
 
 @cached

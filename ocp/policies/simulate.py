@@ -29,6 +29,7 @@ from ocp.simulation import controllers
 from ocp.simulation.automaton import OnOff, automaton
 from ocp.simulation.by_stock import ByStock
 from ocp.simulation.controllers import needed_controls
+from ocp.simulation.repeating import run_repeating
 from ocp.simulation.result import Simulation
 from ocp.simulation.running import run_checked
 from ocp.simulation.tabulated import Tabulated, from_table, names_in
@@ -77,7 +78,8 @@ def simulate(
     A state whose lower bound is zero stops there, and the controls that drain it are cut back. Other constraints are
     not enforced: the result lists those that the policy breaks.
     """
-    result = run_checked(*prepared(problem, policy, parameters, initial, variables, scale, steps))
+    run = prepared(problem, policy, parameters, initial, variables, scale, steps)
+    result = run_repeating(*run) or run_checked(*run)
     if not loss:
         return result
     scenario = bind(problem, parameters)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ocp.files.saving import suffix_of, write_columns
 from ocp.solution import sampling
-from ocp.solution.curve import Curve
+from ocp.solution.curve import Curve, Cycle
 from ocp.solution.result import Impulse, PhaseSpan
 from ocp.solution.summary import abridged, columns, figure, with_error
 
@@ -35,7 +35,7 @@ class Simulation:
     title: str
     objective: float
     start: float
-    end: float  # finite: an infinite horizon is run until discounting leaves nothing of it
+    end: float  # finite: an infinite horizon is run until discounting leaves nothing of it, or its `cycle` is reached
     states: Mapping[str, Curve]
     controls: Mapping[str, Curve]  # as applied
     outputs: Mapping[str, Curve]
@@ -48,6 +48,7 @@ class Simulation:
     optimum: float | None = None  # this and the loss against it are there on request
     loss: float | None = None
     objective_error: float = math.inf  # absolute: the difference from a run on other steps
+    cycle: Cycle | None = None  # the run's last turn, which the objective counts for ever
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.title!r}: objective {self.objective:.12g}>"
@@ -57,6 +58,8 @@ class Simulation:
             f"{self.title} (simulation from {figure(self.start)} to {figure(self.end)})",
             f"Objective: {with_error(self.objective, self.objective_error)}",
         ]
+        if self.cycle:
+            lines.append(f"From t = {figure(self.cycle.start)} it repeats every {figure(self.cycle.period)}, for ever.")
         if self.optimum is not None and self.loss is not None:
             share = f" ({round(self.loss / abs(self.optimum), 5) + 0.0:.3%})" if self.optimum else ""
             lines.append(f"Optimum: {figure(self.optimum, 11)}; loss {figure(self.loss, 6)}{share}")

@@ -35,8 +35,15 @@ def run_once(
     return report(engine, start, engine.run(start)), engine
 
 
-def run_checked(scenario: Scenario, controller: Controller, variables: Array, times: Array, start: Array) -> Simulation:
-    """A large error is noted."""
+def run_checked(
+    scenario: Scenario,
+    controller: Controller,
+    variables: Array,
+    times: Array,
+    start: Array,
+    beyond: float | None = None,
+) -> Simulation:
+    """A large error is noted. `beyond` is what an infinite horizon is worth after the run, if that is known."""
     rougher = run_once(scenario, controller, variables, times, start, _RESOLUTIONS[0])[0]
     t = np.linspace(times[0], times[-1], 98)[1:-1] + 1e-3 * np.ptp(times) / np.pi  # on no round date, where jumps fall
     for resolution in _RESOLUTIONS[1:]:
@@ -57,7 +64,9 @@ def run_checked(scenario: Scenario, controller: Controller, variables: Array, ti
             f"Runs on different steps disagree, by {error:.2g} in the objective and by {drift[worst]:.1e} (relative) "
             f"in {worst!r}. {cause if controller.opaque else 'The path is sensitive to small errors.'}"
         )
-    if scenario.endless:
+    if beyond is not None:
+        run = replace(run, objective=run.objective + beyond)
+    elif scenario.endless:
         # The earnings of the last 1/δ, as the measure of what lies beyond.
         rest = abs(engine.earned_since(times[-1] - 1 / scenario.discount))
         error += rest

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class _Periodic(Bellman):
         corners, discount = find_corners(self.scenario, end, end + self.period).times, self.scenario.discount
         edges = np.union1d(end + np.linspace(0, self.period, _STEPS + 1), corners[:: 1 + len(corners) // _MOST_CORNERS])
         flow, count = self.scenario.model.steps[-1].flow, len(self.grid.nodes)
-        steps = [(self.chain(flow, (a + b) / 2), b - a) for a, b in zip(edges, edges[1:]) if b - a > 1e-9 * self.period]
+        steps = [(self.chain(flow, (a + b) / 2), b - a) for a, b in pairwise(edges) if b - a > 1e-9 * self.period]
         values = np.zeros(count)
         for _ in range(_MOST_ITERATIONS):
             earlier, carried = values, np.eye(count)  # the values a period before, and their slopes in these

@@ -60,8 +60,7 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
 
 def _finite(scenario: Scenario, cycle: Cycle) -> Scenario:
     seasons = find_seasons(scenario)
-    turns = cycle.period / seasons.period if seasons else 0.5
-    if not seasons or abs(turns - round(turns)) > 1e-12 * turns or seasons.onset > cycle.start:
+    if not seasons or not seasons.repeat_after(cycle.period) or seasons.onset > cycle.start:
         raise ModelError(
             f"The solution repeats every {cycle.period:g} from t = {cycle.start:g}, but the problem's equations do not."
         )
