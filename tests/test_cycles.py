@@ -164,6 +164,11 @@ def test_a_closed_season_after_a_moratorium():
     assert s.controls["E"](500.0) < 1e-8 < 0.1 < s.controls["E"](500.0, "left")
 
 
+def test_a_kink_in_a_cycle_is_verified():
+    p = fishery(lambda t, x: (1 + 0.5 * ca.sin(TURN * t)) * ca.fmin(2 * x, 0.7) - 0.6 * x, 0.2)
+    assert ocp.verify(p, ocp.solve(p, starts=0)).passed
+
+
 @pytest.mark.parametrize(("initial", "survives"), [(0.2, False), (0.3, True)])
 def test_a_threshold_in_growth_decides_the_basin(initial, survives):
     s = ocp.solve(fishery(allee, initial))

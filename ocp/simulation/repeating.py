@@ -16,8 +16,8 @@ from ocp.simulation.result import Simulation
 from ocp.simulation.running import run_checked, run_once
 from ocp.solution.curve import ByName, Curve, Cycle
 
-_TURNS = (6, 24, 96)  # after the policy's cycle has begun: the lengths that are tried
-_RETURNED, _NOISE = 1e-8, 1e-10  # relative: states that have come back; and the integrator's own error in that
+_TURNS = (3, 12, 48, 192)  # after the policy's cycle has begun: the lengths that are tried
+_RETURNED, _NOISE, _GONE = 1e-8, 1e-9, 1e-10  # relative: states that have come back; the error of a run; no stock
 
 
 def run_repeating(
@@ -59,7 +59,7 @@ def _has_returned(state: Curve, marks: Array, size: float) -> bool:
     """A stock that is tiny but grows has not, nor has one that is leaving an unstable cycle."""
     x, own = state(marks), np.abs(state(np.linspace(marks[1], marks[2], 33))).max()
     earlier, later = np.abs(np.diff(x))
-    dying = own <= _NOISE * size and abs(x[2]) <= abs(x[1])
+    dying = own <= _GONE * size and abs(x[2]) <= abs(x[1])
     return bool(dying or later <= min(_RETURNED * own, max(earlier, _NOISE * own)))
 
 

@@ -13,7 +13,7 @@ from ocp.errors import OutOfTime
 from ocp.evidence.finding import Failure, Finding
 from ocp.model.corners import find_corners
 from ocp.model.cyclic import with_cycle
-from ocp.model.scenario import Scenario
+from ocp.model.scenario import Scenario, truncated
 from ocp.model.seasons import Seasons
 from ocp.model.typical import LONGEST, between, typical
 from ocp.runtime.arrays import Array
@@ -27,6 +27,8 @@ from ocp.solving.turns import Turn, for_cycle
 Solver = Callable[[Scenario, Settings, Guess | None, Guide | None], Finding]
 
 _FIRST, _MOST_PERIODS = 8, 400  # before the cycle: enough to see a rate of decay or a longer cycle; and at most
+_PATIENCE = 64  # periods after which a large drift must be falling fast; that of a running total only halves
+_ROUGH = 1e-4  # the tolerance of a solve that only asks whether there is a solution
 _OVERSHOOT, _MOST_GROWTH = 1.15, 6.0  # on the periods that this rate predicts, and on those solved so far
 _DECAYING = 1.5  # the fall of the motion, over a quarter of the periods, from which its rate can be read
 _FAR = 1e-2  # a drift so large may be a leap to a cycle that no path reaches, and leaves no answer worth a warning
@@ -120,6 +122,8 @@ class _Cycling:
                 break
             if later.drift > turn.drift / 2 and turn.drift < 10 * self.settings.accuracy and not self.is_cramped(turn):
                 return min(turn, later, key=lambda one: one.error)  # what is left is the curves' own error
+            if length >= _PATIENCE and later.drift > max(turn.drift / 3, _FAR):
+                return later
             turn = later
         return turn
 
@@ -149,7 +153,9 @@ def solve_with_seasons(
     by_grid = searching and has_grid(scenario)
     try:
         first = job.solve(_first_cycle(job, guess), guess, settings, _KINDS if searching and not by_grid else None)
-    except Failure:
+    except Failure as failure:
+        if failure.reason == "infeasible":
+            _refuse_if_infeasible(job, _first_cycle(job, guess).end)
         return None
     turns, optimality = [job.settled(first)], first.found.optimality
     if searching:
@@ -161,6 +167,15 @@ def solve_with_seasons(
         return None
     with finishing():
         return _finding(job, turns, optimality), turns[0].cycle
+
+
+def _refuse_if_infeasible(job: _Cycling, end: float) -> None:
+    """That no cycle is feasible proves nothing, but that the first periods alone are not does."""
+    try:
+        job.solver(truncated(job.scenario, end), replace(job.settings, tol=_ROUGH, starts=0), None, None)
+    except Failure as failure:
+        if failure.reason == "infeasible":
+            raise
 
 
 def _search(job: _Cycling, first: Turn, best: Turn, by_grid: bool) -> tuple[list[Turn], Optimality]:
