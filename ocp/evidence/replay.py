@@ -10,11 +10,13 @@ import numpy as np
 from ocp.evidence.samples import Samples, rows
 from ocp.model.compiled import Jump, Point
 from ocp.model.corners import inner_times
-from ocp.runtime.arrays import Array, call
-from ocp.simulation.stepper import SAMPLES, Stepper
+from ocp.model.typical import rate_slopes
+from ocp.runtime.arrays import Array, call, call_rows
+from ocp.simulation.stepper import SAMPLES, Integrated, Stepper
 from ocp.solution import polynomials
 
 _RESTART = 1e-7  # relative drift at which the integration resumes from the trajectory's own state
+_GROWN = 10.0  # times that drift, and the growth of a deviation, that call for restarts within an interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,9 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
             state = claimed[k, -1]
         elif end > start:
             stretch = stepper.advance(step, start, end, state, trajectory.controls[k], local[k])
+            strayed = stretch is None or (np.abs(stretch.states - claimed[k]) > _GROWN * threshold).any()
+            if strayed and _is_unstable(samples, k):
+                stretch, restarts = _in_pieces(stepper, samples, k, state, local[k]), restarts + SAMPLES - 1
             if stretch is None:
                 failed_at = start
                 break
@@ -81,6 +86,35 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
     )
     difference = np.abs((integrated - claimed) / scales.states).max(axis=(1, 2))
     return Replay(float(objective), difference, _excess(samples, integrated, s), restarts, failed_at)
+
+
+def _is_unstable(samples: Samples, k: int) -> bool:
+    """Whether the dynamics themselves magnify a deviation many times over within an interval."""
+    step, count = samples.scenario.model.steps[samples.trajectory.step[k]], samples.states.shape[2]
+    v = samples.trajectory.variables[step.variables]
+    points = Point(t=samples.t[k], x=samples.states[k], u=samples.controls[k], v=v, p=samples.scenario.p)
+    slopes = call_rows(rate_slopes(step.flow), len(samples.s), *points)[1][:, : count**2]
+    mean = samples.weights @ np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+    return bool(np.linalg.eigvals(mean.reshape(count, count)).real.max() * samples.widths[k] > math.log(_GROWN))
+
+
+def _in_pieces(stepper: Stepper, samples: Samples, k: int, state: Array, accuracy: Array) -> Integrated | None:
+    """An interval, restarted at each sample. The value includes the worth of what the restarts take away."""
+    scenario, trajectory, shares = samples.scenario, samples.trajectory, np.linspace(0, 1, SAMPLES + 1)
+    step, t = scenario.model.steps[trajectory.step[k]], trajectory.breaks[k] + samples.widths[k] * shares
+    claimed, prices = (
+        polynomials.at_nodes(c[[k]], 2 * shares - 1)[0] for c in (trajectory.states, trajectory.costates)
+    )
+    nodes, pieces = polynomials.gauss(trajectory.controls.shape[1])[0], []
+    for i in range(SAMPLES):
+        values = polynomials.at_nodes(trajectory.controls[[k]], 2 * shares[i] - 1 + (nodes + 1) / SAMPLES)[0]
+        controls = polynomials.fitting(nodes) @ values
+        if (piece := stepper.advance(step, t[i], t[i + 1], claimed[i] if i else state, controls, accuracy)) is None:
+            return None
+        pieces.append(piece)
+    states = np.array([piece.states[-1] for piece in pieces])
+    taken = scenario.discounting(t[1:-1]) @ (prices[1:-1] * (states[:-1] - claimed[1:-1])).sum(axis=1)
+    return Integrated(states, sum(q.value for q in pieces) + taken, np.sum([q.integrals for q in pieces], axis=0))
 
 
 def _excess(samples: Samples, states: Array, s: Array) -> Array:

@@ -99,7 +99,6 @@ class Form:
     """The choices in restating a problem that the problem alone does not settle."""
 
     logarithms: tuple[int, ...] = ()  # of these states
-    slacks: bool = True  # slack controls stand for the kinks that allow it
 
 
 @dataclass(frozen=True, eq=False)

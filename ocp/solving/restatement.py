@@ -161,4 +161,4 @@ class Restatement:
 
 def restate(scenario: Scenario, form: Form) -> Restatement:
     changed, coordinates = in_other_coordinates(scenario, form.logarithms)
-    return Restatement(scenario, without_its_kinks(changed, form.slacks), form, coordinates)
+    return Restatement(scenario, without_its_kinks(changed), form, coordinates)

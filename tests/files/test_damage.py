@@ -107,7 +107,9 @@ def test_the_message_names_the_damage(name, path, value, message, tmp_path):
 
 
 def test_the_codes_of_a_restart_are_the_solvers():
-    assert validation.RESTART_CODES == {"knots": max(Knot), "modes": max(Mode), "continuous": 1, "status": max(Status)}  # noqa: SIM300
+    # The statuses after RESTING are those of surveys and graded meshes, from which no solve resumes.
+    codes = {"knots": max(Knot), "modes": max(Mode), "continuous": 1, "status": Status.RESTING}
+    assert codes == validation.RESTART_CODES
     assert validation.STEP_KNOT == Knot.STEP
 
 

@@ -40,15 +40,14 @@ _WALLS: tuple[Form, ...] = ("wall", "step")
 Forms = tuple[tuple[Form, ...], ...]  # for each flow and then the ends, those of its kinks
 
 
-def without_its_kinks(scenario: Scenario, slacks: bool = True) -> Scenario:
-    """The scenario itself, if it has none. Without `slacks`, those in a flow become walls."""
+def without_its_kinks(scenario: Scenario) -> Scenario:
+    """The scenario itself, if it has none."""
     model = scenario.model
     if not any(kinks for _, _, kinks in _parts(model)):
         return scenario
     usual, forms, sizes = typical(scenario), [], []
     for flow, (symbols, rows, kinks) in zip([*flows(model), None], _parts(model)):
         scatter = _ends_scatter(scenario, usual, symbols) if flow is None else _scatter(scenario, usual, flow, symbols)
-        scatter = scatter if slacks else scatter._replace(choices=ca.SX.sym("none"))
         forms.append(
             choose_forms(rows, kinks, _roles(scenario, usual, flow), scatter, flow is not None) if kinks else ()
         )
