@@ -36,7 +36,8 @@ _FRESH, _SETTLED = 1e-8, 1e-12
 # A setback is a round this many times worse than the best, unless its flaw is still harmless.
 _SETBACK, _HARMLESS, _MOST_SETBACKS = 10.0, 1e-6, 2
 _LOST, _MOST_FAILURES = 0.1, 3  # a state residual, and a number of failed solves, that say that the arcs are wrong
-_MOST_SHIFTS = 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
+_LEAST_SHIFTS, _MOST_SHIFTS = 2, 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
+_FRUITLESS = 1e3  # times the gain from a shift, for the error that is left
 _MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
 _REVISING_WORK = 4e5  # about a second; after that, a graded mesh is the quicker way to find the arcs
@@ -77,6 +78,7 @@ class _State:
     stalls: int = 0
     setbacks: int = 0
     shifts: int = 0
+    shifted_from: float = math.nan  # the objective before the last shift
     strides: int = 0
     revisions: Counter[object] = field(default_factory=Counter)  # by sequence of arcs
 
@@ -165,6 +167,10 @@ def _follow_junctions(state: _State, iterate: Iterate) -> bool:
 def _shift_junctions(state: _State, iterate: Iterate, plan: Plan) -> bool:
     """Move the pinned junctions, if that is all that the plan asks."""
     if state.shifts >= _MOST_SHIFTS or (moved := shifted(iterate, plan)) is None:
+        return False
+    # Shifts that gain so little will not remove an error that lies elsewhere.
+    gain, state.shifted_from = abs(iterate.objective - state.shifted_from) / iterate.magnitude, iterate.objective
+    if iterate.error > max(state.tol, _FRUITLESS * gain) and state.shifts >= _LEAST_SHIFTS:
         return False
     state.shifts += 1
     provisional = shortfall(iterate, state.tol, state.accuracy, provisional=True)

@@ -194,7 +194,9 @@ def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, A
     modes = np.where(resting, np.where(steady.all(axis=1, keepdims=True), Mode.FREE, Mode.SINGULAR), modes)
     # Where it arrives or leaves it has a corner. Under a line it would dip between the points.
     modes[(pure & ~steady[:, count:]).any(axis=1, keepdims=True) & ~found.curved] = Mode.CONSTANT
-    modes[found.curved & found.inside & smooth[:, None]] = Mode.FREE
+    # A line that has to keep a state on a constraint gets its multiplier in lumps, which make the costates ring.
+    near = smooth | (pure & (found.binding | ~steady[:, count:])).any(axis=1)
+    modes[found.curved & found.inside & near[:, None]] = Mode.FREE
     chosen = (mesh.modes != Mode.HELD) & iterate.samples.free & mesh.divisible[:, None]
     modes = np.where(chosen, modes, mesh.modes)
 

@@ -96,7 +96,7 @@ def measure(samples: Samples) -> Residuals:
         kicks[-1] = 0
     push, kicks = push / price_sizes, kicks / price_sizes
     jumps = kicks.copy()
-    holding = allow_for(samples, excess, push, kicks, price_sizes)
+    holding, outright = allow_for(samples, excess, push, kicks, price_sizes)
     mistimed = at_crossings(samples, excess, jumps, kicks, price_sizes)
     accumulate = _accumulation(len(samples.s) - 2)
     costate = np.abs(accumulate @ push).max(axis=(1, 2))
@@ -104,7 +104,8 @@ def measure(samples: Samples) -> Residuals:
     costate = np.maximum(costate, mistimed[1:])
     costate = np.maximum(costate, np.abs(ends.jump_adjoint / price_sizes).max(axis=1))
 
-    control, switching, gain = _control_residuals(samples, worth)
+    wrong = np.minimum(holding.max(axis=(1, 2), initial=0.0), 1.0)
+    control, switching, gain, held_back = _control_residuals(samples, worth, wrong)
     beyond, gain_beyond = beyond_walls(samples, excess, price_sizes)
     control, gain = np.maximum(control, beyond), gain + gain_beyond
     slack = np.where(np.isfinite(terms.path), terms.path, 0.0)
@@ -114,8 +115,10 @@ def measure(samples: Samples) -> Residuals:
     masses = np.einsum("kqj,kq,q->kj", samples.multipliers, samples.discounting, samples.weights)
     gap += _worth_of_violations(samples, np.maximum(excess.max(axis=1), 0) * path_sizes[:, 0], used)
 
-    wrong = np.minimum(holding.max(axis=(1, 2), initial=0.0), 1.0)
-    gap += worth * samples.discounting[:, 0] * (wrong**2 + np.minimum(mistimed[1:], 1.0) ** 2)
+    # A multiplier that only rings puts the costates wrong within its interval, and no further.
+    at_stake = worth * samples.discounting[:, 0]
+    gap += np.minimum(at_stake * wrong**2, at_stake * outright**2 + samples.integral(held_back))
+    gap += at_stake * np.minimum(mistimed[1:], 1.0) ** 2
     negative = _wrong_signs(samples, masses * path_sizes[:, 0]) / (worth * samples.discounting.max())
     gap += gross * np.minimum(negative, 1) * negative
     variables = ends.variable_residuals() * scales.variables / (worth * samples.discounting.max())
@@ -152,8 +155,9 @@ def _accumulation(count: int) -> Array:
     return matrix
 
 
-def _control_residuals(samples: Samples, worth: float) -> tuple[Array, Array, Array]:
-    """How far each interval's controls are from a local extremum of H; H_u in relative terms; and what H could gain."""
+def _control_residuals(samples: Samples, worth: float, doubts: Array) -> tuple[Array, Array, Array, Array]:
+    """How far each interval's controls are from a local extremum of H; H_u in relative terms; what H could gain; and
+    what it could if the costates were wrong by each interval's relative `doubts`."""
     scenario, terms, scale = samples.scenario, samples.terms, samples.trajectory.scales.controls
     free = samples.free[:, None, :]
     # At an end of the horizon H_u may be infinite (√u at 0), and the rest of the interval speaks for that point.
@@ -164,7 +168,9 @@ def _control_residuals(samples: Samples, worth: float) -> tuple[Array, Array, Ar
     size = np.maximum(size, 1e-6 * worth / (samples.trajectory.span * scale))
     move, gain = best_moves(slope, bend, *samples.room)
     residual = np.minimum(move / scale, np.abs(slope) / size).max(axis=(1, 2), initial=0.0)
-    return residual, slope * scenario.model.sense / size, gain.sum(axis=2)
+    room = np.maximum(*samples.room)
+    doubtful = best_moves(doubts[:, None, None] * size * usable, bend, room, room)[1]
+    return residual, slope * scenario.model.sense / size, gain.sum(axis=2), doubtful.sum(axis=2)
 
 
 def _worth_of_violations(samples: Samples, violations: Array, multipliers: Array) -> Array:

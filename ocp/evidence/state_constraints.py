@@ -12,16 +12,17 @@ from ocp.runtime.arrays import Array, call_rows
 TOUCHING = 1e-6  # relative slack below which a constraint counts as active
 
 
-def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_sizes: Array) -> Array:
+def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_sizes: Array) -> tuple[Array, Array]:
     """Remove from the costates' residuals what state constraints account for, in place.
 
     `push` [interval, point, state] is the adjoint equation's residual and `kicks` [break, state] the costates' jumps,
     both relative to `price_sizes`. A state constraint may move the costates along its normal by any amount, at a rate
     or all at once, but only one way. Returns how far it moves them the other way, [interval, point, constraint]: there
-    the path is held on a constraint that it should leave.
+    the path is held on a constraint that it should leave. Also returns, for each interval, how much of that its own
+    moves the right way do not make up for.
     """
     scenario, scales = samples.scenario, samples.trajectory.scales
-    wrong, jumps = np.zeros_like(excess), kicks.copy()
+    wrong, net, jumps = np.zeros_like(excess), np.zeros(len(excess)), kicks.copy()
     for flow, group in samples.flow_groups():
         count, pure = len(flow.constraints), reach(flow).order > 0
         near = excess[group.intervals, :, :count]
@@ -60,10 +61,11 @@ def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_
         held &= ~np.array([flow.constraints[j].equality for j in used]) & (reach(flow).order[used] == 1)
         held &= samples.free[k] @ reach(flow).controls[used].T & ~_at_bounds(samples, k)
         wrong[np.ix_(k, np.arange(len(samples.s)), used)] = np.maximum(-forces, 0) * held[:, None]
+        net[k] = ((np.maximum(-forces[:, [0, -1]], 0).sum(axis=1) - samples.weights @ forces) * held).max(axis=1)
     at_breaks = np.vstack([samples.states[:1, 0], samples.states[:, -1]])
     limits = scenario.limits
     kicks[np.minimum(at_breaks - limits.state_lower, limits.state_upper - at_breaks) < TOUCHING * scales.states] = 0
-    return wrong
+    return wrong, np.maximum(net, 0.0)
 
 
 def _at_bounds(samples: Samples, k: Array) -> Array:

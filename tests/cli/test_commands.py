@@ -45,7 +45,9 @@ def test_a_file_whose_prints_stay_out_of_the_json(run):
 
 def test_compare(run):
     assert json.loads(run("compare mine --json").stdout)["verdict"] == "agree"
-    assert run("compare bryson-denham").exit_code == 1
+    assert run("compare bryson-denham").exit_code == 0
+    Path("kink.py").write_text(FILE.replace("x=u", "x=u - x").replace("u**2", "abs(u)"))
+    assert run("compare kink.py").exit_code == 1  # the sweep cannot rest on a kink
 
 
 @pytest.mark.parametrize(

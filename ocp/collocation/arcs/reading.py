@@ -35,6 +35,7 @@ _WEAK_EFFECT = 1e-3  # of a control's greatest effect, all along a stretch on wh
 _PRESSURE = 1e-7  # of the objective: a multiplier worth less is the barrier's
 _BRIEF, _SPIKE = 1e-3, 0.9  # of the horizon, and of a multiplier that lies in one interval: together a touch
 _TOUCHING, _GAP = 1e-4, 1e-3  # relative slacks: of an active constraint on a survey, and of a gap that is only ringing
+_SKIPPED, _STANDS_OUT = 2, 3.0  # intervals that a multiplier may pass over; and a gap beside the ringing
 
 
 def read_survey(survey: Iterate) -> Plan:
@@ -140,6 +141,16 @@ def _curvature(iterate: Iterate, inside: Array) -> tuple[Array, Array]:
     return curved & ~flat_inside & ~((bend < 0) & free).any(axis=(0, 1)), ~curved
 
 
+def _without_gaps(pressed: Array, excess: Array) -> Array:
+    """Steps of a control make a path ring about a constraint. A gap is real if it stands out from that."""
+    closed, stretches, swings = pressed.copy(), runs(pressed), np.abs(excess).max(axis=1)
+    for before, gap, after in zip(stretches, stretches[1:], stretches[2:]):
+        ringing = max(np.median(swings[side.first : side.stop]) for side in (before, after))
+        allowed = _GAP if gap.stop - gap.first <= _SKIPPED else min(_STANDS_OUT * ringing, _GAP)
+        closed[gap.first : gap.stop] |= (excess[gap.first : gap.stop].max(axis=1) > -allowed).all()
+    return closed
+
+
 def _pressed(iterate: Iterate) -> Array:
     """[interval, constraint]: stretches over which an inequality carries a multiplier, with small gaps closed."""
     samples, residuals = iterate.samples, iterate.residuals
@@ -154,10 +165,8 @@ def _pressed(iterate: Iterate) -> Array:
         pressed[group.intervals] &= usable
     for j in np.flatnonzero(pressed.any(axis=0)):
         for step in runs(iterate.mesh.step):
-            stretches = runs(pressed[step.first : step.stop, j], step.first)
-            for gap in stretches[1:-1]:
-                if not gap.label and (nearest[gap.first : gap.stop, j] < _GAP).all():
-                    pressed[gap.first : gap.stop, j] = True
+            within = slice(step.first, step.stop)
+            pressed[within, j] = _without_gaps(pressed[within, j], residuals.excess[within, :, j])
             for run in runs(pressed[step.first : step.stop, j], step.first):
                 if not run.label:
                     continue

@@ -26,10 +26,9 @@ def _starts(job: Job, guess: Guess | None) -> Iterator[tuple[Trajectory, int]]:
     if guess is not None:
         yield from [(from_user(scenario, typical(scenario, guess.variables), guess), SURVEY_INTERVALS)] * 2
     guesses = ranked_guesses(scenario, with_likely_horizon(scenario, typical(scenario)))
-    yield guesses[0], SURVEY_INTERVALS
+    yield from ((start, SURVEY_INTERVALS) for start in guesses[:2])
     yield guesses[0], 4 * SURVEY_INTERVALS
-    for other in guesses[1:]:
-        yield other, SURVEY_INTERVALS
+    yield from ((start, SURVEY_INTERVALS) for start in guesses[2:])
     if scenario.model.free_times[-1]:
         for stretch in _STRETCHES:
             yield ranked_guesses(scenario, typical(scenario, stretch=stretch))[0], SURVEY_INTERVALS
