@@ -30,6 +30,7 @@ _HALVING = 16.0  # the fall of a line's error when its interval is halved
 _QUIET = 2e-3  # of the target: two such intervals may be one
 _LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of the control near them
 _PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-8  # a multiplier's relative worth; the slacks of a touch, and of a ride
+_OVERSHOOT = 2e-7  # a relative violation
 
 
 class _Behaviour(NamedTuple):
@@ -173,7 +174,10 @@ def _constraints(iterate: Iterate) -> tuple[Array, Array]:
     binding[1:-1] |= binding[:-2] & binding[2:] & (nearest[1:-1] < 3 * np.maximum(farthest[:-2], farthest[2:]))
     served = (mesh.degree > _ROUGH)[:, None]
     allowed = np.where(served, np.clip(10 * excess.max(axis=1), _ALONG, _NEAR), _NEAR)
-    return binding, binding & ~averaged & (farthest > allowed)
+    # A polynomial that overshoots at either end of a ride has the junction within it.
+    inner = np.pad(binding[:-2] & binding[2:], ((1, 1), (0, 0)), "edge") if len(mesh) > 2 else binding
+    overshot = served & ~inner & (excess.max(axis=1) > _OVERSHOOT)
+    return binding, binding & ~averaged & ((farthest > allowed) | overshot)
 
 
 def _pure(iterate: Iterate) -> Array:
