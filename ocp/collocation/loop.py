@@ -37,7 +37,7 @@ _FRESH, _SETTLED = 1e-8, 1e-12
 _SETBACK, _HARMLESS, _MOST_SETBACKS = 10.0, 1e-6, 2
 _LOST, _MOST_FAILURES = 0.1, 3  # a state residual, and a number of failed solves, that say that the arcs are wrong
 _LEAST_SHIFTS, _MOST_SHIFTS = 2, 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
-_FRUITLESS = 1e3  # times the gain from a shift, for the error that is left
+_FRUITLESS = 300.0  # times the gain from a shift, for the error that is left
 _MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
 _REVISING_WORK = 4e5  # about a second; after that, a graded mesh is the quicker way to find the arcs
@@ -45,6 +45,7 @@ _REVISION_REFINEMENT = 1e3  # the most shortfall that a revision refines for, si
 _PROGRESS, _SPECTRAL = 1.5, 8.0  # the fall of the shortfall in a round that counts as progress, and as spectral
 _PATIENCE = 3  # rounds without progress
 _TIGHTENING, _TIGHTEST = 10.0, 500.0  # of the residuals' targets when the evidence disagrees with them: a step, in all
+_GROWN, _LEAST_ORDER = 3.0, 3  # times as many points, after which the error must have fallen at this order
 _OUTGROWN = 10  # times as many intervals
 _TAIL_MARGIN = 10.0  # the tail must be this much stiller than the curves are accurate
 
@@ -79,6 +80,7 @@ class _State:
     setbacks: int = 0
     shifts: int = 0
     shifted_from: float = math.nan  # the objective before the last shift
+    refined: tuple[int, float] | None = None  # the points and the flaw when refinement began on the present arcs
     strides: int = 0
     revisions: Counter[object] = field(default_factory=Counter)  # by sequence of arcs
 
@@ -92,6 +94,8 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         if strategy.patient and _follow_junctions(state, iterate):
             continue
         plan = revise(iterate, state.accuracy, bold=state.stalls > 0)
+        if plan is not None and _shifts_in_vain(state, iterate, plan):
+            break
         if plan is not None and _shift_junctions(state, iterate, plan):
             continue
         ratio = shortfall(iterate, state.tol, state.accuracy)
@@ -164,15 +168,20 @@ def _follow_junctions(state: _State, iterate: Iterate) -> bool:
     return True
 
 
+def _shifts_in_vain(state: _State, iterate: Iterate, plan: Plan) -> bool:
+    """Whether the plan only moves junctions again, although that gains next to nothing beside the error."""
+    gain = abs(iterate.objective - state.shifted_from) / iterate.magnitude
+    optimality = iterate.residuals.control.max() > _FRUITLESS * iterate.residuals.costate.max()  # not the mesh's doing
+    if state.shifts < _LEAST_SHIFTS or not (optimality and iterate.error > _FRUITLESS * max(state.tol, gain)):
+        return False
+    return plan.outline() == current_plan(iterate)[0].outline()
+
+
 def _shift_junctions(state: _State, iterate: Iterate, plan: Plan) -> bool:
     """Move the pinned junctions, if that is all that the plan asks."""
     if state.shifts >= _MOST_SHIFTS or (moved := shifted(iterate, plan)) is None:
         return False
-    # Shifts that gain so little will not remove an error that lies elsewhere.
-    gain, state.shifted_from = abs(iterate.objective - state.shifted_from) / iterate.magnitude, iterate.objective
-    if iterate.error > max(state.tol, _FRUITLESS * gain) and state.shifts >= _LEAST_SHIFTS:
-        return False
-    state.shifts += 1
+    state.shifts, state.shifted_from = state.shifts + 1, iterate.objective
     provisional = shortfall(iterate, state.tol, state.accuracy, provisional=True)
     state.mesh = moved if moved.pinned.any() else refine(iterate, moved, provisional, state.degrees)
     return True
@@ -226,7 +235,7 @@ def _change_arcs(job: Job, state: _State, iterate: Iterate, plan: Plan) -> None:
     finer = refine(iterate, iterate.mesh, ratio, state.degrees)
     state.mesh = mesh_for(plan, iterate, density_of(finer), job.settings, finer)
     state.revisions[plan.outline()] += 1
-    state.least, state.stalls, state.barrier = math.inf, 0, _FRESH
+    state.least, state.stalls, state.barrier, state.refined = math.inf, 0, _FRESH, None
 
 
 def _check(job: Job, state: _State, iterate: Iterate, ratio: Array) -> tuple[Checked | None, Array]:
@@ -252,6 +261,12 @@ def _refine(state: _State, iterate: Iterate, ratio: Array, arcs_hold: bool) -> b
     if state.stalls >= (_PATIENCE if arcs_hold and not on_a_wrong_side(iterate) else 1):
         return False
     state.mesh = refine(iterate, iterate.mesh, ratio, state.degrees)
+    # On the right arcs, an error falls much faster than the mesh grows.
+    size, error = int(iterate.mesh.degree.sum()), estimated_flaw(iterate)
+    state.refined = state.refined or (size, error)
+    growth = size / state.refined[0]
+    if growth > _GROWN and error > max(state.tol, state.refined[1] / growth**_LEAST_ORDER):
+        return False
     if arcs_hold:
         state.mesh = state.mesh.pinning(np.zeros(len(state.mesh.knots), dtype=bool))
     return True

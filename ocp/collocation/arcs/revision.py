@@ -19,7 +19,7 @@ from ocp.collocation.arcs.plan import (
 )
 from ocp.collocation.mesh import Knot, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.evidence.arcs import OPPOSITE, joined, runs
+from ocp.evidence.arcs import OPPOSITE, joined
 from ocp.evidence.linearity import uncrossable_bounds, untouchable_bounds
 from ocp.evidence.report import residual_weights
 from ocp.model.compiled import Point
@@ -212,8 +212,9 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     mesh, samples = iterate.mesh, iterate.samples
     active, excess = mesh.status[:, j] == Status.ACTIVE, iterate.residuals.excess[:, :, j]
     masses = iterate.trajectory.path_multipliers[:, 0, j]
-    if (moved := _move_pinned_junctions(iterate, j)) is not None or not masses.any():
-        return moved
+    pins, moved = _pinned_junctions(iterate, j)
+    if not (masses.any() or len(pins)):
+        return None
     total, inequality = np.abs(masses).sum(), np.ones(len(mesh), dtype=bool)
     # A mixed constraint's multiplier is a smooth density. A state constraint's has spikes, so only its mean is trusted.
     density = samples.multipliers[:, :, j].copy()
@@ -243,22 +244,27 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     level = (excess > -_ON_CONSTRAINT).all(axis=1) & (mesh.status[:, j] == Status.INEQUALITY) & ~beside
     added[level] |= mesh.widths[level].sum() > _LASTING * mesh.span
     added &= (usable & inequality & ~(uncrossable_bounds(samples) | untouchable_bounds(samples))[:, j])[:, None]
-    if not (released.any() or added.any()):
+    # What reaches a pinned junction is for its Newton step to mend.
+    changes, at_pins = released | added, np.zeros_like(released)
+    at_pins[pins - 1] = at_pins[pins] = True
+    changes &= ~_adopt(np.zeros_like(changes), changes, at_pins)
+    if not (changes.any() or len(pins)):
         return None
-    labels = np.where((active[:, None] & ~released) | added, "active", "interior")
-    return from_samples(iterate, labels, np.zeros(labels.shape))
+    labels = np.where(active[:, None] ^ changes, "active", "interior")
+    return _with_moves(from_samples(iterate, labels, np.zeros(labels.shape)), mesh.breaks[pins], moved)
 
 
-def _move_pinned_junctions(iterate: Iterate, j: int) -> list[Arc] | None:
-    """A Newton step for each pinned junction of a constraint, towards where the free arc meets it smoothly."""
+def _with_moves(arcs: list[Arc], before: Array, after: Array) -> list[Arc]:
+    moves = dict(zip(before.tolist(), after.tolist()))
+    edges = np.maximum.accumulate([moves.get(arc.start, arc.start) for arc in arcs] + [arcs[-1].end]).tolist()
+    return joined([Arc(arc.kind, start, end) for arc, start, end in zip(arcs, edges, edges[1:])])
+
+
+def _pinned_junctions(iterate: Iterate, j: int) -> tuple[Array, Array]:
+    """A constraint's pinned breaks, and their times after a Newton step to where the free arc meets it smoothly."""
     mesh, samples = iterate.mesh, iterate.samples
-    active = mesh.status[:, j] == Status.ACTIVE
-    times, pinned = (
-        mesh.breaks.copy(),
-        np.flatnonzero((mesh.knots[1:-1] == Knot.PINNED) & (active[1:] != active[:-1])) + 1,
-    )
-    if len(pinned) == 0:
-        return None
+    active, times = mesh.status[:, j] == Status.ACTIVE, mesh.breaks.copy()
+    pinned = np.flatnonzero(mesh.pinned[1:-1] & (active[1:] != active[:-1])) + 1
     knots = mesh.breaks[mesh.knots != Knot.INNER]
     for b in pinned:
         k, points = (b, [0, 1]) if active[b - 1] else (b - 1, [-1, -2])
@@ -270,8 +276,4 @@ def _move_pinned_junctions(iterate: Iterate, j: int) -> list[Arc] | None:
         earlier, _, later = knots[np.searchsorted(knots, times[b]) + np.array([-1, 0, 1])] - times[b]
         stride = max(mesh.widths[k], _LASTING * mesh.span)
         times[b] += np.clip(move, max(_TOWARDS_KNOT * earlier, -stride), min(_TOWARDS_KNOT * later, stride))
-    return [
-        Arc("active" if run.label else "interior", times[run.first], times[run.stop])
-        for run in runs(active)
-        if times[run.stop] > times[run.first]
-    ]
+    return pinned, times[pinned]

@@ -129,7 +129,8 @@ class _Transcriber:
         self.path[points, :count] = batch.outputs[:, columns]
         pointwise = (self.mesh.modes[k] == Mode.FREE) @ reach(flow).controls.T | (reach(flow).order > 0)
         averaged = wanted & (self.mesh.status[k, :count] == Status.AVERAGED) & ~(pointwise | equality)
-        straightened = wanted & (self.mesh.status[k, :count] == Status.STRAIGHTENED) & ~pointwise
+        lines = (self.mesh.status[k, :count] == Status.STRAIGHTENED) & ~self.curving(flow, k)
+        straightened = wanted & lines & ~pointwise
         # Each row is a weighted mean over an interval. Its multiplier is the points' multipliers, weighted in turn.
         s, rest = unknowns.s[points], wanted
         for chosen, side in ((averaged, 0), (straightened, -1), (straightened, 1)):
@@ -142,12 +143,15 @@ class _Transcriber:
         self.enter(flow, group, general, sizes)
         self.join(flow, group)
 
+    def curving(self, flow: Flow, k: Array) -> Array:
+        """[interval, constraint]: whether a control that acts on it is more than a straight line."""
+        return (self.unknowns.counts[k] > 2) @ reach(flow).controls.T
+
     def enter(self, flow: Flow, group: Group, general: Array, sizes: Array) -> None:
         """No point lies at an interval's start, so state constraints need rows of their own where a phase begins."""
         k, order = group.intervals, reach(flow).order
-        # So does a mixed one that a FREE control could break there, by leaving or meeting it within the interval.
-        free = (self.mesh.modes[k] == Mode.FREE) @ reach(flow).controls.T
-        unserved = free & (self.mesh.status[k, : len(order)] == Status.STRAIGHTENED)
+        # So does a mixed one that a polynomial control could break there, by leaving or meeting it within the interval.
+        unserved = self.curving(flow, k) & (self.mesh.status[k, : len(order)] == Status.STRAIGHTENED)
         wanted = np.where(order > 0, (np.diff(k, prepend=-2) > 1)[:, None], unserved) & general & ~equalities(flow)
         if walls := self.unknowns.walls:
             changes, met = (np.vstack([np.zeros(walls, dtype=bool), part])[k] for part in self.unknowns.crossings)
