@@ -94,9 +94,9 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         if strategy.patient and _follow_junctions(state, iterate):
             continue
         plan = revise(iterate, state.accuracy, bold=state.stalls > 0)
-        if plan is not None and _shifts_in_vain(state, iterate, plan):
+        if _shifts_in_vain(state, iterate, plan):
             break
-        if plan is not None and _shift_junctions(state, iterate, plan):
+        if _shift_junctions(state, iterate, plan):
             continue
         ratio = shortfall(iterate, state.tol, state.accuracy)
         if plan is None or _mesh_comes_first(state, iterate, plan, ratio):
@@ -168,18 +168,20 @@ def _follow_junctions(state: _State, iterate: Iterate) -> bool:
     return True
 
 
-def _shifts_in_vain(state: _State, iterate: Iterate, plan: Plan) -> bool:
+def _shifts_in_vain(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
     """Whether the plan only moves junctions again, although that gains next to nothing beside the error."""
+    if plan is None or state.shifts < _LEAST_SHIFTS:
+        return False
     gain = abs(iterate.objective - state.shifted_from) / iterate.magnitude
     optimality = iterate.residuals.control.max() > _FRUITLESS * iterate.residuals.costate.max()  # not the mesh's doing
-    if state.shifts < _LEAST_SHIFTS or not (optimality and iterate.error > _FRUITLESS * max(state.tol, gain)):
+    if not (optimality and iterate.error > _FRUITLESS * max(state.tol, gain)):
         return False
     return plan.outline() == current_plan(iterate)[0].outline()
 
 
-def _shift_junctions(state: _State, iterate: Iterate, plan: Plan) -> bool:
+def _shift_junctions(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
     """Move the pinned junctions, if that is all that the plan asks."""
-    if state.shifts >= _MOST_SHIFTS or (moved := shifted(iterate, plan)) is None:
+    if plan is None or state.shifts >= _MOST_SHIFTS or (moved := shifted(iterate, plan)) is None:
         return False
     state.shifts, state.shifted_from = state.shifts + 1, iterate.objective
     provisional = shortfall(iterate, state.tol, state.accuracy, provisional=True)
