@@ -115,12 +115,7 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
             return checked
         if not _refine(state, iterate, ratio, arcs_hold=plan is None):
             break
-    if state.best is None:
-        return None
-    # With no time left, a mesh that has grown far beyond the first good one could not be checked.
-    if job.exhausted and state.good is not None and len(state.best.mesh) > _OUTGROWN * len(state.good.mesh):
-        return check(job, state.good)
-    return check(job, state.best)
+    return _best(job, state)
 
 
 def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _State:
@@ -129,6 +124,15 @@ def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _Stat
     return _State(
         mesh, guess, strategy.barrier, settings.tol, settings.accuracy, degrees, sum(job.work), len(job.failures)
     )
+
+
+def _best(job: Job, state: _State) -> Checked | None:
+    if state.best is None:
+        return None
+    # With no time left, a mesh that has grown far beyond the first good one could not be checked.
+    if job.exhausted and state.good is not None and len(state.best.mesh) > _OUTGROWN * len(state.good.mesh):
+        return check(job, state.good)
+    return check(job, state.best)
 
 
 def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:

@@ -99,7 +99,7 @@ def _flow_is_concave(
         free = ~(((z <= lower) & (slope < 0)) | ((z >= upper) & (slope > 0)))[:, controls]
         inner = np.where(free[:, None] & free[:, :, None], bend[:, controls, controls], -np.eye(free.shape[1]))
         step = -np.linalg.solve(inner, (slope[:, controls] * free)[..., None])[..., 0]
-        if np.abs(step).max() < 1e-9:
+        if (np.abs(step) < 1e-9 * np.maximum(np.abs(z / scale)[:, controls], 1.0)).all():
             coupling = bend[:, controls, :nx] * free[..., None]
             return _bends_down(bend[:, :nx, :nx] - coupling.swapaxes(1, 2) @ np.linalg.solve(inner, coupling), worth)
         z[:, controls] = np.clip(z[:, controls] + step * scale[:, controls], lower[:, controls], upper[:, controls])
