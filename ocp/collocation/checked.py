@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ocp.collocation.job import Job
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.evidence.report import Report, examine
+from ocp.evidence.report import Report, examine, lasting, residual_weights
+from ocp.runtime.arrays import Array
 
 _STATE_WEIGHT = 1e-2  # the states may be about a hundred times less accurate than the objective: tol^¾ against tol
 
@@ -19,6 +22,19 @@ def _flaw(objective: float, constraints: float, states: float) -> float:
 def estimated_flaw(iterate: Iterate) -> float:
     """From the residuals, before any integration."""
     return _flaw(iterate.error, float(iterate.residuals.violation.max()), float(iterate.residuals.state.max()))
+
+
+def against_checks(iterate: Iterate, tol: float) -> Array:
+    """For each interval, its worst residual over the limit that the checks set."""
+    residuals, weights = iterate.residuals, residual_weights(iterate.samples)
+    feasible = np.maximum(residuals.state * weights, residuals.violation) / max(tol, 1e-11) ** 0.75
+    optimal = np.maximum(residuals.costate * weights, lasting(iterate.samples, residuals.control * weights)) / tol**0.5
+    return np.where(iterate.mesh.divisible, np.maximum(feasible, optimal), 0.0)
+
+
+def promising(iterate: Iterate, tol: float) -> bool:
+    """Whether the residuals say that the checks will pass, if only just."""
+    return iterate.error < tol and against_checks(iterate, tol).max() <= 1
 
 
 @dataclass(frozen=True, eq=False)

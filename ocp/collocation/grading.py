@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.collocation.checked import Checked, check, estimated_flaw
+from ocp.collocation.checked import Checked, against_checks, check, estimated_flaw, promising
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
 from ocp.collocation.mesh import Mesh
@@ -22,7 +22,6 @@ from ocp.collocation.refinement import objective_shortfall
 from ocp.collocation.regrading import regraded
 from ocp.collocation.sides import on_a_wrong_side
 from ocp.errors import OutOfTime
-from ocp.evidence.report import lasting, residual_weights
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, finishing
 from ocp.solution.trajectory import Trajectory
@@ -47,11 +46,12 @@ def graded(job: Job, survey: Iterate) -> Checked:
             break
         iterate, guess, ratio = solved, solved.trajectory, _shortfall(solved, tol)
         best = min(best, iterate, key=estimated_flaw)
-        if ratio.max() <= 1 and lengthened(iterate, mesh, job.settings.accuracy / 10) is None:
+        if promising(iterate, tol) and lengthened(iterate, mesh, job.settings.accuracy / 10) is None:
             if (checked := check(job, iterate)).accurate or tol < job.settings.tol / 100:
                 return checked
-            tol, least = tol / 10, math.inf
-            ratio = _shortfall(iterate, tol)
+            if ratio.max() <= 1:
+                tol, least = tol / 10, math.inf
+                ratio = _shortfall(iterate, tol)
         worst = max(iterate.error / tol, ratio.max() ** 0.5)
         least, stalls = (worst, 0) if worst < least / _PROGRESS else (least, stalls + 1)
         if stalls >= _PATIENCE * (1 + (best.error < _NEARLY * job.settings.tol)) or on_a_wrong_side(iterate):
@@ -80,8 +80,5 @@ def _solve(job: Job, mesh: Mesh, guess: Trajectory, last: Iterate, may_stop: boo
 
 def _shortfall(iterate: Iterate, tol: float) -> Array:
     """Beside a switch that is no break the curves cannot be as accurate as on arcs, so the checks set the targets."""
-    residuals, weights = iterate.residuals, residual_weights(iterate.samples)
-    feasible = np.maximum(residuals.state * weights, residuals.violation) / max(tol, 1e-11) ** 0.75
-    optimal = np.maximum(residuals.costate * weights, lasting(iterate.samples, residuals.control * weights)) / tol**0.5
-    ratio = np.maximum(_MARGIN * np.maximum(feasible, optimal), objective_shortfall(iterate, tol))
+    ratio = np.maximum(_MARGIN * against_checks(iterate, tol), objective_shortfall(iterate, tol))
     return np.where(iterate.mesh.divisible, np.nan_to_num(ratio, nan=1e12, posinf=1e12), 0.0)

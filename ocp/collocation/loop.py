@@ -16,7 +16,7 @@ from ocp.collocation.arcs.meshing import mesh_for, shifted
 from ocp.collocation.arcs.plan import Plan, current_plan
 from ocp.collocation.arcs.revision import revise
 from ocp.collocation.arcs.ties import tied
-from ocp.collocation.checked import Checked, check, estimated_flaw
+from ocp.collocation.checked import Checked, check, estimated_flaw, promising
 from ocp.collocation.diagnosis import diagnosed
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
@@ -105,7 +105,7 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
                 continue
         elif not strategy.patient or _unties(iterate, plan):
             return None
-        elif _may_revise(job, state, plan):
+        elif _may_revise(job, state, iterate, plan):
             if (checked := _accept_chattering(job, state, iterate)) is not None:
                 return checked
             _change_arcs(job, state, iterate, plan)
@@ -154,11 +154,15 @@ def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     state.guess, state.barrier = iterate.trajectory, _SETTLED
     if state.good is None and estimated_flaw(iterate) < job.settings.tol:
         state.good = iterate
-    if state.best is None or estimated_flaw(iterate) < estimated_flaw(state.best):
+    if state.best is None or _rank(job, iterate) < _rank(job, state.best):
         state.best, state.setbacks = iterate, 0
     elif estimated_flaw(iterate) > max(_SETBACK * estimated_flaw(state.best), _HARMLESS):
         state.setbacks += 1
     return iterate if state.setbacks <= _MOST_SETBACKS else None
+
+
+def _rank(job: Job, iterate: Iterate) -> tuple[bool, float]:
+    return not promising(iterate, job.settings.tol), estimated_flaw(iterate)
 
 
 def _follow_junctions(state: _State, iterate: Iterate) -> bool:
@@ -198,7 +202,11 @@ def _mesh_comes_first(state: _State, iterate: Iterate, plan: Plan, ratio: Array)
     if state.stalls or ratio.max() <= 1 or iterate.mesh.pinned.any():
         return False
     present, collapsed = current_plan(iterate)
-    return not collapsed and plan.outline() == present.outline() and plan.constraints != present.constraints
+    return (
+        not collapsed
+        and plan.constraints != present.constraints
+        and plan.layout(iterate.mesh) == present.layout(iterate.mesh)
+    )
 
 
 def _lengthen(state: _State, iterate: Iterate, ratio: Array) -> bool:
@@ -218,18 +226,18 @@ def _unties(iterate: Iterate, plan: Plan) -> bool:
     return any(plan.outline()[j] != present[j] for group, _ in groups if len(group) > 1 for j in group.tolist())
 
 
-def _may_revise(job: Job, state: _State, plan: Plan) -> bool:
+def _may_revise(job: Job, state: _State, iterate: Iterate, plan: Plan) -> bool:
     # Solves that succeed on arcs are far smaller than those on a graded mesh, so only failures end the revisions early.
     if len(job.failures) > state.failures and sum(job.work) - state.began > _REVISING_WORK:
         return False
-    return state.revisions[plan.outline()] < _MOST_REPEATS and state.revisions.total() < _MOST_REVISIONS
+    return state.revisions[plan.layout(iterate.mesh)] < _MOST_REPEATS and state.revisions.total() < _MOST_REVISIONS
 
 
 def _accept_chattering(job: Job, state: _State, iterate: Iterate) -> Checked | None:
     """The iterate as it is, where revisions only add ever shorter arcs that no longer matter."""
     mesh = iterate.mesh
     endless = state.revisions.total() >= 2 or state.stalls or not mesh.gradual[mesh.pinned].all()
-    if endless and estimated_flaw(iterate) < state.tol and (checked := check(job, iterate)).accurate:
+    if endless and promising(iterate, state.tol) and (checked := check(job, iterate)).accurate:
         return checked
     return None
 
@@ -240,7 +248,7 @@ def _change_arcs(job: Job, state: _State, iterate: Iterate, plan: Plan) -> None:
     ratio = np.minimum(shortfall(iterate, state.tol, state.accuracy, provisional=True), most)
     finer = refine(iterate, iterate.mesh, ratio, state.degrees)
     state.mesh = mesh_for(plan, iterate, density_of(finer), job.settings, finer)
-    state.revisions[plan.outline()] += 1
+    state.revisions[plan.layout(iterate.mesh)] += 1
     state.least, state.stalls, state.barrier, state.refined = math.inf, 0, _FRESH, None
 
 

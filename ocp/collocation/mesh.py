@@ -15,6 +15,7 @@ from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, ragged
 
 COLLAPSED = 1e-10  # of the horizon: an interval this short is a phase or an arc that has shrunk away
+MANY_JUNCTIONS = 10  # among more, some are wrong in nearly every solve
 _COINCIDENT = 1e-11  # relative to the times themselves: breaks this close differ only by rounding
 _NEAR = 0.3  # of its interval
 _ROUND_DOWN = 0.25  # a segment that wants no more than this share of another interval does without it

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from ocp.collocation.checked import estimated_flaw
 from ocp.collocation.job import Job
-from ocp.collocation.mesh import Knot, Mesh
+from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mesh, Mode
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.solution.trajectory import Trajectory
 
@@ -18,7 +18,8 @@ _SMOOTHING = (1e-5, 1e-9, 60)
 _RETRIES = ((1e-5, _TOLERANCE, 100), (1e-3, 1e-8, 100))
 _RETRYING_WORK = 1e5  # a quarter of a second or so; a graded mesh is the surer use of more
 _HOPEFUL = 1e-5  # the relative error of a failed solve that was near its end
-_MANY, _ONE_RETRY = 10, (1e-5, _TOLERANCE, 40)  # among more junctions, one that is wrong will stall any solve
+_FEW_SINGULAR, _USABLE = 0.1, 1e-3
+_ONE_RETRY = (1e-5, _TOLERANCE, 40)  # among many junctions, one that is wrong will stall any solve
 
 
 def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient: bool = True) -> Iterate | None:
@@ -29,7 +30,9 @@ def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient:
     iterate = job.solve(mesh, guess, job.effort(mesh, barrier, _TOLERANCE, _NEWTON if patient else _HURRIED))
     if iterate.outcome.succeeded or job.exhausted or not patient:
         return iterate if iterate.outcome.succeeded else None
-    if mesh.junctions.sum() > _MANY:
+    if mesh.junctions.sum() > MANY_JUNCTIONS:
+        if (mesh.modes == Mode.SINGULAR).any(axis=1).mean() < _FEW_SINGULAR and estimated_flaw(iterate) < _USABLE:
+            return iterate  # the arcs that held it up are for the next revision
         if not iterate.error < _HOPEFUL:
             return None
         iterate = job.solve(mesh, guess, replace(job.effort(mesh, *_ONE_RETRY), brisk=True))

@@ -16,6 +16,7 @@ from ocp.solution.result import Arc
 LABELS = np.array(["fixed", "lower", "upper", "interior", "singular", "interior"])  # by Mode
 # An arc has collapsed if one solve shrinks it to this share, within these shares of the horizon.
 _SHRUNK, _ALWAYS_GONE, _NEVER_GONE = 0.03, 1e-9, 2e-5
+_PINNED_GONE = 1e-6  # no solve shrinks an arc with a pinned end
 
 NO_EFFECT = 1e-5  # of a control's greatest effect: less is too little for a solver to choose it by
 
@@ -31,22 +32,50 @@ class Plan:
     def outline(self) -> tuple[tuple[str, ...], ...]:
         return tuple(tuple(arc.kind for arc in arcs) for arcs in self.controls + self.constraints)
 
+    def layout(self, mesh: Mesh) -> tuple[object, ...]:
+        """The outline, and the places of the junctions among the corners. One solve can change neither."""
+        corners = mesh.breaks[mesh.knots == Knot.CORNER]
+        starts = [arc.start for arcs in self.controls + self.constraints for arc in arcs]
+        return self.outline(), *(corners.searchsorted(starts) + corners.searchsorted(starts, "right")).tolist()
 
-def current_plan(iterate: Iterate) -> tuple[Plan, bool]:
-    """A solved mesh's arcs without those that have shrunk to nothing, and whether there were any."""
+    def moving(self, before: Array, after: Array) -> Plan:
+        controls, constraints = (
+            [moved(arcs, before, after) for arcs in part] for part in (self.controls, self.constraints)
+        )
+        return Plan(controls, constraints, self.continuous)
+
+
+def moved(arcs: list[Arc], before: Array, after: Array) -> list[Arc]:
+    """With the junctions at the times `before` moved to those `after`."""
+    if not (len(before) and arcs):
+        return arcs
+    moves = dict(zip(before.tolist(), after.tolist()))
+    edges = np.maximum.accumulate([moves.get(arc.start, arc.start) for arc in arcs] + [arcs[-1].end]).tolist()
+    return joined([Arc(arc.kind, start, end) for arc, start, end in zip(arcs, edges, edges[1:])])
+
+
+def closed_breaks(iterate: Iterate) -> tuple[Array, Array]:
+    """The breaks once the segments that have shrunk to nothing are closed; and which intervals lie in those."""
     mesh, before = iterate.mesh, iterate.transcription.unknowns.mesh
     knots = np.flatnonzero(mesh.knots != Knot.INNER)
-    lengths, loose = np.diff(mesh.breaks[knots]), mesh.junctions[knots]
+    lengths, loose, pinned = np.diff(mesh.breaks[knots]), mesh.junctions[knots], mesh.pinned[knots]
     # The objective is flat in the length of a needless arc beside a singular one, so the barrier keeps it open a
     # little.
+    least = np.where(pinned[:-1] | pinned[1:], _PINNED_GONE, _ALWAYS_GONE) * mesh.span
     gone = (loose[:-1] | loose[1:]) & (
-        lengths < np.clip(_SHRUNK * np.diff(before.breaks[knots]), _ALWAYS_GONE * mesh.span, _NEVER_GONE * mesh.span)
+        lengths < np.clip(_SHRUNK * np.diff(before.breaks[knots]), least, _NEVER_GONE * mesh.span)
     )
     breaks = mesh.breaks.copy()
     for i in np.flatnonzero(gone):
         first, last = knots[i], knots[i + 1]
         fixed = last if loose[i] and not loose[i + 1] else first
         breaks[np.flatnonzero(breaks == breaks[first])[0] if fixed == last else first : last + 1] = breaks[fixed]
+    return breaks, np.repeat(gone, np.diff(knots))
+
+
+def current_plan(iterate: Iterate) -> tuple[Plan, bool]:
+    """A solved mesh's arcs without those that have shrunk to nothing, and whether there were any."""
+    mesh, (breaks, gone) = iterate.mesh, closed_breaks(iterate)
     shrunk = replace(mesh, breaks=breaks)
     controls = [from_intervals(shrunk, LABELS[column]) for column in mesh.modes.T]
     constraints = [

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ocp.collocation.arcs.corners import lifts
 from ocp.collocation.arcs.plan import (
     LABELS,
     NO_EFFECT,
@@ -84,7 +85,8 @@ def read_survey(survey: Iterate) -> Plan:
     for j in range(walls := wall_count(survey.scenario.model)):
         controls[j - walls] = from_intervals(mesh, LABELS[mesh.modes[:, j - walls]])
         constraints[j] = _up_to_crossings(constraints[j], controls[j - walls], mesh)
-    return Plan(controls, constraints, concave)
+    plan = Plan(controls, constraints, concave)
+    return plan.moving(*lifts(survey, plan))
 
 
 def _up_to_crossings(arcs: list[Arc], sides: list[Arc], mesh: Mesh) -> list[Arc]:

@@ -7,17 +7,20 @@ from functools import reduce
 
 import numpy as np
 
+from ocp.collocation.arcs.corners import lifts, soft_corners
 from ocp.collocation.arcs.plan import (
     LABELS,
     Plan,
     best_response,
+    closed_breaks,
     current_plan,
     from_intervals,
     from_samples,
+    moved,
     pressures,
     servable,
 )
-from ocp.collocation.mesh import Knot, Mode, Status
+from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.evidence.arcs import OPPOSITE, joined
 from ocp.evidence.linearity import uncrossable_bounds, untouchable_bounds
@@ -34,11 +37,12 @@ _NEGLIGIBLE = 100.0  # an interval whose error is this many times below the targ
 _HITS, _RESTS, _NEAR = 1e-7, 1e-6, 1e-3
 _PRESSES = 1e-5  # how far beyond its bound the best response of a resting control must lie
 _RESOLVED = 1e-4  # noise below which a finer mesh would not change the verdict
+_SOUND = 0.05  # the controls' residual
 _BESIDE_SWITCH = 3  # sample points
 _SHORTEST_ARC, _LONGEST_SQUEEZED = 1e-8, 0.2  # of the horizon, and of the interval that hides it
 _SIDE_SHARE = 0.3  # of an imitated impulse, that must lie at one end
 _TRIM = 0.3  # from either end of a new bang arc
-_ON_CONSTRAINT = 1e-5  # relative slack
+_ON_CONSTRAINT, _ROUNDING = 1e-5, 1e-12  # relative slacks
 _BARRIER_ONLY = 1e-8  # a pressure
 _CARRIES = 1e-3  # of the mean multiplier
 _SPREAD, _SPREAD_OVER = (
@@ -55,25 +59,36 @@ def revise(iterate: Iterate, accuracy: float, bold: bool) -> Plan | None:
     Unless `bold`, it leaves alone what a finer mesh might cure.
     """
     plan, collapsed = current_plan(iterate)
-    if collapsed:
-        return plan
     residuals = iterate.residuals
     # A contradiction counts only if it stands out from the discretisation's own error.
     local = np.maximum(residuals.state, residuals.costate)
     noise = np.maximum(
         _STANDS_OUT * np.maximum(local, np.maximum(np.roll(local, 1), np.roll(local, -1))),
         accuracy / residual_weights(iterate.samples),
-    )[:, None]
+    )
+    stuck, lifted = lifts(iterate, plan, noise)
+    # A collapse can spoil the multipliers. Among many arcs it comes in most rounds, and the others must not wait.
+    if collapsed and not (iterate.mesh.junctions.sum() > MANY_JUNCTIONS and residuals.control.max() < _SOUND):
+        return plan.moving(stuck, lifted)
+    # What reaches a junction that is stuck on a corner is for that junction to mend.
+    closed, gone = closed_breaks(iterate)
+    breaks, left = np.isin(closed, stuck), np.zeros(iterate.samples.t.shape, dtype=bool)
+    noise[gone] = np.inf
+    left[breaks[:-1], 0] = left[breaks[1:], -1] = True
     controls, constraints = list(plan.controls), list(plan.constraints)
-    for j in range(len(controls)):
-        controls[j] = (
-            _revise_control(iterate, j, noise, plan.continuous[j], accuracy / _NEGLIGIBLE, bold) or controls[j]
-        )
+    for j, continuous in enumerate(plan.continuous):
+        revised = _revise_control(iterate, j, noise[:, None], left, continuous, accuracy / _NEGLIGIBLE, bold)
+        controls[j] = revised or controls[j]
     for j in range(len(constraints)):
-        constraints[j] = _revise_constraint(iterate, j, noise) or constraints[j]
-    if controls == plan.controls and constraints == plan.constraints:
+        constraints[j] = _revise_constraint(iterate, j, noise[:, None], left) or constraints[j]
+    if controls == plan.controls and constraints == plan.constraints and not (collapsed or len(stuck)):
         return None
-    return Plan(controls, constraints, plan.continuous)
+    return Plan(controls, constraints, plan.continuous).moving(iterate.mesh.breaks, closed).moving(stuck, lifted)
+
+
+def _reaching(chosen: Array, points: Array) -> Array:
+    """The runs of chosen samples that reach one of these points."""
+    return _adopt(np.zeros_like(chosen), chosen, points)
 
 
 def _adopt(labels: Array, wanted: Array, significant: Array) -> Array:
@@ -84,7 +99,7 @@ def _adopt(labels: Array, wanted: Array, significant: Array) -> Array:
 
 
 def _revise_control(
-    iterate: Iterate, j: int, noise: Array, continuous: bool, worth: float, bold: bool
+    iterate: Iterate, j: int, noise: Array, left: Array, continuous: bool, worth: float, bold: bool
 ) -> list[Arc] | None:
     mesh, samples, limits = iterate.mesh, iterate.samples, iterate.scenario.limits
     mode, switching = mesh.modes[:, j, None], iterate.residuals.switching[:, :, j]
@@ -93,7 +108,10 @@ def _revise_control(
         np.maximum(limits.control_lower[j] - values, values - limits.control_upper[j])
         / iterate.trajectory.scales.controls[j]
     )
-    chosen, live = (mode == Mode.FREE) | (mode == Mode.SINGULAR), (samples.free[:, j] & mesh.divisible)[:, None]
+    chosen, live = (
+        (mode == Mode.FREE) | (mode == Mode.SINGULAR),
+        (samples.free[:, j] & mesh.divisible)[:, None] & np.isfinite(noise),
+    )
     pull = np.select([mode == Mode.LOWER, mode == Mode.UPPER], [switching, -switching], -np.inf)
     labels = np.repeat(LABELS[mode], len(samples.s), axis=1)
     if continuous:
@@ -114,8 +132,9 @@ def _revise_control(
             else None
         )
 
+    pull = np.where(_reaching(pull > 0, left), 0.0, pull)
     hits, pulled = live & chosen & (beyond > -_HITS), live & (pull > noise)
-    squeezed = _squeezed_arcs(iterate, j, (iterate.errors > worth) & ~hits.any(axis=1))
+    squeezed = _squeezed_arcs(iterate, j, (iterate.errors > worth) & live[:, 0] & ~hits.any(axis=1))
     if not (hits.any() or pulled.any() or squeezed):
         return None
     curved = iterate.scenario.model.sense * samples.terms.H_uu[:, :, j] < 0
@@ -129,7 +148,7 @@ def _revise_control(
     alone = (mesh.modes[1:] != mesh.modes[:-1]).sum(axis=1) == 1
     switch = np.flatnonzero(mesh.junctions[1:-1] & (mode[1:, 0] != mode[:-1, 0]) & alone)
     at_switch[switch, -_BESIDE_SWITCH:] = at_switch[switch + 1, :_BESIDE_SWITCH] = True
-    wanted = np.where(_adopt(np.zeros_like(wrong), wrong, at_switch), "singular", wanted)
+    wanted = np.where(_reaching(wrong, at_switch), "singular", wanted)
     changed = _adopt(labels, np.where(wrong, wanted, labels), pulled)
     nearest = np.where(values - limits.control_lower[j] < limits.control_upper[j] - values, "lower", "upper")
     for k in np.flatnonzero(hits.any(axis=1)):
@@ -207,12 +226,12 @@ def _narrowed(arcs: list[Arc], old: list[Arc]) -> list[Arc]:
     return arcs
 
 
-def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | None:
+def _revise_constraint(iterate: Iterate, j: int, noise: Array, left: Array) -> list[Arc] | None:
     """Release a constraint where its multiplier has the wrong sign, and hold it where it presses at several points."""
     mesh, samples = iterate.mesh, iterate.samples
     active, excess = mesh.status[:, j] == Status.ACTIVE, iterate.residuals.excess[:, :, j]
     masses = iterate.trajectory.path_multipliers[:, 0, j]
-    pins, moved = _pinned_junctions(iterate, j)
+    pins, places, sure = _pinned_junctions(iterate, j)
     if not (masses.any() or len(pins)):
         return None
     total, inequality = np.abs(masses).sum(), np.ones(len(mesh), dtype=bool)
@@ -228,7 +247,7 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     significant = (density < -np.maximum(_RESOLVED, noise) * total / max(active.sum(), 1)) | (
         holding > np.maximum(_RESOLVED, noise)
     )
-    released = _adopt(np.zeros_like(negative), negative, significant)
+    released = _reaching(negative, significant)
     near = (
         (excess > -_ON_CONSTRAINT)
         & (mesh.status[:, j, None] == Status.INEQUALITY)
@@ -245,35 +264,38 @@ def _revise_constraint(iterate: Iterate, j: int, noise: Array) -> list[Arc] | No
     added[level] |= mesh.widths[level].sum() > _LASTING * mesh.span
     added &= (usable & inequality & ~(uncrossable_bounds(samples) | untouchable_bounds(samples))[:, j])[:, None]
     # What reaches a pinned junction is for its Newton step to mend.
-    changes, at_pins = released | added, np.zeros_like(released)
-    at_pins[pins - 1] = at_pins[pins] = True
-    changes &= ~_adopt(np.zeros_like(changes), changes, at_pins)
+    unsure, at_pins = np.zeros_like(left), left.copy()
+    unsure[pins[~sure] - 1, -2] = unsure[pins[~sure], 1] = True
+    at_pins[pins[sure] - 1] = at_pins[pins[sure]] = True
+    changes = released | added | _reaching(~active[:, None] & (excess > -_ROUNDING), unsure)
+    changes &= ~_reaching(changes, at_pins)
     if not (changes.any() or len(pins)):
         return None
     labels = np.where(active[:, None] ^ changes, "active", "interior")
-    return _with_moves(from_samples(iterate, labels, np.zeros(labels.shape)), mesh.breaks[pins], moved)
+    return moved(from_samples(iterate, labels, np.zeros(labels.shape)), mesh.breaks[pins], places)
 
 
-def _with_moves(arcs: list[Arc], before: Array, after: Array) -> list[Arc]:
-    moves = dict(zip(before.tolist(), after.tolist()))
-    edges = np.maximum.accumulate([moves.get(arc.start, arc.start) for arc in arcs] + [arcs[-1].end]).tolist()
-    return joined([Arc(arc.kind, start, end) for arc, start, end in zip(arcs, edges, edges[1:])])
-
-
-def _pinned_junctions(iterate: Iterate, j: int) -> tuple[Array, Array]:
-    """A constraint's pinned breaks, and their times after a Newton step to where the free arc meets it smoothly."""
+def _pinned_junctions(iterate: Iterate, j: int) -> tuple[Array, Array, Array]:
+    """A constraint's pinned breaks; their times after a step to where the free arc meets it smoothly; and whether that
+    step is Newton's own, or had to be turned or cut short."""
     mesh, samples = iterate.mesh, iterate.samples
     active, times = mesh.status[:, j] == Status.ACTIVE, mesh.breaks.copy()
     pinned = np.flatnonzero(mesh.pinned[1:-1] & (active[1:] != active[:-1])) + 1
-    knots = mesh.breaks[mesh.knots != Knot.INNER]
+    passable = soft_corners(iterate)[0] if len(pinned) else []
+    knots, sure = mesh.breaks[np.setdiff1d(np.flatnonzero(mesh.knots != Knot.INNER), passable)], []
     for b in pinned:
-        k, points = (b, [0, 1]) if active[b - 1] else (b - 1, [-1, -2])
+        k, points, outward = (b, [0, 1], 1) if active[b - 1] else (b - 1, [-1, -2], -1)
         step, t = iterate.scenario.model.steps[mesh.step[k]], samples.t[k, points]
-        v = iterate.trajectory.variables[step.variables]
+        v, order = iterate.trajectory.variables[step.variables], int(reach(step.flow).order[j])
         near = Point(t=t, x=samples.states[k, points], u=samples.controls[k, points], v=v, p=iterate.scenario.p)
-        value = call_rows(path_derivatives(step.flow, int(reach(step.flow).order[j])), 2, *near)[0][:, j]
-        move = np.nan_to_num(-value[0] * (t[1] - t[0]) / (value[1] - value[0]))
+        value = call_rows(path_derivatives(step.flow, order), 2, *near)[0][:, j]
+        newton = np.nan_to_num(-value[0] * (t[1] - t[0]) / (value[1] - value[0]))
+        # The arc on the constraint must grow if the free one overshoots, and else shrink.
+        direction = outward ** (order + 1) * np.sign(value[0])
         earlier, _, later = knots[np.searchsorted(knots, times[b]) + np.array([-1, 0, 1])] - times[b]
         stride = max(mesh.widths[k], _LASTING * mesh.span)
-        times[b] += np.clip(move, max(_TOWARDS_KNOT * earlier, -stride), min(_TOWARDS_KNOT * later, stride))
-    return pinned, times[pinned]
+        move = direction * (abs(newton) if newton * direction >= 0 else min(abs(newton), mesh.widths[k]))
+        move = np.clip(move, max(_TOWARDS_KNOT * earlier, -stride), min(_TOWARDS_KNOT * later, stride))
+        times[b] += move
+        sure.append(move == newton)
+    return pinned, times[pinned], np.array(sure, dtype=bool)
