@@ -15,6 +15,7 @@ from ocp.solution.trajectory import Trajectory
 
 _DECAYING = 3.0  # the fall of the drift over the last quarter of the horizon from which its rate can be read
 _OVERSHOOT = 1.3  # on the time that this rate predicts, since one more lengthening costs a whole solve
+_DEAR = 150  # intervals, from which on such a solve costs more than a horizon that is too long
 _MOVING = 1e-2  # a drift that still needs intervals as short as those before it; less gets a few long ones
 _FEW, _MOST = 12, 2000  # new intervals
 
@@ -32,7 +33,7 @@ def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
     if earlier > _DECAYING * motion and len(mesh) > 8:
         extra = np.clip(
             _OVERSHOOT * np.log(motion / accuracy * 3) / np.log(earlier / motion) * mesh.span / 4,
-            mesh.span / 4,
+            mesh.span / (4 if len(mesh) < _DEAR else 1),
             2 * mesh.span,
         )
     extra = min(extra, room)

@@ -16,7 +16,7 @@ from ocp.collocation.grading import graded
 from ocp.collocation.impulses import refuse_impulse, refuse_needle
 from ocp.collocation.job import Job
 from ocp.collocation.loop import FROM_GRADED, ON_ARCS, Strategy, converge
-from ocp.collocation.mesh import Density, density_of
+from ocp.collocation.mesh import MANY_JUNCTIONS, Density, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.sides import on_a_wrong_side, sided_surveys
@@ -112,4 +112,6 @@ def _nearest(survey: Iterate, seen: list[Iterate]) -> Iterate:
 
 def _on_arcs(job: Job, source: Iterate, density: Density, strategy: Strategy) -> Checked | None:
     mesh = mesh_for(read_survey(source), source, density, job.settings)
+    if strategy is FROM_GRADED and mesh.junctions.sum() > MANY_JUNCTIONS:
+        return None  # so many seldom work out at the first try
     return converge(job, mesh, rescaled(source.trajectory), strategy)

@@ -27,6 +27,7 @@ _POLISHED = 6  # the most optima that are taken to full accuracy and reported
 ALIKE = 0.02  # the mean relative distance between the paths of one optimum on different meshes
 _IDLE = 1e-5  # relative change of the states in a pulse that is unused
 _UNSOUND = 1e-3  # an integration that misses by this much says nothing of what a policy attains
+_MOST_GAIN = 0.1  # relative: what polishing may add to a survey, however large its estimate of the error
 _LISTING_WORK = 6e5  # for an optimum that is clearly not the best, and is only polished to be listed; twice for all
 
 
@@ -92,7 +93,7 @@ class Optima:
     def _polish(self, survey: Iterate, patience: float) -> None:
         job = self.job
         best = max(map(self.value, self.sources), default=self._merit(self.best)[1] if self.polished else -np.inf)
-        if self.value(survey) + 3 * survey.error * survey.magnitude < best:
+        if self.value(survey) + min(3 * survey.error, _MOST_GAIN) * survey.magnitude < best:
             self.listing_until = min(self.listing_until, sum(job.work) + 2 * _LISTING_WORK)
             if (work := min(job.settings.work, self.listing_until, sum(job.work) + _LISTING_WORK)) <= sum(job.work):
                 return
