@@ -20,7 +20,7 @@ from ocp.collocation.checked import Checked, check, estimated_flaw, promising
 from ocp.collocation.diagnosis import diagnosed
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
-from ocp.collocation.mesh import Knot, Mesh, Status, density_of
+from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mesh, Status, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.sides import on_a_wrong_side
@@ -237,7 +237,11 @@ def _accept_chattering(job: Job, state: _State, iterate: Iterate) -> Checked | N
     """The iterate as it is, where revisions only add ever shorter arcs that no longer matter."""
     mesh = iterate.mesh
     endless = state.revisions.total() >= 2 or state.stalls or not mesh.gradual[mesh.pinned].all()
-    if endless and promising(iterate, state.tol) and (checked := check(job, iterate)).accurate:
+    if (
+        (endless or mesh.junctions.sum() > MANY_JUNCTIONS)
+        and promising(iterate, state.tol)
+        and (checked := check(job, iterate)).accurate
+    ):
         return checked
     return None
 

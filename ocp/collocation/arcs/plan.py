@@ -16,6 +16,7 @@ from ocp.solution.result import Arc
 LABELS = np.array(["fixed", "lower", "upper", "interior", "singular", "interior"])  # by Mode
 # An arc has collapsed if one solve shrinks it to this share, within these shares of the horizon.
 _SHRUNK, _ALWAYS_GONE, _NEVER_GONE = 0.03, 1e-9, 2e-5
+_STOPPED = 1.2  # times the least length that the solve allowed
 _PINNED_GONE = 1e-6  # no solve shrinks an arc with a pinned end
 
 NO_EFFECT = 1e-5  # of a control's greatest effect: less is too little for a solver to choose it by
@@ -65,6 +66,10 @@ def closed_breaks(iterate: Iterate) -> tuple[Array, Array]:
     gone = (loose[:-1] | loose[1:]) & (
         lengths < np.clip(_SHRUNK * np.diff(before.breaks[knots]), least, _NEVER_GONE * mesh.span)
     )
+    unknowns = iterate.transcription.unknowns
+    ends = unknowns.knot_breaks
+    stopped = np.diff(mesh.breaks[ends]) < _STOPPED * unknowns.least_shares * np.diff(before.breaks[ends])
+    gone |= np.isin(knots[:-1], ends[:-1][stopped]) & np.isin(knots[1:], ends[1:][stopped])
     breaks = mesh.breaks.copy()
     for i in np.flatnonzero(gone):
         first, last = knots[i], knots[i + 1]

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.collocation.arcs.corners import lifts
 from ocp.collocation.arcs.plan import (
     LABELS,
     NO_EFFECT,
@@ -19,6 +18,7 @@ from ocp.collocation.arcs.plan import (
     pressures,
     servable,
 )
+from ocp.collocation.arcs.stuck import lifts
 from ocp.collocation.arcs.ties import read_together, tied
 from ocp.collocation.mesh import Mesh
 from ocp.collocation.nlp.iterate import Iterate

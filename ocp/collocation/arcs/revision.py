@@ -7,7 +7,6 @@ from functools import reduce
 
 import numpy as np
 
-from ocp.collocation.arcs.corners import lifts, soft_corners
 from ocp.collocation.arcs.plan import (
     LABELS,
     Plan,
@@ -20,6 +19,7 @@ from ocp.collocation.arcs.plan import (
     pressures,
     servable,
 )
+from ocp.collocation.arcs.stuck import lifts, longer_rides, soft_corners
 from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.evidence.arcs import OPPOSITE, joined
@@ -70,20 +70,30 @@ def revise(iterate: Iterate, accuracy: float, bold: bool) -> Plan | None:
     # A collapse can spoil the multipliers. Among many arcs it comes in most rounds, and the others must not wait.
     if collapsed and not (iterate.mesh.junctions.sum() > MANY_JUNCTIONS and residuals.control.max() < _SOUND):
         return plan.moving(stuck, lifted)
-    # What reaches a junction that is stuck on a corner is for that junction to mend.
     closed, gone = closed_breaks(iterate)
-    breaks, left = np.isin(closed, stuck), np.zeros(iterate.samples.t.shape, dtype=bool)
     noise[gone] = np.inf
-    left[breaks[:-1], 0] = left[breaks[1:], -1] = True
+    rides, stuck_breaks = list(longer_rides(iterate, noise)), np.isin(closed, stuck)
     controls, constraints = list(plan.controls), list(plan.constraints)
     for j, continuous in enumerate(plan.continuous):
+        left = _beside(iterate, stuck_breaks, [b for b, control, _, _ in rides if control == j])
         revised = _revise_control(iterate, j, noise[:, None], left, continuous, accuracy / _NEGLIGIBLE, bold)
         controls[j] = revised or controls[j]
     for j in range(len(constraints)):
+        left = _beside(iterate, stuck_breaks, [b for b, _, constraint, _ in rides if constraint == j])
         constraints[j] = _revise_constraint(iterate, j, noise[:, None], left) or constraints[j]
+    for b, j, c, time in rides:
+        move = iterate.mesh.breaks[[b]], np.array([time])
+        controls[j], constraints[c] = moved(controls[j], *move), moved(constraints[c], *move)
     if controls == plan.controls and constraints == plan.constraints and not (collapsed or len(stuck)):
         return None
     return Plan(controls, constraints, plan.continuous).moving(iterate.mesh.breaks, closed).moving(stuck, lifted)
+
+
+def _beside(iterate: Iterate, breaks: Array, more: list[int]) -> Array:
+    """The samples next to junctions that are about to be moved. What reaches those is left for the move to mend."""
+    breaks, points = breaks | np.isin(np.arange(len(breaks)), more), np.zeros(iterate.samples.t.shape, dtype=bool)
+    points[breaks[:-1], 0] = points[breaks[1:], -1] = True
+    return points
 
 
 def _reaching(chosen: Array, points: Array) -> Array:

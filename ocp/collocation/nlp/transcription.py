@@ -225,6 +225,9 @@ class _Transcriber:
         rows = self.builder.rows(self.builder.scale[knots[chosen]], False)
         self.builder.linear.add(rows, knots[chosen])
         self.builder.linear.add(rows, knots[chosen + 1], -1.0)
+        times = self.builder.start[knots]
+        share = (self.unknowns.least_shares * np.diff(times) / np.ptp(times))[chosen]
+        self.builder.linear.add(rows[:, None], knots[[-1, 0]], np.outer(share, [1.0, -1.0]))
 
     def leave_bounds(self) -> None:
         """A continuous control starts a free arc from the value that it had on its bound."""

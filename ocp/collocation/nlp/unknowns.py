@@ -21,6 +21,7 @@ from ocp.solution.trajectory import Scales, Trajectory
 
 _NEGLIGIBLE = 1e-13  # an interpolation weight this small is a zero spoilt by rounding
 _TRUST_WIDTHS, _TRUST_SPAN = 1.5, 1e-2  # a junction's trust radius: in its intervals' widths, plus of the horizon
+_LEAST_SHARE = 0.02
 _CLEARANCE = 1.2  # trust radii, within which no break is anchored
 
 
@@ -80,6 +81,15 @@ class Unknowns:
         nothing."""
         mesh, b = self.mesh, np.flatnonzero(self.mesh.knots == Knot.JUNCTION)
         return _TRUST_WIDTHS * np.maximum(mesh.widths[b - 1], mesh.widths[b]) + _TRUST_SPAN * mesh.span
+
+    @cached_property
+    def least_shares(self) -> Array:
+        """For each stretch between knots, the share of its length that one solve must leave it. Where one on or beside
+        a constraint has none, the same point has to meet that twice, and the multipliers are lost."""
+        mesh, first, stop = self.mesh, self.knot_breaks[:-1], self.knot_breaks[1:]
+        on = np.pad((mesh.status == Status.ACTIVE).any(axis=1), 1)
+        near = on[first] | on[first + 1] | on[stop + 1]
+        return np.where(near & (mesh.junctions[first] | mesh.junctions[stop]) & mesh.exact, _LEAST_SHARE, 0.0)
 
     def _anchors(self, scenario: Scenario) -> Array:
         """Inner breaks that stay where they are. Without them a junction deep in a discounted horizon would stretch

@@ -1,17 +1,20 @@
-"""Junctions at corners. Within one solve a junction cannot pass a corner, so plans have to lift it over."""
+"""Junctions that no solve can move: those on a corner, and those that share their time with another."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ocp.collocation.arcs.plan import Plan
-from ocp.collocation.mesh import Knot
+from ocp.collocation.mesh import Knot, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.model.compiled import Point, wall_count
 from ocp.runtime.arrays import Array
 
 _CONTINUOUS = 1e-9  # a relative jump of the equations that is only rounding
 _LASTING = 2e-5  # of the horizon: a shorter interval has collapsed, and its samples say nothing
+_JUMP = 1e-3  # of a control's scale
 _LIFT = 0.15  # of the interval that the junction moves into
 
 
@@ -53,3 +56,20 @@ def lifts(iterate: Iterate, plan: Plan, noise: Array | None = None) -> tuple[Arr
     stuck = np.isin(mesh.breaks[breaks], starts) & (np.abs(slope) > least)
     moves = _LIFT * np.where(slope > 0, mesh.widths[after], -mesh.widths[before])
     return mesh.breaks[breaks[stuck]], (mesh.breaks[breaks] + moves)[stuck]
+
+
+def longer_rides(iterate: Iterate, noise: Array) -> Iterator[tuple[int, int, int, float]]:
+    """Where a linear control jumps between holding a constraint and a bound, against its switching function. The other
+    bound would break the constraint, so the arc on that must grow. Yields (break, control, constraint, time)."""
+    mesh, samples, scales = iterate.mesh, iterate.samples, iterate.trajectory.scales.controls
+    active, bound = mesh.status == Status.ACTIVE, (mesh.modes == Mode.LOWER) * 1 - (mesh.modes == Mode.UPPER)
+    jumps = np.abs(samples.controls[1:, 0] - samples.controls[:-1, -1]) > _JUMP * scales
+    inner = mesh.divisible[1:] & mesh.divisible[:-1] & (mesh.knots[1:-1] != Knot.STEP)
+    for k, c in np.argwhere((active[1:] != active[:-1]) & inner[:, None]).tolist():
+        on, off, outward = (k, k + 1, 1) if active[k, c] else (k + 1, k, -1)
+        pull = (bound[off] * iterate.residuals.switching[off])[::outward]
+        for j in np.flatnonzero(
+            (mesh.modes[on] == Mode.FREE) & ~mesh.continuous[on] & jumps[k] & (pull[0] > noise[off])
+        ):
+            wrong = np.logical_and.accumulate(pull[:, j] > 0) @ samples.weights
+            yield k + 1, j, c, mesh.breaks[k + 1] + outward * max(wrong, _LIFT) * mesh.widths[off] / 2
