@@ -237,11 +237,8 @@ def _accept_chattering(job: Job, state: _State, iterate: Iterate) -> Checked | N
     """The iterate as it is, where revisions only add ever shorter arcs that no longer matter."""
     mesh = iterate.mesh
     endless = state.revisions.total() >= 2 or state.stalls or not mesh.gradual[mesh.pinned].all()
-    if (
-        (endless or mesh.junctions.sum() > MANY_JUNCTIONS)
-        and promising(iterate, state.tol)
-        and (checked := check(job, iterate)).accurate
-    ):
+    endless = endless or mesh.junctions.sum() > MANY_JUNCTIONS
+    if endless and promising(iterate, state.tol) and (checked := check(job, iterate)).accurate:
         return checked
     return None
 

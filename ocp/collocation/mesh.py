@@ -103,7 +103,10 @@ class Mesh:
     def gradual(self) -> Array:
         """For each break, whether it is a junction across which every control is continuous."""
         active, free = self.status == Status.ACTIVE, self.continuous & (self.modes == Mode.FREE)
-        held = (active[1:] == active[:-1]).all(axis=1) | (free[1:] & free[:-1]).any(axis=1)
+        # A control that goes from holding one constraint to holding another has no choice but to jump.
+        spare = (self.modes >= Mode.FREE).sum(axis=1) > active.sum(axis=1)
+        same = (active[1:] == active[:-1]).all(axis=1)
+        held = same | ((free[1:] & free[:-1]).any(axis=1) & (spare[1:] | spare[:-1]))
         return self.junctions & np.pad(~self.switches & held, 1)
 
     def pinning(self, chosen: Array) -> Mesh:

@@ -83,7 +83,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
         ),
     }
     if (convexity := _legendre_clebsch(samples, residuals)) is not None:
-        checks["legendre_clebsch"] = _worst(samples, convexity, optimal)
+        checks["legendre_clebsch"] = _worst(samples, lasting(samples, convexity), optimal)
     return Report(Evidence(checks, replayed.objective), error if math.isfinite(error) else math.inf, size, replayed)
 
 

@@ -291,7 +291,7 @@ def _pinned_junctions(iterate: Iterate, j: int) -> tuple[Array, Array, Array]:
     mesh, samples = iterate.mesh, iterate.samples
     active, times = mesh.status[:, j] == Status.ACTIVE, mesh.breaks.copy()
     pinned = np.flatnonzero(mesh.pinned[1:-1] & (active[1:] != active[:-1])) + 1
-    passable = soft_corners(iterate)[0] if len(pinned) else []
+    passable = soft_corners(iterate)[0] if len(pinned) else pinned
     knots, sure = mesh.breaks[np.setdiff1d(np.flatnonzero(mesh.knots != Knot.INNER), passable)], []
     for b in pinned:
         k, points, outward = (b, [0, 1], 1) if active[b - 1] else (b - 1, [-1, -2], -1)

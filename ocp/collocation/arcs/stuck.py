@@ -68,8 +68,7 @@ def longer_rides(iterate: Iterate, noise: Array) -> Iterator[tuple[int, int, int
     for k, c in np.argwhere((active[1:] != active[:-1]) & inner[:, None]).tolist():
         on, off, outward = (k, k + 1, 1) if active[k, c] else (k + 1, k, -1)
         pull = (bound[off] * iterate.residuals.switching[off])[::outward]
-        for j in np.flatnonzero(
-            (mesh.modes[on] == Mode.FREE) & ~mesh.continuous[on] & jumps[k] & (pull[0] > noise[off])
-        ):
+        holding = (mesh.modes[on] == Mode.FREE) & ~mesh.continuous[on]
+        for j in np.flatnonzero(holding & jumps[k] & (pull[0] > noise[off])).tolist():
             wrong = np.logical_and.accumulate(pull[:, j] > 0) @ samples.weights
-            yield k + 1, j, c, mesh.breaks[k + 1] + outward * max(wrong, _LIFT) * mesh.widths[off] / 2
+            yield k + 1, j, c, mesh.breaks[k + 1] + outward * max(float(wrong), _LIFT) * mesh.widths[off] / 2
