@@ -191,20 +191,21 @@ def _first_modes(scenario: Scenario, step: Array, held: Array) -> Array:
     for group in group_intervals(model, step):
         if isinstance(group.law, Flow):
             modes[group.intervals] = np.where(acting_controls(group.law), Mode.CONSTANT, Mode.HELD)
-            for control in serving(reach(group.law).controls[equalities(group.law)]):
+            for control in serving(reach(group.law).controls[equalities(group.law)]).values():
                 modes[group.intervals, control] = Mode.FREE
     modes[held] = Mode.HELD
     modes[(modes != Mode.HELD) & (scenario.limits.control_lower == scenario.limits.control_upper)] = Mode.LOWER
     return modes
 
 
-def serving(candidates: Array, room: Array | None = None) -> list[int]:
+def serving(candidates: Array, room: Array | None = None) -> dict[int, int]:
     """Give each constraint (a row) a control of its own (a column), where one is left: that with the most `room` to
-    its bounds, or the last. It needs a value at every point."""
+    its bounds, or the last. It needs a value at every point. Of rows with as many candidates, the first wins."""
     order = range(candidates.shape[1]) if room is None else np.argsort(room, kind="stable").tolist()
-    taken: list[int] = []
-    for row in sorted(candidates.tolist(), key=sum):
-        taken += [j for j in order if row[j] and j not in taken][-1:]
+    taken: dict[int, int] = {}
+    for row in np.argsort(candidates.sum(axis=1), kind="stable").tolist():
+        if left := [j for j in order if candidates[row, j] and j not in taken.values()]:
+            taken[row] = left[-1]
     return taken
 
 

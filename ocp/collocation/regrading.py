@@ -217,7 +217,8 @@ def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, A
             servers = acting[row] & able[i]
             servers |= acting[row] & chosen[i] & (smooth[i] & equality[row] & ~servers.any(axis=1))[:, None]  # a vertex
             regular = servers & found.curved[i]
-            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, servers), room[i])] = Mode.FREE
+            served = serving(np.where(regular.any(axis=1, keepdims=True), regular, servers), room[i])
+            modes[i, list(served.values())] = Mode.FREE
             status[i, np.flatnonzero(row)[servers.any(axis=1)]] = Status.INEQUALITY
     status[needless_bounds(iterate.samples)] = Status.IGNORED
     return modes, status

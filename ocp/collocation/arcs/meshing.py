@@ -150,10 +150,15 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
         status[k, :count] = np.where(
             unserved & (status[k, :count] == Status.ACTIVE), Status.INEQUALITY, status[k, :count]
         )
+        by_priority = np.lexsort((reach(flow).order == 0, ~equality))
         for i in k[((status[k, :count] == Status.ACTIVE) | equality).any(axis=1)]:
-            candidates = acting[(status[i, :count] == Status.ACTIVE) | equality] & (modes[i] >= Mode.FREE)
+            held = by_priority[((status[i, :count] == Status.ACTIVE) | equality)[by_priority]]
+            candidates = acting[held] & (modes[i] >= Mode.FREE)
             regular = candidates & continuous
-            modes[i, serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates), room[i])] = Mode.FREE
+            served = serving(np.where(regular.any(axis=1, keepdims=True), regular, candidates), room[i])
+            modes[i, list(served.values())] = Mode.FREE
+            if candidates.any(axis=0).sum() < len(held):  # arcs that overlap where one should hand over to the other
+                status[i, np.delete(held, list(served))] = Status.INEQUALITY
         resting = unserved & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
         status[k, :count] = np.where(resting, Status.RESTING, status[k, :count])
         status[k, :count] = np.where(needless[before.intervals[0], :count], Status.IGNORED, status[k, :count])

@@ -179,6 +179,6 @@ def _pressed(iterate: Iterate) -> Array:
                 # A constraint that is touched only in passing stays an inequality, which refinement then resolves.
                 if (spike or count <= min(order, 2)) and step.stop - step.first > 2:
                     pressed[inside, j] = False
-                elif count > 2 and order and run.first > step.first:  # it may arrive only at the interval's end
+                elif count > 2 and order:  # it may arrive only at the interval's end
                     pressed[run.first, j] = residuals.excess[run.first, 0, j] > -_TOUCHING
     return pressed
