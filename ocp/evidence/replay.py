@@ -47,7 +47,8 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
     # A state at nothing still needs no more than its price makes worth while, or rounding would stall the steps.
     worth = 1e-2 * size / samples.discounting.max() / np.abs(samples.costates).max(axis=1)
     present = np.fmax(1e2 * np.abs(claimed).max(axis=1), np.minimum(worth, 1e-2 * scales.states))
-    local = max(1e-7 * tol, 1e-17) * np.clip(present, 1e-9 * scales.states, scales.states)
+    least = np.fmax(np.fmin(1e-9 * scales.states, worth), 1e-100 * scales.states)
+    local = max(1e-7 * tol, 1e-17) * np.clip(present, least, scales.states)
     prices = samples.costates[:, [0, -1]] * samples.discounting[:, [0, -1], None]
     breaks, v = trajectory.breaks.tolist(), trajectory.variables
 

@@ -21,6 +21,7 @@ from ocp.solution.trajectory import Scales, Trajectory
 
 _FRACTIONS = (0.5, 0.15, 0.02, 0.85)  # of the way through the controls' ranges
 _STRETCHES = 10 ** np.arange(-1.5, 2.1, 0.5)  # of the length that the dynamics suggest for an open horizon
+_NEAR_TARGET, _AMPLE = 0.5, 10.0  # a relative violation, and a stretch
 _PIECES = 4  # of the horizon, each with its own controls
 _RUNAWAY = 1e9  # times its size: a state that grows so far has blown up
 _ROUGH = 1e-5  # the integrator's accuracy, relative to the states' sizes: a guess needs no more
@@ -57,7 +58,11 @@ def with_likely_horizon(scenario: Scenario, usual: Typical) -> Typical:
     lengths = [usual_values(scenario, stretch=stretch) for stretch in _STRETCHES.tolist()]
     runs = [(one, simulate(scenario, one, np.array([[f]]), one.variables)) for one in lengths for f in _FRACTIONS[:2]]
     finished = [(one, trial) for one, trial in runs if trial is not None]
-    return finished[_order(scenario, [trial for _, trial in finished])[0]][0] if finished else usual
+    if not finished:
+        return usual
+    length, trial = finished[_order(scenario, [trial for _, trial in finished])[0]]
+    # If none gets near the targets, the best is only the shortest. Too long a horizon is safer: it can reach them.
+    return length if trial.violation < _NEAR_TARGET else usual_values(scenario, stretch=_AMPLE)
 
 
 def _order(scenario: Scenario, trials: list[Trial]) -> Array:

@@ -47,9 +47,9 @@ def in_other_coordinates(scenario: Scenario, logarithms: tuple[int, ...]) -> tup
     """The controls that need it become powers, and these states logarithms."""
     chosen: dict[int, int] = {}  # for a control, which of the exponents is its smallest
     controls, exponents = _exponents(scenario.model)
-    values = call(exponents, scenario.p)[0] if controls else np.zeros(0)
+    values, harmless = call(exponents, scenario.p) if controls else np.zeros((2, 0))
     for i in np.argsort(values).tolist():
-        if 0 < values[i] < 1 and scenario.limits.control_lower[controls[i]] == 0:
+        if 0 < values[i] < 1 and not harmless[i] and scenario.limits.control_lower[controls[i]] == 0:
             chosen.setdefault(controls[i], i)
     if not (chosen or logarithms):
         return scenario, None
@@ -92,19 +92,34 @@ def _power_of(node: ca.SX, base: ca.SX, u: ca.SX, others: ca.SX) -> tuple[int, c
 
 @cached
 def _exponents(model: Model) -> tuple[list[int], ca.Function]:
-    """The powers of controls in the dynamics: each one's control, and p → their exponents. In the objective alone a
-    power keeps its control off zero, and does no harm."""
-    p, found = ca.SX.sym("p", len(model.parameters)), list[tuple[int, ca.SX]]()
+    """The powers of controls. Returns each one's control, and p → their exponents and whether they are harmless. One
+    is if it only adds to the objective at a constant price, as a utility does, for it keeps its control off zero."""
+    p, found = ca.SX.sym("p", len(model.parameters)), list[tuple[int, ca.SX, ca.SX]]()
     for flow in flows(model):
         if any(flow.function.instruction_id(k) in _POWERS for k in range(flow.function.n_instructions())):
             point = flow.symbols()._replace(p=p)
+            rates, running = flow.apply(point)[:2]
+            found += [(j, exponent, ca.SX(0)) for j, exponent, _ in _powers(rates, point)[1]]
+            opened, powers = _powers(running, point)
+            for j, exponent, symbol in powers:
+                price = ca.jacobian(opened, symbol)
+                varies = ca.depends_on(price, column([*point[:-1], *(other for _, _, other in powers)]))
+                found.append((j, exponent, ca.SX(0) if varies else model.sense * price > 0))
+    results = [column(power[i] for power in found) for i in (1, 2)]
+    return [j for j, _, _ in found], ca.Function("exponents", [p], results)
 
-            def note(node: ca.SX, operands: list[ca.SX], point: Point = point) -> None:
-                if power := _power_of(node, operands[0], point.u, ca.vertcat(point.t, point.x, point.v)):
-                    found.append(power)
 
-            rewritten([flow.apply(point).rates], note)
-    return [j for j, _ in found], ca.Function("exponents", [p], [column(exponent for _, exponent in found)])
+def _powers(expression: ca.SX, point: Point) -> tuple[ca.SX, list[tuple[int, ca.SX, ca.SX]]]:
+    """With a symbol in place of each power of a control; and each one's control, exponent and symbol."""
+    found: list[tuple[int, ca.SX, ca.SX]] = []
+
+    def rule(node: ca.SX, operands: list[ca.SX]) -> ca.SX | None:
+        if (power := _power_of(node, operands[0], point.u, ca.vertcat(point.t, point.x, point.v))) is None:
+            return None
+        found.append((*power, ca.SX.sym("power")))
+        return found[-1][2]
+
+    return rewritten([expression], rule)[0], found
 
 
 @cached
