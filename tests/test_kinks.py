@@ -82,7 +82,7 @@ def kink_at_the_end():
 
 
 def kink_in_a_constraint():
-    p, x, u = integrator(horizon=2)
+    p, _, u = integrator(horizon=2)
     p.subject_to(ca.fabs(u) <= 1)
     p.maximize((1 - p.time) * u)
     return p, 1.0

@@ -9,7 +9,9 @@ from ocp.collocation.job import Job
 from ocp.collocation.refinement import shortfall
 from ocp.evidence import causes
 from ocp.evidence.spikes import likely_impulses
+from ocp.evidence.state_constraints import TOUCHING
 from ocp.model.compiled import wall_count
+from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, finishing
 
 _ROUNDING = 1e-12  # of the objective's parts: sums over hundreds of points and the integrator are no better than this
@@ -36,6 +38,19 @@ def _spike(checked: Checked) -> str:
     return ""
 
 
+def _on_a_wall(checked: Checked, within: Array) -> str:
+    samples, model = checked.iterate.samples, checked.iterate.scenario.model
+    count = wall_count(model)
+    resting = (checked.iterate.residuals.excess[:, :, :count] > -TOUCHING).all(axis=1) & within[:, None]
+    for k, j in np.argwhere(resting & (samples.widths[:, None] > 0))[:1].tolist():
+        kink = model.controls[j - count].removeprefix("the side of ")
+        return (
+            f"From t = {samples.t[k, 0]:.6g} the path rests on {kink}, and the solver found no shadow prices that "
+            "confirm it there. Round the kink off to have the result checked."
+        )
+    return ""
+
+
 def _rounding(checked: Checked) -> str:
     report = checked.report
     floor = _ROUNDING * max(checked.iterate.residuals.gross, report.magnitude)
@@ -52,6 +67,7 @@ def _cause(job: Job, checked: Checked) -> str:
         causes.crossed_pole(samples, large)
         or causes.met_kink(samples, large)
         or (_spike(checked).strip() if wall_count(job.scenario.model) else "")
+        or _on_a_wall(checked, large)
         or causes.chatter(samples)
         or causes.infinite_slope(samples, large)
     )

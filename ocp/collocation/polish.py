@@ -67,11 +67,15 @@ def _attempts(job: Job, survey: Iterate) -> Iterator[Checked]:
     if not wall_count(job.scenario.model):
         yield from _from_survey(job, survey)
         return
-    sided = None
+    sided, values = None, list[float]()
     for sided in sided_surveys(job, survey):
-        yield from _from_survey(job, sided)
-        if find_spikes(sided.samples):  # they are the obstacle, whatever the sides
+        for checked in _from_survey(job, sided):
+            yield checked
+        # A narrower rounding that led to the same has nothing more to show. Spikes are the obstacle whatever the sides.
+        same = any(abs(checked.iterate.objective - value) < job.settings.tol * sided.magnitude for value in values)
+        if same or find_spikes(sided.samples):
             return
+        values.append(checked.iterate.objective)
     if sided is None:
         raise diagnosed(_NO_SIDES, "unconverged", survey)
 

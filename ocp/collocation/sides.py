@@ -22,6 +22,7 @@ from ocp.solution.result import Arc
 _NARROWINGS = 4
 _AT_KINKS, _AT_STEPS = 0.1, 0.3  # of the width, each time: a step must stay wide enough for the mesh to see it
 _LAYER = 3.0  # widths from a wall, within which a rounded path may be sliding along it
+_UNDECIDED = 0.05  # of the way from one branch to the other
 _BARRIER, _ITERATIONS = 1e-5, 80  # of IPOPT, for a narrower rounding
 _SIDED_BARRIER = 1e-4
 _PIECES, _HALF = 3, 0.49
@@ -97,6 +98,9 @@ def _read_sides(rounded: Iterate) -> tuple[list[list[Arc]], Array]:
     labels = np.where(np.isnan(above), "fixed", np.where(above > 0.5, "upper", "lower"))
     sides, crossings = [], []
     for j in range(count):
+        # Right on a wall, rounding decides the side. It stays the one from which the path came.
+        kept = np.where((np.abs(above[:, j] - 0.5) < _UNDECIDED) & sliding[:, j], 0, np.arange(len(mesh)))
+        labels[:, j] = labels[np.maximum.accumulate(kept), j]
         breaks = mesh.breaks.copy()
         for b in np.flatnonzero((labels[1:, j] != labels[:-1, j]) & mesh.divisible[1:] & mesh.divisible[:-1]) + 1:
             if mesh.step[b] == mesh.step[b - 1] and not sliding[b - 1 : b + 1, j].all():

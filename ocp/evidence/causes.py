@@ -259,9 +259,9 @@ def met_kink(samples: Samples, within: Array | None = None) -> str:
         place = f" where {found.expression} = {found.level[found.row]:.6g}" if found.expression else ""
         what = f"{found.names} meet{'s' * (len(found.hazard.unknowns) == 1)} a kink or step{place}"
     return _sentence(
-        f"{what},{found.when or ' at the last iterate'} (fabs, fmin, fmax, if_else or a table), and the solver needs "
-        "smooth equations. Write |u| as the sum of two controls that are at least 0, use a constraint or phases, or "
-        "round the kink off."
+        f"{what},{found.when or ' at the last iterate'} (fabs, fmin, fmax, if_else or a table), which this solve "
+        "could not take out. Use a constraint or phases, or round the kink off. Collocation takes out more kinks than "
+        "the sweep."
     )
 
 

@@ -53,13 +53,6 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
 
     # The objective is stationary at an optimum: an error ε in a condition of optimality costs only about ε².
     feasible, optimal = max(tol, 1e-11) ** 0.75, math.sqrt(tol)
-    if replayed.failed_at is None:
-        pieces = f"in {replayed.restarts + 1} pieces" if replayed.restarts else "in one pass"
-        states = _worst(
-            samples, replayed.difference * np.sqrt(residual_weights(samples)), feasible, f"integrated {pieces}, "
-        )
-    else:
-        states = Check(math.inf, feasible, f"the integration broke down after t = {replayed.failed_at:.6g}")
     weight = residual_weights(samples)
     stationarity = max(
         residuals.transversality * min(_DEEPEST * samples.discounting[-1, -1] / samples.discounting.max(), 1.0),
@@ -70,7 +63,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
         "objective": Check(
             difference / size, max(tol, 1e-11), f"integrating the control gives {replayed.objective:.12g}"
         ),
-        "states": states,
+        "states": _states(samples, replayed, feasible),
         "constraints": worst_violation(samples, residuals, feasible, replayed.excess),
         "adjoint": _worst(samples, residuals.costate * weight, optimal),
         "transversality": Check(
@@ -94,12 +87,21 @@ def with_replay(report: Report, samples: Samples, objective: float, tol: float) 
     detail = f"integrating the control gives {replayed.objective:.12g}"
     if not difference / report.magnitude <= checks["objective"].value:
         checks["objective"] = Check(difference / report.magnitude, checks["objective"].limit, detail)
+    states = _states(samples, replayed, checks["states"].limit)
+    checks["states"] = checks["states"] if states.passed else states
     if (excess := float(np.nanmax(replayed.excess, initial=0.0))) > checks["constraints"].limit:
         checks["constraints"] = Check(
             max(excess, checks["constraints"].value), checks["constraints"].limit, checks["constraints"].detail
         )
     error = report.error + max(difference - abs(report.replay.objective - objective), 0.0)
     return Report(Evidence(checks, replayed.objective), error, report.magnitude, replayed)
+
+
+def _states(samples: Samples, replayed: Replay, limit: float) -> Check:
+    if replayed.failed_at is not None:
+        return Check(math.inf, limit, f"the integration broke down after t = {replayed.failed_at:.6g}")
+    pieces = f"in {replayed.restarts + 1} pieces" if replayed.restarts else "in one pass"
+    return _worst(samples, replayed.difference * np.sqrt(residual_weights(samples)), limit, f"integrated {pieces}, ")
 
 
 def residual_weights(samples: Samples) -> Array:

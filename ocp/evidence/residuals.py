@@ -136,7 +136,9 @@ def measure(samples: Samples) -> Residuals:
         variables=variables,
         value=value,
         gap=gap,
-        end_gap=ends.gap + gross * float(np.minimum(variables, 1) @ variables) + tail_error(samples, motion),
+        end_gap=ends.gap
+        + gross * float(np.minimum(variables / ends.weights(), 1) @ variables)
+        + tail_error(samples, motion),
         tail_drift=motion,
         gross=gross,
     )
@@ -256,6 +258,16 @@ class _Ends:
         first, last = k[np.diff(step, prepend=-1)[k] != 0], k[np.diff(step, append=-1)[k] != 0]
         self.in_times[step[first]] -= H[first, 0]
         self.in_times[step[last] + 1] += H[last, -1]
+
+    def weights(self) -> Array:
+        """For each variable, the relative discount factor at the earliest time that it moves. The objective's
+        curvature in it is as small as that, so a slight gradient may lead a long way."""
+        scenario, v = self.samples.scenario, self.samples.trajectory.variables
+        weights = np.zeros(len(v))
+        if scenario.model.free_times.any():
+            boundary, variable, _ = time_slopes(scenario, v)
+            np.fmax.at(weights, variable, scenario.discounting(scenario.times(v)[boundary]))
+        return np.where(weights > 0, weights / self.samples.discounting.max(), 1.0)
 
     def variable_residuals(self) -> Array:
         """The part of the Lagrangian's gradient in each variable that its bounds do not account for."""

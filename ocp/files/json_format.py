@@ -275,7 +275,7 @@ def _restated(data: Any) -> Restated:
     groups = [array(found[name], f"the restated {name}", 3) for name in ("states", "controls", "costates")]
     logarithms = validation.whole_numbers(form["logarithms"], "the restated logarithms", 0, groups[0].shape[2] - 1)
     return Restated(
-        Form(tuple(logarithms.tolist())),
+        Form(tuple(logarithms.tolist()), validation.flag(form["relaxed"], "whether it was relaxed")),
         _with_solver_data(found, _breaks(found, "the restated breaks"), *groups),
     )
 

@@ -99,6 +99,7 @@ class Form:
     """The choices in restating a problem that the problem alone does not settle."""
 
     logarithms: tuple[int, ...] = ()  # of these states
+    relaxed: bool = False  # slacks stand for the controls' kinks in the dynamics too
 
 
 @dataclass(frozen=True, eq=False)

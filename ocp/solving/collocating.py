@@ -9,6 +9,7 @@ from ocp.errors import OutOfTime
 from ocp.evidence.causes import Diagnosis
 from ocp.evidence.finding import Failure, Finding, TinyStocks
 from ocp.evidence.tiny import tiny_stocks
+from ocp.model.compiled import wall_count
 from ocp.model.scenario import Scenario
 from ocp.runtime.calls import current, finishing
 from ocp.runtime.settings import Settings
@@ -18,7 +19,7 @@ from ocp.solving.restatement import restate
 
 
 def collocate(scenario: Scenario, settings: Settings, guess: Guess | None, guide: Guide | None = None) -> Finding:
-    """First in the usual form. If that shows stocks that become tiny, and falls short, then with their logarithms."""
+    """First in the usual form. If that falls short, then with the logarithms of stocks that become tiny, or relaxed."""
 
     def attempt(form: Form, may_restate: bool = False) -> Finding:
         restatement = restate(scenario, form)
@@ -32,10 +33,10 @@ def collocate(scenario: Scenario, settings: Settings, guess: Guess | None, guide
         with finishing():
             return restatement.finding(found, settings.tol)
 
-    def in_logarithms(states: tuple[int, ...]) -> Finding | None:
-        if states and settings.mesh is None and not current().expired:
+    def instead(form: Form) -> Finding | None:
+        if form != Form() and settings.mesh is None and not current().expired:
             with suppress(Failure, OutOfTime):
-                return attempt(Form(states))
+                return attempt(form)
         return None
 
     def accurate(found: Finding | None) -> bool:
@@ -44,13 +45,20 @@ def collocate(scenario: Scenario, settings: Settings, guess: Guess | None, guide
     try:
         found = attempt(Form(), may_restate=True)
     except TinyStocks as tiny:
-        return in_logarithms(tiny.states) or attempt(Form())
+        return instead(Form(tiny.states)) or attempt(Form())
     except Failure as failure:
-        unexplained = (
-            failure.last is not None and failure.reason == "unconverged" and not isinstance(failure, Diagnosis)
-        )
-        if unexplained and failure.last and (second := in_logarithms(tiny_stocks(failure.last.samples))):
+        unexplained = failure.reason == "unconverged" and not isinstance(failure, Diagnosis)
+        if unexplained and failure.last and (second := instead(Form(tiny_stocks(failure.last.samples)))):
             return second
         raise
-    second = None if accurate(found) else in_logarithms(tiny_stocks(found.samples))
-    return second if second and accurate(second) else found
+    if accurate(found):
+        return found
+    with finishing():
+        forms = Form(tiny_stocks(found.samples)), Form(relaxed=_has_fewer_walls_if_relaxed(scenario))
+    return next((second for second in map(instead, forms) if second and accurate(second)), found)
+
+
+def _has_fewer_walls_if_relaxed(scenario: Scenario) -> bool:
+    """A wall's multiplier is not unique where another constraint holds the path on it too. A slack's is bounded."""
+    usual, relaxed = (wall_count(restate(scenario, Form(relaxed=flag)).scenario.model) for flag in (False, True))
+    return relaxed < usual

@@ -146,7 +146,7 @@ class Restatement:
             controls, constraints = find_arcs(found.samples, found.residuals, found.exact, tol)
             labels = {constraint.label for flow in flows(model) for constraint in flow.constraints}
             arcs = dict(zip(model.controls, controls.values())), {k: v for k, v in constraints.items() if k in labels}
-            if not slides_on_a_step(found.samples, found.residuals.excess):
+            if self.form.relaxed or not slides_on_a_step(found.samples, found.residuals.excess):
                 report = with_replay(report, samples, found.objective, tol)
         return replace(
             found,
@@ -161,4 +161,4 @@ class Restatement:
 
 def restate(scenario: Scenario, form: Form) -> Restatement:
     changed, coordinates = in_other_coordinates(scenario, form.logarithms)
-    return Restatement(scenario, without_its_kinks(changed), form, coordinates)
+    return Restatement(scenario, without_its_kinks(changed, form.relaxed), form, coordinates)

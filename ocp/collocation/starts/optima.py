@@ -58,6 +58,7 @@ class Optima:
     waiting: list[Iterate] = field(default_factory=list)  # surveys
     met: list[Iterate] = field(default_factory=list)
     sources: list[Iterate] = field(default_factory=list)  # the surveys of accurate results, which may round off kinks
+    origins: list[Iterate] = field(default_factory=list)  # the first, rough surveys that led to those results
     listing_until: float = np.inf  # the work after which lesser optima are no longer polished
 
     def value(self, iterate: Iterate) -> float:
@@ -75,7 +76,7 @@ class Optima:
 
     def _known(self, survey: Iterate) -> bool:
         accurate = [checked.iterate for checked in self.polished if checked.accurate]
-        return any(_alike(survey, known) for known in accurate + self.sources)
+        return any(_alike(survey, known) for known in accurate + self.sources + self.origins)
 
     def polish(self, patience: float = np.inf) -> None:
         """Take the best of the waiting surveys to full accuracy. Only the first one's failure is raised. One that is
@@ -98,14 +99,16 @@ class Optima:
             if (work := min(job.settings.work, self.listing_until, sum(job.work) + _LISTING_WORK)) <= sum(job.work):
                 return
             job = replace(job, settings=replace(job.settings, work=work))
-        survey = climb(job, surveying.resolve(job, survey))
+        rough, survey = survey, climb(job, surveying.resolve(job, survey))
         if self._known(survey):
+            self.origins.append(rough)
             return
         if sum(job.work) > patience and not is_concave(survey.samples):
             self.waiting.append(survey)
             return
         self.polished.append((_with_idle_pulses_held(job, survey) if self.polished else None) or polish(job, survey))
         found = self.polished[-1].iterate
+        self.origins += [rough] * self.polished[-1].accurate
         if wall_count(job.scenario.model):  # the rounded survey's worth is not the problem's
             self.sources += [survey] * self.polished[-1].accurate
             return

@@ -25,7 +25,7 @@ _NARROWEST = 1e-3  # of a guard's range, as the size of its threshold
 class Roles(NamedTuple):
     """For each expression, what its growing would do."""
 
-    harmful: Array  # +1 if that never helps, −1 if it never harms, 0 if it may do either
+    harmful: Array  # +1 if that never helps, −1 if it never harms, 0 if it may do either; NaN to disregard it
     inequality: Array
 
 

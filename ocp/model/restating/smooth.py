@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from itertools import product
+from itertools import compress, product
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -28,6 +29,7 @@ from ocp.model.compiled import (
 )
 from ocp.model.restating.forms import Form, Roles, Scatter, choose_forms, guard_sizes
 from ocp.model.restating.kinks import Kink, find_kinks, may_have_kinks, without_kinks
+from ocp.model.restating.ramps import with_ramps
 from ocp.model.scenario import Scenario, with_values
 from ocp.model.typical import Typical, between, typical
 from ocp.runtime.arrays import Array, column
@@ -38,10 +40,17 @@ _CLEARANCE = 1e-8  # of that width: a path keeps so far from a step, or rounding
 _SLACK: tuple[Form, ...] = ("slack",)
 _WALLS: tuple[Form, ...] = ("wall", "step")
 Forms = tuple[tuple[Form, ...], ...]  # for each flow and then the ends, those of its kinks
+_AT_THE_END = "the excess over a kink at the end"
 
 
-def without_its_kinks(scenario: Scenario) -> Scenario:
-    """The scenario itself, if it has none."""
+class _Names(NamedTuple):
+    slacks: list[str]
+    sides: list[str]
+
+
+def without_its_kinks(scenario: Scenario, relaxed: bool = False) -> Scenario:
+    """The scenario itself, if it has none. A `relaxed` one takes it on trust that no slack helps through the dynamics,
+    which only the solution can confirm."""
     model = scenario.model
     if not any(kinks for _, _, kinks in _parts(model)):
         return scenario
@@ -49,7 +58,9 @@ def without_its_kinks(scenario: Scenario) -> Scenario:
     for flow, (symbols, rows, kinks) in zip([*flows(model), None], _parts(model)):
         scatter = _ends_scatter(scenario, usual, symbols) if flow is None else _scatter(scenario, usual, flow, symbols)
         forms.append(
-            choose_forms(rows, kinks, _roles(scenario, usual, flow), scatter, flow is not None) if kinks else ()
+            choose_forms(rows, kinks, _roles(scenario, usual, flow, relaxed), scatter, flow is not None)
+            if kinks
+            else ()
         )
         reach, threshold = guard_sizes(kinks, scatter) if kinks else np.zeros((2, 0))
         sizes.append((reach, threshold * [_STEP_ROUNDING if form == "step" else _ROUNDING for form in forms[-1]]))
@@ -74,8 +85,9 @@ def _parts(model: Model) -> list[tuple[list[ca.SX], ca.SX, list[Kink]]]:
             parts.append(([], ca.SX(), []))
             continue
         symbols = function.sx_in()
-        rows, unknowns = ca.vertcat(*function.call(symbols)), symbols[int(function is not model.ends) : -1]
-        parts.append((symbols, rows, find_kinks([rows], ca.vertcat(*unknowns))))
+        unknowns = ca.vertcat(*symbols[int(function is not model.ends) : -1])
+        rows = with_ramps(ca.vertcat(*function.call(symbols)), unknowns)
+        parts.append((symbols, rows, find_kinks([rows], unknowns)))
     return parts
 
 
@@ -114,7 +126,7 @@ def _ends_scatter(scenario: Scenario, usual: Typical, symbols: list[ca.SX]) -> S
     return Scatter(ca.vertcat(*symbols), np.hstack(values), unknowns, unknowns)
 
 
-def _roles(scenario: Scenario, usual: Typical, flow: Flow | None) -> Roles:
+def _roles(scenario: Scenario, usual: Typical, flow: Flow | None, relaxed: bool) -> Roles:
     model = scenario.model
     limiting = np.array([not c.equality for c in model.end_constraints], dtype=bool)
     at_ends = Roles(np.append(-model.sense, limiting), np.append(False, limiting))
@@ -126,13 +138,30 @@ def _roles(scenario: Scenario, usual: Typical, flow: Flow | None) -> Roles:
         slopes = _ends_scatter(scenario, usual, symbols).of(ca.jacobian(ca.vertcat(*model.ends(*symbols)), symbols[2]))
         slopes = slopes.reshape(_POINTS, len(integrals), -1)
         integrals = ((slopes == 0) | (slopes * at_ends.harmful > 0)).all(axis=(0, 2)) * 1.0
-    harmful = np.concatenate([np.zeros(len(model.states)), [-model.sense], integrals, ~equalities(flow)])
+    rates = np.full(len(model.states), np.nan if relaxed else 0.0)
+    harmful = np.concatenate([rates, [-model.sense], integrals, ~equalities(flow)])
     return Roles(harmful, np.append(np.zeros(len(harmful) - len(flow.constraints), dtype=bool), ~equalities(flow)))
+
+
+def _slot_names(model: Model, forms: Forms, kind: tuple[Form, ...]) -> list[str]:
+    """For each slack or side, its kink in the user's words. The flows share them, and the first names it."""
+    names: dict[int, str] = {}
+    for (symbols, _, kinks), own in zip(_parts(model), forms[:-1]):
+        for slot, kink in enumerate(kink for kink, form in zip(kinks, own) if form in kind):
+            point = Point(*symbols)
+            used = ca.which_depends(kink.guard, ca.vertcat(point.x, point.u), 1, False)
+            words = " and ".join(compress([*model.states, *model.controls], used))
+            names.setdefault(slot, f"the kink in {words or 'a variable'}")
+    return list(names.values())
 
 
 @cached
 def _smoothed(model: Model, forms: Forms) -> Model:
-    slacks, sides = (max(sum(map(own.count, kind)) for own in forms[:-1]) for kind in (_SLACK, _WALLS))
+    names = _Names(
+        [f"the excess over {name}" for name in _slot_names(model, forms, _SLACK)],
+        [f"the side of {name}" for name in _slot_names(model, forms, _WALLS)],
+    )
+    slacks, sides = map(len, names)
     extra = forms[-1].count("slack")
     y, s, w = ca.SX.sym("y", slacks), ca.SX.sym("side", sides), ca.SX.sym("w", extra)
     y_sizes, w_sizes, widths = (ca.SX.sym("size", count) for count in (slacks, extra, sides))
@@ -140,7 +169,7 @@ def _smoothed(model: Model, forms: Forms) -> Model:
 
     laws: dict[Flow | Jump, Flow | Jump] = {}
     for flow, part, own in zip(flows(model), _parts(model), forms):
-        laws[flow] = _flow(flow, part, own, y, s, hidden)
+        laws[flow] = _flow(flow, part, own, y, s, hidden, names)
     for jump in steps_by_law(model).keys() - laws.keys():
         t, x, v, p = jump.function.sx_in()
         laws[jump] = Jump(jump_function(t, x, v, ca.vertcat(p, hidden), *jump.function(t, x, v, p)))
@@ -148,9 +177,8 @@ def _smoothed(model: Model, forms: Forms) -> Model:
     symbols, rows, kinks = _parts(model)[-1]
     first, last, integrals, v, own_p = symbols = symbols or model.ends.sx_in()
     rows = rows if kinks else ca.vertcat(*model.ends(*symbols))
-    terminal, limiting, constraints = _treated(rows, 1, model.end_constraints, kinks, forms[-1], w, ca.SX(), ca.SX())[
-        :3
-    ]
+    treated = _treated(rows, 1, model.end_constraints, kinks, forms[-1], w, [_AT_THE_END] * extra, ca.SX(), ca.SX())
+    terminal, limiting, constraints = treated[:3]
     t, p, all_v = ca.SX.sym("t"), ca.vertcat(own_p, hidden), ca.vertcat(v, w)
     limits, (x_guess, u_guess) = Limits(*model.limits.call([own_p])), model.guesses(t, own_p)
     limits = limits._replace(
@@ -160,14 +188,11 @@ def _smoothed(model: Model, forms: Forms) -> Model:
         variable_upper=ca.vertcat(limits.variable_upper, math.inf * ca.SX.ones(extra)),
     )
 
-    def names(what: str, count: int) -> list[str]:
-        return [f"the {what} of kink {i + 1}" for i in range(count)]
-
     return replace(
         model,
-        controls=(*model.controls, *names("excess", slacks), *names("side", sides)),
-        variables=(*model.variables, *names("final excess", extra)),
-        parameters={**model.parameters, **dict.fromkeys(names("size", hidden.numel()), math.nan)},
+        controls=(*model.controls, *names.slacks, *names.sides),
+        variables=(*model.variables, *[_AT_THE_END] * extra),
+        parameters={**model.parameters, **{f"hidden size {i}": math.nan for i in range(hidden.numel())}},
         steps=tuple(replace(step, law=laws[step.law]) for step in model.steps),
         end_constraints=constraints,
         limits=ca.Function("limits", [p], list(limits)),
@@ -183,17 +208,25 @@ def _smoothed(model: Model, forms: Forms) -> Model:
 
 
 def _flow(
-    flow: Flow, part: tuple[list[ca.SX], ca.SX, list[Kink]], forms: tuple[Form, ...], y: ca.SX, s: ca.SX, hidden: ca.SX
+    flow: Flow,
+    part: tuple[list[ca.SX], ca.SX, list[Kink]],
+    forms: tuple[Form, ...],
+    y: ca.SX,
+    s: ca.SX,
+    hidden: ca.SX,
+    names: _Names,
 ) -> Flow:
     symbols, rows, kinks = part
     typed = Point(*symbols) if symbols else flow.symbols()
     rows, count = rows if kinks else ca.vertcat(*flow.apply(typed)), s.numel()
     widths, own = hidden[hidden.numel() - count :, :], rows.numel() - len(flow.constraints)
-    others, path, constraints, guards, walls = _treated(rows, own, flow.constraints, kinks, forms, y, s, widths)
+    others, path, constraints, guards, walls = _treated(
+        rows, own, flow.constraints, kinks, forms, y, names.slacks, s, widths
+    )
     # The walls come first, and every flow has as many.
     spare = count - len(walls)
     path = ca.vertcat(column([*walls, *[-math.inf] * spare]), path)
-    constraints = (*(Constraint(f"the side of kink {i + 1}") for i in range(count)), *constraints)
+    constraints = (*map(Constraint, names.sides), *constraints)
     nx, point = typed.x.numel(), typed._replace(u=ca.vertcat(typed.u, y, s), p=ca.vertcat(typed.p, hidden))
     equations = Equations._make([*ca.vertsplit(others, [0, nx, nx + 1, own]), path])
     observed = Observed(*flow.observe(*typed))
@@ -217,6 +250,7 @@ def _treated(
     kinks: list[Kink],
     forms: tuple[Form, ...],
     slacks: ca.SX,
+    names: list[str],
     sides: ca.SX,
     widths: ca.SX,
 ) -> tuple[ca.SX, ca.SX, tuple[Constraint, ...], list[ca.SX], list[ca.SX]]:
@@ -246,7 +280,7 @@ def _treated(
         used = [branch for branch in branches if ca.depends_on(row, branch)]
         for values in product((0, 1), repeat=len(used)):
             limiting.append((ca.substitute(row, column(used), column(values)) if used else row, constraint))
-    limiting += [(excess, Constraint(f"the excess of kink {i + 1}")) for i, excess in enumerate(excesses)]
+    limiting += zip(excesses, map(Constraint, names))
     if branches:  # they have no effect on these, but may still occur in them
         others = ca.substitute(others, column(branches), ca.SX.zeros(len(branches)))
     return others, column(row for row, _ in limiting), tuple(constraint for _, constraint in limiting), guards, walls
