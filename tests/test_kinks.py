@@ -7,10 +7,13 @@ import numpy as np
 import pytest
 
 import ocp
+from ocp.collocation.solver import solve_by_collocation
 from ocp.model.compiled import wall_count
 from ocp.model.restating.smooth import without_its_kinks
 from ocp.model.scenario import bind
-from ocp.solution.result import Arc
+from ocp.runtime.settings import Settings
+from ocp.solution.result import Arc, Form
+from ocp.solving.restatement import restate
 from tests.examples import integrator
 
 
@@ -88,6 +91,23 @@ def kink_in_a_constraint():
     return p, 1.0
 
 
+def two_prices_by_if_else():
+    p, _, u = integrator(lower=0, upper=3, horizon=2)
+    p.maximize(ca.if_else(u > 1, 2, 2 * u) - (0.5 + p.time) * u)
+    return p, 1.125
+
+
+def storage_with_losses():
+    """Fill it while the price is low, keep it full, and empty it while the price is high."""
+    p = ocp.Problem()
+    p.state("x", initial=0, lower=0, upper=0.4)
+    u = p.control("u", lower=-1, upper=1)
+    p.horizon(4)
+    p.dynamics(x=ca.if_else(u > 0, 0.8 * u, u / 0.8))
+    p.maximize(-p.table([0, 1, 2, 3], [1, 2.5, 2.4, 4], "steps") * u - u**2 / 10)
+    return p, -0.5 - 0.025 + 4 * 0.32 - 0.01024
+
+
 def nested_kinks():
     p, _, u = integrator(lower=-5, upper=5, horizon=2)
     p.maximize(ca.fmax(ca.fmin(u, p.time), -1) - u**2 / 2)
@@ -105,6 +125,8 @@ CASES = [
     hockey_stick,
     kink_at_the_end,
     kink_in_a_constraint,
+    two_prices_by_if_else,
+    storage_with_losses,
     nested_kinks,
 ]
 
@@ -121,7 +143,14 @@ def test_the_optimum_in_the_users_own_names(case):
 
 @pytest.mark.parametrize(
     ("case", "slacks", "walls"),
-    [(least_fuel, 1, 0), (bonus_above_a_quota, 0, 1), (kink_in_a_constraint, 0, 0), (hockey_stick, 0, 1)],
+    [
+        (least_fuel, 1, 0),
+        (two_prices_by_if_else, 1, 0),
+        (threshold_dose, 0, 1),
+        (bonus_above_a_quota, 0, 1),
+        (kink_in_a_constraint, 0, 0),
+        (hockey_stick, 0, 1),
+    ],
 )
 def test_a_slack_stands_in_only_where_that_is_exact(case, slacks, walls):
     model = without_its_kinks(bind(case()[0])).model
@@ -147,3 +176,16 @@ def test_a_path_held_on_the_wrong_side_fails_its_check(monkeypatch):
     monkeypatch.setattr("ocp.collocation.sides._read_sides", lambda _: ([[Arc("lower", 0.0, 1.0)]], np.zeros(0)))
     with pytest.raises(ocp.SolveError, match="These checks fail: hamiltonian"):
         ocp.solve(p, starts=0)
+
+
+@np.errstate(all="ignore")  # as within any public function
+def test_a_relaxed_form_that_cheats_fails_its_checks():
+    """Here more of the ramp helps, so a slack in its place outgrows it."""
+    p, x, u = integrator(lower=0, upper=2)
+    p.dynamics(x=(ramp := ca.fmax(u - 1, 0)))
+    p.maximize(-(u**2) / 10 - ramp**2 / 4, terminal=x)
+    relaxed = restate(bind(p), Form(relaxed=True))
+    found = solve_by_collocation(relaxed.scenario, Settings(1e-8, starts=0), None)
+    assert found.objective == pytest.approx(1)
+    assert not relaxed.finding(found, 1e-8).report.evidence.passed
+    assert ocp.solve(p).objective == pytest.approx(0.35, rel=1e-8)

@@ -41,7 +41,7 @@ def graded(job: Job, survey: Iterate) -> Checked:
     for _ in range(_ROUNDS):
         mesh = regraded(iterate, ratio, job.settings.degree)
         if (longer := lengthened(iterate, mesh, job.settings.accuracy / 10)) is not None:
-            mesh, guess, least = longer, held(guess), math.inf
+            mesh, guess, least = longer, replace(held(iterate), scales=guess.scales), math.inf
         if (solved := _solve(job, mesh, guess, iterate, best is not survey)) is None:
             break
         iterate, guess, ratio = solved, solved.trajectory, _shortfall(solved, tol)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ocp.collocation.mesh import Knot, Mesh
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.model.corners import find_corners
+from ocp.model.corners import find_corners, is_autonomous
 from ocp.model.typical import LONGEST
+from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
@@ -17,6 +18,7 @@ _DECAYING = 3.0  # the fall of the drift over the last quarter of the horizon fr
 _OVERSHOOT = 1.3  # on the time that this rate predicts, since one more lengthening costs a whole solve
 _DEAR = 150  # intervals, from which on such a solve costs more than a horizon that is too long
 _MOVING = 1e-2  # a drift that still needs intervals as short as those before it; less gets a few long ones
+_AT_REST = 1e-3  # of the speed before the tail
 _FEW, _MOST = 12, 2000  # new intervals
 
 
@@ -28,8 +30,7 @@ def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
         return None
     cut, extra = mesh.breaks[-2], mesh.span
     # If the motion is dying away, go just far enough at its present rate of decay.
-    speed = np.abs(samples.terms.rates / iterate.trajectory.scales.states).max(axis=(1, 2)) / scenario.discount
-    earlier = speed[:-1][samples.t[:-1, -1] > cut - mesh.span / 4].max()
+    earlier = _speed(iterate)[:-1][samples.t[:-1, -1] > cut - mesh.span / 4].max()
     if earlier > _DECAYING * motion and len(mesh) > 8:
         extra = np.clip(
             _OVERSHOOT * np.log(motion / accuracy * 3) / np.log(earlier / motion) * mesh.span / 4,
@@ -55,9 +56,27 @@ def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
     return mesh.select(np.concatenate([np.arange(last + 1), np.full(len(added) + 1, last), [last + 1]]), breaks, knots)
 
 
-def held(trajectory: Trajectory) -> Trajectory:
-    """With its tail at the values just before it. The tail's implicit step can have far roots that no path reaches."""
+def held(iterate: Iterate) -> Trajectory:
+    """A guess for a longer mesh, which stays at the values just before the tail, or at those of an earlier rest.
+
+    The tail's implicit step can have far roots, and a path may leave its steady state only to reach one.
+    """
+    trajectory, speed, mesh = iterate.trajectory, _speed(iterate), iterate.mesh
+    last = len(mesh) - 2
+    if is_autonomous(iterate.scenario.model.steps[-1].flow):
+        speed = np.where(mesh.divisible & (mesh.step == mesh.step[-1]), speed, np.inf)
+        last = int(speed.argmin()) if speed.min() < _AT_REST * min(speed[last], 1.0) else last
     curves = {name: getattr(trajectory, name).copy() for name in ("states", "controls", "costates")}
     for coefficients in curves.values():
-        coefficients[-1, 0] = polynomials.at_ends(coefficients[-2:-1])[0]
+        values = polynomials.at_ends(coefficients[[last]])[0]
+        coefficients[last + 1 :] = 0
+        coefficients[last + 1 :, 0] = values
     return replace(trajectory, **curves)
+
+
+def _speed(iterate: Iterate) -> Array:
+    """For each interval, the states' relative change in a time 1/δ at their present rates."""
+    return (
+        np.abs(iterate.samples.terms.rates / iterate.trajectory.scales.states).max(axis=(1, 2))
+        / iterate.scenario.discount
+    )

@@ -215,7 +215,7 @@ def _lengthen(state: _State, iterate: Iterate, ratio: Array) -> bool:
     if lengthened(iterate, iterate.mesh, stillness) is None:
         return False
     state.mesh = lengthened(iterate, refine(iterate, iterate.mesh, ratio, state.degrees), stillness) or state.mesh
-    state.guess = held(state.guess)
+    state.guess = held(iterate)
     return True
 
 

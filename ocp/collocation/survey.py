@@ -172,7 +172,7 @@ def resolve(job: Job, survey: Iterate) -> Iterate:
         if job.may_restate and (tiny := tiny_stocks(survey.samples, survey.magnitude)):
             raise TinyStocks(tiny)
         longer = lengthened(survey, survey.mesh, _STILL)
-        if longer is not None and (attempt := solved_again(job, longer, survey, held(survey.trajectory))) is not None:
+        if longer is not None and (attempt := solved_again(job, longer, survey, held(survey))) is not None:
             survey = attempt
             continue
         residuals = survey.residuals

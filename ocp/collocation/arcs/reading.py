@@ -45,7 +45,7 @@ def read_survey(survey: Iterate) -> Plan:
     active = _pressed(survey)
     scale = survey.trajectory.scales.controls
     at_lower, at_upper = (at[:, 0] for at in at_bounds(survey, survey.trajectory.controls[:, :1]))
-    active &= servable(survey, ~(at_lower | at_upper) & samples.free)
+    active = _held(active, servable(survey, ~(at_lower | at_upper) & samples.free))
     labels = control_labels(samples, at_lower, at_upper, active)
     concave, convex = _curvature(survey, ~(at_lower | at_upper))
     # Where H is all but linear in a control, its best response is mostly noise, and it behaves as a singular one.
@@ -87,6 +87,15 @@ def read_survey(survey: Iterate) -> Plan:
         constraints[j] = _up_to_crossings(constraints[j], controls[j - walls], mesh)
     plan = Plan(controls, constraints, concave)
     return plan.moving(*lifts(survey, plan))
+
+
+def _held(pressed: Array, able: Array) -> Array:
+    """Where a control holds a constraint, and does not just switch to its bound as the path comes to rest on it."""
+    held = pressed & able
+    for j in np.flatnonzero((pressed & ~able).any(axis=0)):
+        for run in runs(held[:, j])[:-1]:
+            held[run.first : run.stop, j] &= run.stop - run.first > _SKIPPED or not pressed[run.stop, j]
+    return held
 
 
 def _up_to_crossings(arcs: list[Arc], sides: list[Arc], mesh: Mesh) -> list[Arc]:

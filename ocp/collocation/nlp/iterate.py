@@ -191,6 +191,8 @@ class Iterate:
 
     @property
     def error(self) -> float:
+        if not (self.outcome.succeeded or self.outcome.multipliers[1:].any()):
+            return np.inf  # IPOPT stopped while it only sought a feasible point, and without prices nothing shows
         return float(self.errors.sum() + self.residuals.end_gap / self.magnitude)
 
     def sensitivities(self) -> Array:
