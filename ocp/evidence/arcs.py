@@ -38,10 +38,10 @@ def runs(labels: Array, offset: int = 0) -> list[Run]:
 def joined(arcs: list[Arc]) -> list[Arc]:
     """Without arcs of no length, and with neighbours of a kind made one."""
     result: list[Arc] = []
-    for arc in arcs:
+    for arc in (arc for arc in arcs if arc.end > arc.start):
         if result and result[-1].kind == arc.kind and result[-1].end == arc.start:
             result[-1] = Arc(arc.kind, result[-1].start, arc.end)
-        elif arc.end > arc.start:
+        else:
             result.append(arc)
     return result
 
