@@ -20,7 +20,7 @@ from ocp.collocation.checked import Checked, check, estimated_flaw, promising
 from ocp.collocation.diagnosis import diagnosed
 from ocp.collocation.horizon import held, lengthened
 from ocp.collocation.job import Job
-from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mesh, Status, density_of
+from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mesh, Mode, Status, density_of
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.sides import on_a_wrong_side
@@ -227,8 +227,9 @@ def _unties(iterate: Iterate, plan: Plan) -> bool:
 
 
 def _may_revise(job: Job, state: _State, iterate: Iterate, plan: Plan) -> bool:
-    # Solves that succeed on arcs are far smaller than those on a graded mesh, so only failures end the revisions early.
-    if len(job.failures) > state.failures and sum(job.work) - state.began > _REVISING_WORK:
+    # Solves that succeed on arcs are smaller than those on a graded mesh, but singular arcs among many gain too slowly.
+    slow = iterate.mesh.junctions.sum() > MANY_JUNCTIONS and (iterate.mesh.modes == Mode.SINGULAR).any()
+    if (slow or len(job.failures) > state.failures) and sum(job.work) - state.began > _REVISING_WORK:
         return False
     return state.revisions[plan.layout(iterate.mesh)] < _MOST_REPEATS and state.revisions.total() < _MOST_REVISIONS
 

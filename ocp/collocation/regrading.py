@@ -17,7 +17,8 @@ from ocp.collocation.mesh import Knot, Mesh, Mode, Status, serving, split
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import degrees_and_pieces, merged
 from ocp.collocation.sides import steps_among_walls, with_crossings
-from ocp.evidence.linearity import needless_bounds, uncrossable_bounds
+from ocp.collocation.switches import decided, with_decided
+from ocp.evidence.linearity import linear_controls, needless_bounds, uncrossable_bounds
 from ocp.model.compiled import equalities, wall_count
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
@@ -30,12 +31,14 @@ _HALVING = 16.0  # the fall of a line's error when its interval is halved
 _QUIET = 2e-3  # of the target: two such intervals may be one
 _LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of the control near them
 _PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-8  # a multiplier's relative worth; the slacks of a touch, and of a ride
+_ROUNDING = 1e-9  # of a switching function
 _OVERSHOOT = 2e-7  # a relative violation
 
 
 class _Behaviour(NamedTuple):
     """Each is indexed [interval, control] or [interval, constraint]."""
 
+    sides: Array  # ±1 where the control is at the bound that its switching function asks for
     inside: Array  # the control is off its bounds
     curved: Array  # H is strictly concave in it
     binding: Array  # the constraint
@@ -49,13 +52,19 @@ def regraded(iterate: Iterate, ratio: Array, degree: int | None) -> Mesh:
     A polynomial may ring where the objective is flat. So a line comes first, and stays if halving it will do.
     """
     mesh, found = iterate.mesh, _behaviour(iterate)
+    walls = wall_count(iterate.scenario.model)
+    constrained = (found.binding | found.unsteady[:, mesh.modes.shape[1] :]).any(axis=1) | bool(walls or degree)
+    settled = decided(iterate, found.sides * linear_controls(iterate.samples), constrained)
+    placed = (mesh.knots[:-1] == Knot.JUNCTION) | (mesh.knots[1:] == Knot.JUNCTION)
+    ratio = np.where(settled.switching() & ~placed, np.minimum(ratio, 1.0), ratio)  # a junction will mend those
     # A mesh of arcs has its junctions at breaks, so all of it is smooth.
     failing, was_smooth = ratio > 1, (mesh.degree > _ROUGH) | mesh.exact
     unsteady = found.unsteady.any(axis=1)
     rough = found.changing.any(axis=1) | (unsteady & found.inside.any(axis=1) & ~was_smooth)
     halved = failing & ~rough & (mesh.degree == _ROUGH) & (ratio < _HALVING)
+    leaving = (found.changing[:, : found.inside.shape[1]] & ~found.inside).any(axis=1)
     untried = (mesh.degree < _ROUGH) & (found.inside & ~found.curved).any(axis=1)
-    smooth = mesh.divisible & np.where(failing, ~rough & ~halved & ~untried, was_smooth)
+    smooth = mesh.divisible & np.where(failing, ~rough & ~halved & ~untried, was_smooth & ~leaving)
 
     raised, pieces = degrees_and_pieces(iterate, mesh, ratio, (_ROUGH + 1, _HIGHEST))
     degrees = np.where(smooth, np.where(was_smooth, np.maximum(raised, _ROUGH + 1), _ROUGH + 1), _ROUGH)
@@ -63,7 +72,6 @@ def regraded(iterate: Iterate, ratio: Array, degree: int | None) -> Mesh:
     pieces = np.select([rough & failing, halved, was_smooth], [cuts, 2, pieces], 1).astype(int)
 
     modes, status = _modes(iterate, found, smooth)
-    walls = wall_count(iterate.scenario.model)
     mesh = with_crossings(mesh, found.binding[:, :walls], steps_among_walls(iterate))
     mesh = replace(
         mesh,
@@ -76,18 +84,9 @@ def regraded(iterate: Iterate, ratio: Array, degree: int | None) -> Mesh:
     jumps = np.where(rough & failing & ~was_smooth, _jumps(iterate, found), np.nan)
     finer, parent = split(mesh, np.where(np.isnan(jumps), pieces, 3))
     finer = _around(finer, parent, mesh, jumps)
-    return _without_slivers(
-        merged(
-            finer,
-            (
-                (ratio < _QUIET)
-                & (modes != Mode.SINGULAR).all(axis=1)
-                & (modes != Mode.FREE).all(axis=1)
-                & (iterate.mesh.degree == _ROUGH)
-                & ~unsteady
-            )[parent],
-        )
-    )
+    quiet = (ratio < _QUIET) & np.isin(modes, (Mode.SINGULAR, Mode.FREE), invert=True).all(axis=1) & ~unsteady
+    finer = _without_slivers(merged(finer, (quiet & (iterate.mesh.degree == _ROUGH))[parent]))
+    return with_decided(finer, iterate, settled)
 
 
 def _jumps(iterate: Iterate, found: _Behaviour) -> Array:
@@ -128,7 +127,7 @@ def _behaviour(iterate: Iterate) -> _Behaviour:
     lower, upper = (at & samples.free[:, None] for at in at_bounds(iterate, samples.controls))
     sides = np.asarray(upper.all(axis=1) * 1 - lower.all(axis=1))
     # A control that rests on a bound against its switching function has a switch to come.
-    leaving = (sides[:, None] * iterate.residuals.switching < 0).any(axis=1)
+    leaving = (sides[:, None] * iterate.residuals.switching < -_ROUNDING).any(axis=1)
     binding, partly = _constraints(iterate)
     touching = (lower | upper).any(axis=1) | _held_back(iterate)
     kinds, changing = (
@@ -146,7 +145,7 @@ def _behaviour(iterate: Iterate) -> _Behaviour:
     differs[fixed] = False
     differs[fixed, :count] = (singular[1:] | singular[:-1])[fixed]
     unsteady = changing | np.pad(differs, ((0, 1), (0, 0))) | np.pad(differs, ((1, 0), (0, 0)))
-    return _Behaviour(inside, curved, binding, changing, unsteady)
+    return _Behaviour(sides * ~leaving, inside, curved, binding, changing, unsteady)
 
 
 def _held_back(iterate: Iterate) -> Array:
@@ -205,6 +204,9 @@ def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, A
     modes = np.where(chosen, modes, mesh.modes)
 
     status = np.where(mesh.divisible[:, None], Status.STRAIGHTENED, np.full(mesh.status.shape, Status.INEQUALITY))
+    # Where a mixed constraint plainly binds, it is an equality. Under a barrier its control would ring.
+    firm = found.binding & ~found.unsteady[:, count:] & ~pure
+    firm[:, : wall_count(iterate.scenario.model)] = False
     able, room = found.inside & steady[:, :count], rooms(iterate)
     for flow, group in iterate.samples.flow_groups():
         k, acting, equality = group.intervals, reach(flow).controls, equalities(flow)
@@ -220,5 +222,7 @@ def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, A
             served = serving(np.where(regular.any(axis=1, keepdims=True), regular, servers), room[i])
             modes[i, list(served.values())] = Mode.FREE
             status[i, np.flatnonzero(row)[servers.any(axis=1)]] = Status.INEQUALITY
+            own = np.flatnonzero(row)[list(served)]
+            status[i, own[firm[i, own]]] = Status.ACTIVE
     status[needless_bounds(iterate.samples)] = Status.IGNORED
     return modes, status

@@ -18,7 +18,6 @@ _SMOOTHING = (1e-5, 1e-9, 60)
 _RETRIES = ((1e-5, _TOLERANCE, 100), (1e-3, 1e-8, 100))
 _RETRYING_WORK = 1e5  # a quarter of a second or so; a graded mesh is the surer use of more
 _HOPEFUL = 1e-5  # the relative error of a failed solve that was near its end
-_FEW_SINGULAR, _USABLE = 0.1, 1e-3
 _ONE_RETRY = (1e-5, _TOLERANCE, 40)  # among many junctions, one that is wrong will stall any solve
 
 
@@ -31,9 +30,7 @@ def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient:
     if iterate.outcome.succeeded or job.exhausted or not patient:
         return iterate if iterate.outcome.succeeded else None
     if mesh.junctions.sum() > MANY_JUNCTIONS:
-        if (mesh.modes == Mode.SINGULAR).any(axis=1).mean() < _FEW_SINGULAR and estimated_flaw(iterate) < _USABLE:
-            return iterate  # the arcs that held it up are for the next revision
-        if not iterate.error < _HOPEFUL:
+        if (mesh.modes == Mode.SINGULAR).any() and not iterate.error < _HOPEFUL:
             return None
         iterate = job.solve(mesh, guess, replace(job.effort(mesh, *_ONE_RETRY), brisk=True))
         return iterate if iterate.outcome.succeeded else None

@@ -1,5 +1,9 @@
 """The graded mesh must reach the accuracy of the arcs without them."""
 
+import math
+
+import casadi as ca
+import numpy as np
 import pytest
 
 import ocp
@@ -22,5 +26,18 @@ def test_a_mixed_constraint_holds_between_the_points(monkeypatch):
     p.subject_to(u <= x)
     p.maximize((1 - p.time) * u)
     s = ocp.solve(p, starts=0)
-    assert s.objective == pytest.approx(2.718281828459045 - 2, rel=1e-8)
+    assert s.objective == pytest.approx(math.e - 2, rel=1e-8)
     assert s.evidence.checks["constraints"].passed
+
+
+def test_switches_among_singular_arcs(monkeypatch):
+    """x follows each step of its target as fast as it can, centred on the step. v is on while its cost is negative."""
+    monkeypatch.setattr("ocp.collocation.polish._on_arcs", lambda *_: None)
+    p, x, _ = integrator(lower=-1, upper=1, horizon=12)
+    v = p.control("v", lower=0, upper=1)
+    target = p.table(np.arange(12.0), 0.3 * (np.arange(12) % 2), "steps")
+    p.minimize((x - target) ** 2 + ca.sin(3 * p.time) * v)
+    s = ocp.solve(p, starts=0)
+    negative = 5 * 2 / 3 + (1 - math.cos(36 - 11 * math.pi)) / 3
+    assert s.objective == pytest.approx(11 * 2 * 0.15**3 / 3 - negative, rel=1e-8)
+    assert len(s.arcs["v"]) == 12

@@ -1,5 +1,6 @@
 """Junctions among the corners of a data series."""
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.integrate import quad
@@ -38,3 +39,16 @@ def test_a_cap_that_binds_on_and_off():
     crossings = t[:-1] + np.clip((1.1 - price[:-1]) / np.diff(price), 0, 1)
     exact = quad(rent, 0, 24, points=np.union1d(t, crossings), limit=200)[0]
     assert ocp.solve(p, starts=0).objective == pytest.approx(exact, rel=1e-9)
+
+
+def test_a_floor_that_is_ridden_briefly_each_season():
+    """The stock is sold when the price peaks, and a survey sees only that it touches its floor."""
+    p = ocp.Problem()
+    x, E = p.state("x", initial=0.6, lower=0.55), p.control("E", lower=0, upper=1.16)
+    p.horizon(12)
+    p.dynamics(x=1.42 * x * (1 - x) - E * x)
+    p.maximize((1 + 0.3 * ca.cos(2 * np.pi * p.time)) * E * x - 0.18 * E, discount=0.06)
+    s = ocp.solve(p, starts=0)
+    rides = [arc for arcs in s.constraint_arcs.values() for arc in arcs if arc.kind == "active"]
+    assert len(rides) >= 12
+    assert s.controls["E"]((rides[5].start + rides[5].end) / 2) == pytest.approx(1.42 * 0.45, rel=1e-8)

@@ -83,6 +83,12 @@ def _turns(source: Iterate) -> Array:
     return np.where(source.mesh.divisible, 4 * (residual * _FACTORIALS[degree - 1] / 2) ** (1 / degree), 0.0)
 
 
+def turned(source: Iterate, times: Array) -> Array:
+    """Those angles, summed up to each time."""
+    finite = np.isfinite(source.mesh.breaks)
+    return np.interp(times, source.mesh.breaks[finite], np.append(0, np.cumsum(_turns(source)))[finite])
+
+
 def density_from(graded: Iterate, least: Density) -> Density:
     """The intervals that the curves need. A graded mesh has many more, which only locate its switches."""
     mesh = graded.mesh
@@ -93,8 +99,7 @@ def density_from(graded: Iterate, least: Density) -> Density:
 def _enough(source: Iterate, mesh: Mesh, modes: Array, accuracy: float) -> Array:
     """The degree that each segment of one interval needs. A higher one would cost time, and let a singular control
     imitate the arcs beside it so well that nothing fixes their junctions."""
-    finite = np.isfinite(source.mesh.breaks)
-    turn = np.diff(np.interp(mesh.breaks, source.mesh.breaks[finite], np.append(0, np.cumsum(_turns(source)))[finite]))
+    turn = np.diff(turned(source, mesh.breaks))
     n = np.arange(1, MAX_DEGREE + 2)
     missed = 2 * (turn[:, None] / 4) ** n / _FACTORIALS > accuracy / _SPARE
     needed = 1 + missed.sum(axis=1) + (modes == Mode.SINGULAR).any(axis=1)

@@ -19,7 +19,7 @@ from ocp.collocation.arcs.plan import (
     pressures,
     servable,
 )
-from ocp.collocation.arcs.stuck import lifts, longer_rides, soft_corners
+from ocp.collocation.arcs.stuck import lifts, missing_rides, soft_corners
 from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.evidence.arcs import OPPOSITE, joined
@@ -72,18 +72,18 @@ def revise(iterate: Iterate, accuracy: float, bold: bool) -> Plan | None:
         return plan.moving(stuck, lifted)
     closed, gone = closed_breaks(iterate)
     noise[gone] = np.inf
-    rides, stuck_breaks = list(longer_rides(iterate, noise)), np.isin(closed, stuck)
+    rides, stuck_breaks = list(missing_rides(iterate, noise)), np.isin(closed, stuck)
     controls, constraints = list(plan.controls), list(plan.constraints)
     for j, continuous in enumerate(plan.continuous):
-        left = _beside(iterate, stuck_breaks, [b for b, control, _, _ in rides if control == j])
+        left = _beside(iterate, stuck_breaks, [ride.at for ride in rides if ride.control == j])
         revised = _revise_control(iterate, j, noise[:, None], left, continuous, accuracy / _NEGLIGIBLE, bold)
         controls[j] = revised or controls[j]
     for j in range(len(constraints)):
-        left = _beside(iterate, stuck_breaks, [b for b, _, constraint, _ in rides if constraint == j])
+        left = _beside(iterate, stuck_breaks, [ride.at for ride in rides if ride.constraint == j])
         constraints[j] = _revise_constraint(iterate, j, noise[:, None], left) or constraints[j]
-    for b, j, c, time in rides:
-        move = iterate.mesh.breaks[[b]], np.array([time])
-        controls[j], constraints[c] = moved(controls[j], *move), moved(constraints[c], *move)
+    for _, j, c, start, end in rides:
+        controls[j] = _overlaid(controls[j], Arc("interior", start, end))
+        constraints[c] = _overlaid(constraints[c], Arc("active", start, end))
     if controls == plan.controls and constraints == plan.constraints and not (collapsed or len(stuck)):
         return None
     return Plan(controls, constraints, plan.continuous).moving(iterate.mesh.breaks, closed).moving(stuck, lifted)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +11,12 @@ from ocp.collocation.arcs.plan import Plan
 from ocp.collocation.mesh import Knot, Mode, Status
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.model.compiled import Point, wall_count
+from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
 
 _CONTINUOUS = 1e-9  # a relative jump of the equations that is only rounding
 _LASTING = 2e-5  # of the horizon: a shorter interval has collapsed, and its samples say nothing
+_TOUCHED = 1e-8  # a relative slack
 _JUMP = 1e-3  # of a control's scale
 _LIFT = 0.15  # of the interval that the junction moves into
 
@@ -58,17 +61,32 @@ def lifts(iterate: Iterate, plan: Plan, noise: Array | None = None) -> tuple[Arr
     return mesh.breaks[breaks[stuck]], (mesh.breaks[breaks] + moves)[stuck]
 
 
-def longer_rides(iterate: Iterate, noise: Array) -> Iterator[tuple[int, int, int, float]]:
-    """Where a linear control jumps between holding a constraint and a bound, against its switching function. The other
-    bound would break the constraint, so the arc on that must grow. Yields (break, control, constraint, time)."""
+class Ride(NamedTuple):
+    """A stretch beside a break on which a linear control should hold a constraint, and does not."""
+
+    at: int
+    control: int
+    constraint: int
+    start: float
+    end: float
+
+
+def missing_rides(iterate: Iterate, noise: Array) -> Iterator[Ride]:
+    """Where such a control jumps between a bound and a constraint that it holds or only touches, against its switching
+    function. The other bound would break the constraint, so the path must stay on that for longer."""
     mesh, samples, scales = iterate.mesh, iterate.samples, iterate.trajectory.scales.controls
     active, bound = mesh.status == Status.ACTIVE, (mesh.modes == Mode.LOWER) * 1 - (mesh.modes == Mode.UPPER)
     jumps = np.abs(samples.controls[1:, 0] - samples.controls[:-1, -1]) > _JUMP * scales
-    inner = mesh.divisible[1:] & mesh.divisible[:-1] & (mesh.knots[1:-1] != Knot.STEP)
-    for k, c in np.argwhere((active[1:] != active[:-1]) & inner[:, None]).tolist():
-        on, off, outward = (k, k + 1, 1) if active[k, c] else (k + 1, k, -1)
-        pull = (bound[off] * iterate.residuals.switching[off])[::outward]
-        holding = (mesh.modes[on] == Mode.FREE) & ~mesh.continuous[on]
-        for j in np.flatnonzero(holding & jumps[k] & (pull[0] > noise[off])).tolist():
-            wrong = np.logical_and.accumulate(pull[:, j] > 0) @ samples.weights
-            yield k + 1, j, c, mesh.breaks[k + 1] + outward * max(float(wrong), _LIFT) * mesh.widths[off] / 2
+    jumps &= (mesh.divisible[1:] & mesh.divisible[:-1] & (mesh.knots[1:-1] != Knot.STEP))[:, None]
+    excess = iterate.residuals.excess
+    touched = (np.minimum(excess[1:, 0], excess[:-1, -1]) > -_TOUCHED) & ~(active[1:] | active[:-1])
+    for k, c in np.argwhere(((active[1:] != active[:-1]) | touched) & jumps.any(axis=1)[:, None]).tolist():
+        order, acting = (part[c] for part in reach(iterate.scenario.model.steps[mesh.step[k]].flow))
+        for on, off, outward in ((k, k + 1, 1), (k + 1, k, -1)):
+            turning = touched[k, c] & (order == 1) & acting & (bound[on] * bound[off] < 0)
+            holding = active[on, c] & (mesh.modes[on] == Mode.FREE) & ~mesh.continuous[on]
+            pull = (bound[off] * iterate.residuals.switching[off])[::outward]
+            for j in np.flatnonzero((holding | turning) & jumps[k] & (pull[0] > noise[off])).tolist():
+                wrong = max(float(np.logical_and.accumulate(pull[:, j] > 0) @ samples.weights), _LIFT)
+                ends = mesh.breaks[k + 1] + np.array([0, outward * wrong * mesh.widths[off] / 2])
+                yield Ride(k + 1, j, c, ends.min(), ends.max())
