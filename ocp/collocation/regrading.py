@@ -53,7 +53,9 @@ def regraded(iterate: Iterate, ratio: Array, degree: int | None) -> Mesh:
     """
     mesh, found = iterate.mesh, _behaviour(iterate)
     walls = wall_count(iterate.scenario.model)
-    constrained = (found.binding | found.unsteady[:, mesh.modes.shape[1] :]).any(axis=1) | bool(walls or degree)
+    constrained = np.asarray(
+        (found.binding | found.unsteady[:, mesh.modes.shape[1] :]).any(axis=1) | bool(walls or degree)
+    )
     settled = decided(iterate, found.sides * linear_controls(iterate.samples), constrained)
     placed = (mesh.knots[:-1] == Knot.JUNCTION) | (mesh.knots[1:] == Knot.JUNCTION)
     ratio = np.where(settled.switching() & ~placed, np.minimum(ratio, 1.0), ratio)  # a junction will mend those

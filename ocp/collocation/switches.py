@@ -95,7 +95,7 @@ def with_decided(mesh: Mesh, iterate: Iterate, found: Decided) -> Mesh:
             low, high = np.searchsorted(old, [first, stop])
             sides[min(low, b - 1) : b, j], sides[b : max(high, b + 1), j], knots[b] = -side, side, Knot.JUNCTION
     modes = np.select([sides < 0, sides > 0], [Mode.LOWER, Mode.UPPER], mesh.modes)
-    fixed = (modes <= Mode.UPPER).all(axis=1) & sides.any(axis=1)
+    fixed = np.asarray((modes <= Mode.UPPER).all(axis=1) & sides.any(axis=1))
     if found.switches:  # a junction stretches its segments, which must not take in what is still being graded
         knots[np.pad(fixed[1:] != fixed[:-1], 1) & (knots == Knot.INNER)] = Knot.PINNED
     return _joined(replace(mesh, modes=modes, knots=knots), iterate, fixed)
