@@ -37,13 +37,18 @@ _LOOSER = 30.0  # than on arcs: with all bounds in play, a smaller last barrier 
 def graded(job: Job, survey: Iterate) -> Checked:
     """The most accurate result that grading reaches from a survey, or from arcs that are right but for a few."""
     tol, iterate, best, least, stalls = job.settings.tol, survey, survey, math.inf, 0
-    ratio, guess = _shortfall(survey, tol), rescaled(survey.trajectory)
+    ratio, guess, failed, retrying = _shortfall(survey, tol), rescaled(survey.trajectory), 0, False
     for _ in range(_ROUNDS):
-        mesh = regraded(iterate, ratio, job.settings.degree)
+        # After a failure, the same round is tried with nothing fixed and a larger barrier.
+        mesh, start = regraded(iterate, ratio, job.settings.degree, deciding=not retrying and failed < 2), guess
         if (longer := lengthened(iterate, mesh, job.settings.accuracy / 10)) is not None:
-            mesh, guess, least = longer, replace(held(iterate), scales=guess.scales), math.inf
-        if (solved := _solve(job, mesh, guess, iterate, best is not survey)) is None:
-            break
+            mesh, start, least = longer, replace(held(iterate), scales=guess.scales), math.inf
+        if (solved := _solve(job, mesh, start, iterate, retrying, best is not survey)) is None:
+            if retrying or job.exhausted:
+                break
+            failed, retrying = failed + 1, True
+            continue
+        retrying = False
         iterate, guess, ratio = solved, solved.trajectory, _shortfall(solved, tol)
         best = min(best, iterate, key=estimated_flaw)
         if promising(iterate, tol) and lengthened(iterate, mesh, job.settings.accuracy / 10) is None:
@@ -60,22 +65,20 @@ def graded(job: Job, survey: Iterate) -> Checked:
         return check(job, best)
 
 
-def _solve(job: Job, mesh: Mesh, guess: Trajectory, last: Iterate, may_stop: bool) -> Iterate | None:
-    near = float(np.clip(100 * last.error / len(mesh), *_BARRIERS))
+def _solve(job: Job, mesh: Mesh, guess: Trajectory, last: Iterate, safely: bool, may_stop: bool) -> Iterate | None:
+    if job.exhausted or not job.fits(mesh):
+        return None
+    barrier = _BARRIERS[1] if safely else float(np.clip(100 * last.error / len(mesh), *_BARRIERS))
+    effort = job.effort(mesh, barrier, job.settings.tol / 100, _ITERATIONS)
     looser = _LOOSER * min(last.magnitude / last.trajectory.scales.objective, 1.0)
-    for barrier in (near, _BARRIERS[1]):
-        if job.exhausted or not job.fits(mesh):
-            break
-        try:
-            effort = job.effort(mesh, barrier, job.settings.tol / 100, _ITERATIONS)
-            effort = replace(effort, complementarity=looser * effort.complementarity, brisk=True)
-            if (iterate := job.solve(mesh, guess, effort)).outcome.succeeded:
-                return iterate
-        except OutOfTime:
-            if not may_stop:
-                raise
-            current().expire()
-    return None
+    try:
+        iterate = job.solve(mesh, guess, replace(effort, complementarity=looser * effort.complementarity, brisk=True))
+    except OutOfTime:
+        if not may_stop:
+            raise
+        current().expire()
+        return None
+    return iterate if iterate.outcome.succeeded else None
 
 
 def _shortfall(iterate: Iterate, tol: float) -> Array:

@@ -17,7 +17,7 @@ from ocp.collocation.mesh import Knot, Mesh, Mode, Status, serving, split
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import degrees_and_pieces, merged
 from ocp.collocation.sides import steps_among_walls, with_crossings
-from ocp.collocation.switches import decided, with_decided
+from ocp.collocation.switches import HOLDS, decided, with_decided
 from ocp.evidence.linearity import linear_controls, needless_bounds, uncrossable_bounds
 from ocp.model.compiled import equalities, wall_count
 from ocp.model.hamiltonian import reach
@@ -31,6 +31,7 @@ _HALVING = 16.0  # the fall of a line's error when its interval is halved
 _QUIET = 2e-3  # of the target: two such intervals may be one
 _LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of the control near them
 _PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-8  # a multiplier's relative worth; the slacks of a touch, and of a ride
+_HELD = 1e-6  # how much a constraint may hold a path that should leave it
 _ROUNDING = 1e-9  # of a switching function
 _OVERSHOOT = 2e-7  # a relative violation
 
@@ -46,17 +47,15 @@ class _Behaviour(NamedTuple):
     unsteady: Array  # or next to it
 
 
-def regraded(iterate: Iterate, ratio: Array, degree: int | None) -> Mesh:
-    """`ratio` is each interval's shortfall, and `degree` one that the user has fixed.
+def regraded(iterate: Iterate, ratio: Array, degree: int | None, deciding: bool) -> Mesh:
+    """`ratio` is each interval's shortfall, and `degree` one that the user has fixed. If `deciding`, plain arcs are
+    fixed and plain switches become junctions.
 
     A polynomial may ring where the objective is flat. So a line comes first, and stays if halving it will do.
     """
     mesh, found = iterate.mesh, _behaviour(iterate)
     walls = wall_count(iterate.scenario.model)
-    constrained = np.asarray(
-        (found.binding | found.unsteady[:, mesh.modes.shape[1] :]).any(axis=1) | bool(walls or degree)
-    )
-    settled = decided(iterate, found.sides * linear_controls(iterate.samples), constrained)
+    settled = decided(iterate, _plain_arcs(iterate, found) * (deciding and not (walls or degree)))
     placed = (mesh.knots[:-1] == Knot.JUNCTION) | (mesh.knots[1:] == Knot.JUNCTION)
     ratio = np.where(settled.switching() & ~placed, np.minimum(ratio, 1.0), ratio)  # a junction will mend those
     # A mesh of arcs has its junctions at breaks, so all of it is smooth.
@@ -89,6 +88,25 @@ def regraded(iterate: Iterate, ratio: Array, degree: int | None) -> Mesh:
     quiet = (ratio < _QUIET) & np.isin(modes, (Mode.SINGULAR, Mode.FREE), invert=True).all(axis=1) & ~unsteady
     finer = _without_slivers(merged(finer, (quiet & (iterate.mesh.degree == _ROUGH))[parent]))
     return with_decided(finer, iterate, settled)
+
+
+def _plain_arcs(iterate: Iterate, found: _Behaviour) -> Array:
+    """[interval, control]: the kind of arc of a linear control, where that is beyond doubt; or else 0."""
+    mesh, count = iterate.mesh, iterate.mesh.modes.shape[1]
+    holding = found.inside & (found.inside.sum(axis=1, keepdims=True) == 1) & ~found.changing.any(axis=1, keepdims=True)
+    holding &= ((found.binding.sum(axis=1) == 1) & (iterate.residuals.holding.max(axis=(1, 2), initial=0.0) < _HELD))[
+        :, None
+    ]
+    ends = np.abs(iterate.residuals.excess[:, [0, -1]]).max(axis=1)
+    holding &= ~(found.binding & _pure(iterate) & (ends > _HELD)).any(axis=1, keepdims=True)
+    held = found.binding @ np.arange(found.binding.shape[1])
+    for flow, group in iterate.samples.flow_groups():
+        k = group.intervals[holding[group.intervals].any(axis=1)]
+        order, acting = (part[held[k]] for part in reach(flow))
+        holding[k] &= acting & ((order <= 1) & ~equalities(flow)[held[k]])[:, None]
+    trusted = ~(found.binding | found.changing[:, count:]).any(axis=1) | holding.any(axis=1)
+    kinds = np.where(holding, HOLDS + held[:, None], found.sides)
+    return kinds * (linear_controls(iterate.samples) & (trusted & mesh.divisible)[:, None])
 
 
 def _jumps(iterate: Iterate, found: _Behaviour) -> Array:
@@ -178,7 +196,9 @@ def _constraints(iterate: Iterate) -> tuple[Array, Array]:
     # A polynomial that overshoots at either end of a ride has the junction within it.
     inner = np.pad(binding[:-2] & binding[2:], ((1, 1), (0, 0)), "edge") if len(mesh) > 2 else binding
     overshot = served & ~inner & (excess.max(axis=1) > _OVERSHOOT)
-    return binding, binding & ~averaged & ((farthest > allowed) | overshot)
+    masses = samples.multipliers[:, 1:-1]
+    released = (mesh.status == Status.ACTIVE) & ~_pure(iterate) & (masses.min(axis=1) < -_HELD * masses.max(axis=1))
+    return binding, binding & ~averaged & ((farthest > allowed) | overshot | released)
 
 
 def _pure(iterate: Iterate) -> Array:

@@ -1,4 +1,4 @@
-"""What a graded mesh need not search for: stretches on which a control is plainly at a bound, and plain switches.
+"""What a graded mesh need not search for: the plain arcs of linear controls, and the plain switches between them.
 
 Newton's method places a switch in a few steps, where grading takes many rounds and intervals. It is only near singular
 arcs that it fails.
@@ -12,99 +12,112 @@ from typing import NamedTuple
 import numpy as np
 
 from ocp.collocation.arcs.meshing import turned
-from ocp.collocation.mesh import Knot, Mesh, Mode, with_breaks
+from ocp.collocation.mesh import Knot, Mesh, Mode, Status, with_breaks
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.runtime.arrays import Array
 
+HOLDS = 2  # plus the number of a constraint: the kind of arc on which a control holds it. At its bounds it is ±1.
 _LONGEST = 3  # intervals that one switch can leave undecided
-_STRAIGHT = 0.25  # the least slope of the switching function across a plain switch, over its greatest
+_STRAIGHT = 0.25  # the least slope of the switching function at a plain switch, over its greatest nearby
 _NEAREST = 8  # samples that tell those slopes, at least
-_TURN, _DEGREE = 0.25, 5  # of the intervals that fixed ones are joined to
+_TURN, _DEGREE = 0.25, 5  # of the intervals that decided ones are joined to
 _INSIDE = 1e-3  # of its intervals: a switch must keep so far from their ends
+_JUMP = 0.02  # of a control's scale
 
 
 class Switch(NamedTuple):
     control: int
-    first: int  # its intervals
+    first: int  # the undecided intervals around it, if any
     stop: int
     time: float
-    side: int  # after it
+    before: int  # kinds of arcs
+    after: int
 
 
 class Decided(NamedTuple):
-    sides: Array  # [interval, control]: ±1 where the control can be fixed at that bound
+    kinds: Array  # [interval, control]; 0 where it is not decided
     switches: list[Switch]
 
     def switching(self) -> Array:
         """The intervals around the switches."""
-        found = np.zeros(len(self.sides), dtype=bool)
+        found = np.zeros(len(self.kinds), dtype=bool)
         for switch in self.switches:
             found[switch.first : switch.stop] = True
         return found
 
 
-def decided(iterate: Iterate, sides: Array, constrained: Array) -> Decided:
-    """`sides` is ±1 where a linear control is at the bound that its switching function asks for. On `constrained`
-    intervals that function is not to be trusted."""
-    mesh = iterate.mesh
-    usable = mesh.divisible & ~constrained
-    sides = sides * usable[:, None]
-    switches, undecided = [], (sides == 0) & iterate.samples.free
-    for j in range(sides.shape[1]):
-        alone = usable & ~np.delete(undecided, j, axis=1).any(axis=1)
-        known = np.flatnonzero(sides[:, j])
-        for i in np.flatnonzero((np.diff(sides[known, j]) != 0) & (np.diff(known) <= _LONGEST + 1)).tolist():
+def decided(iterate: Iterate, kinds: Array) -> Decided:
+    """From the kind of arc on each interval, where the conditions of optimality confirm it."""
+    mesh, switches, undecided = iterate.mesh, [], (kinds == 0) & iterate.samples.free
+    for j in range(kinds.shape[1]):
+        alone = mesh.divisible & ~np.delete(undecided, j, axis=1).any(axis=1)
+        known = np.flatnonzero(kinds[:, j])
+        for i in np.flatnonzero((np.diff(kinds[known, j]) != 0) & (np.diff(known) <= _LONGEST + 1)).tolist():
             before, after = known[i : i + 2].tolist()
-            if alone[before : after + 1].all() and (switch := _switch(iterate, j, before, after, sides[after, j])):
-                switches.append(switch)
+            switch = Switch(j, before + 1, after, mesh.breaks[after], *kinds[[before, after], j].tolist())
+            if alone[before : after + 1].all() and (placed := _placed(iterate, switch)) and _is_plain(iterate, placed):
+                switches.append(placed)
             elif after == before + 1 and mesh.knots[after] != Knot.CORNER:
                 undecided[[before, after], j] = True
     for switch in switches:
         undecided[switch.first : switch.stop, switch.control] = False
     undecided[1:-1] |= undecided[:-2] | undecided[2:]  # room for the ends of a singular arc to move
-    return Decided(sides * ~undecided, switches)
+    return Decided(kinds * ~undecided, switches)
 
 
-def _switch(iterate: Iterate, j: int, before: int, after: int, side: int) -> Switch | None:
-    """Between two intervals at opposite bounds, if the switching function passes straight through zero."""
-    mesh, limits = iterate.mesh, iterate.scenario.limits
-    first, stop = (before + 1, after) if after > before + 1 else (before, after + 1)
-    start, width = mesh.breaks[first], mesh.breaks[stop] - mesh.breaks[first]
-    old, new = (limits.control_lower[j], limits.control_upper[j])[::side]
-    mean = iterate.trajectory.controls[first:stop, 0, j] @ mesh.widths[first:stop] / width
-    time = start + width * np.clip((new - mean) / (new - old), _INSIDE, 1 - _INSIDE)
+def _placed(iterate: Iterate, switch: Switch) -> Switch | None:
+    """At the time that keeps the control's mean. None if there is no jump, or a break that cannot move is there."""
+    mesh, (j, first, stop, time, *_) = iterate.mesh, switch
+    old, new = iterate.samples.controls[[first - 1, stop], [-1, 0], j]
+    if abs(new - old) < _JUMP * iterate.trajectory.scales.controls[j] or mesh.step[first - 1] != mesh.step[stop]:
+        return None
+    if width := mesh.breaks[stop] - mesh.breaks[first]:
+        mean = iterate.trajectory.controls[first:stop, 0, j] @ mesh.widths[first:stop] / width
+        time -= width * np.clip((mean - old) / (new - old), _INSIDE, 1 - _INSIDE)
+    corners = mesh.breaks[first : stop + 1][mesh.knots[first : stop + 1] == Knot.CORNER]
+    return switch._replace(time=time) if (np.abs(corners - time) > _INSIDE * width / 2).all() else None
 
-    t = iterate.samples.t[before : after + 1, 1:-1].ravel()
-    values = side * iterate.residuals.switching[before : after + 1, 1:-1, j].ravel()
-    distances = np.abs(t - time)
+
+def _is_plain(iterate: Iterate, switch: Switch) -> bool:
+    """Whether the switching function runs straight into the switch. Into a singular arc it would run tangentially."""
+    j, first, stop, time, before, after = switch
+    # On a constraint it is zero, so only the other side tells.
+    first, stop = (first - 1 if before < HOLDS else stop), (stop + 1 if after < HOLDS else first)
+    if first >= stop:
+        return False
+    t, side = iterate.samples.t[first:stop, 1:-1].ravel(), after if after < HOLDS else -before
+    values, distances = side * iterate.residuals.switching[first:stop, 1:-1, j].ravel(), np.abs(t - time)
     near = distances <= max(2 * distances[np.abs(values).argmin()], np.sort(distances)[:_NEAREST].max())
-    slopes, rise = np.diff(values[near]) / np.diff(t[near]), np.ptp(values[(t > start) & (t < start + width)])
-    straight = slopes.min() > _STRAIGHT * max(slopes.max(), _STRAIGHT * rise / width)
-    fixed = mesh.breaks[first:stop][np.isin(mesh.knots[first:stop], (Knot.CORNER, Knot.STEP))]
-    movable = mesh.step[first] == mesh.step[stop - 1] and (np.abs(fixed - time) > _INSIDE * width / 2).all()
-    return Switch(j, first, stop, time, side) if straight and movable else None
+    slopes = np.diff(values[near]) / np.diff(t[near])
+    between = values[(t > iterate.mesh.breaks[switch.first]) & (t < iterate.mesh.breaks[switch.stop])]
+    leap = np.ptp(between) / np.ptp(iterate.mesh.breaks[[switch.first, switch.stop]]) if len(between) else 0.0
+    return bool(slopes.min() > _STRAIGHT * max(slopes.max(), _STRAIGHT * leap))
 
 
 def with_decided(mesh: Mesh, iterate: Iterate, found: Decided) -> Mesh:
-    """The iterate's next mesh, with those controls fixed and a junction at each switch."""
+    """The iterate's next mesh, with those arcs fixed and a junction at each switch."""
     mesh = with_breaks(mesh, np.array([switch.time for switch in found.switches]))
     old = np.clip(np.searchsorted(iterate.mesh.breaks, mesh.middles) - 1, 0, len(iterate.mesh) - 1)
-    sides, knots = found.sides[old] * mesh.divisible[:, None], mesh.knots.copy()
-    for j, first, stop, time, side in found.switches:
+    kinds, knots, status = found.kinds[old] * mesh.divisible[:, None], mesh.knots.copy(), mesh.status.copy()
+    for j, first, stop, time, before, after in found.switches:
         if knots[b := int(np.abs(mesh.breaks - time).argmin())] == Knot.INNER:
             low, high = np.searchsorted(old, [first, stop])
-            sides[min(low, b - 1) : b, j], sides[b : max(high, b + 1), j], knots[b] = -side, side, Knot.JUNCTION
-    modes = np.select([sides < 0, sides > 0], [Mode.LOWER, Mode.UPPER], mesh.modes)
-    fixed = np.asarray((modes <= Mode.UPPER).all(axis=1) & sides.any(axis=1))
+            kinds[min(low, b - 1) : b, j], kinds[b : max(high, b + 1), j], knots[b] = before, after, Knot.JUNCTION
+    modes = np.select([kinds == -1, kinds == 1, kinds >= HOLDS], [Mode.LOWER, Mode.UPPER, Mode.FREE], mesh.modes)
+    fixed = np.asarray(((kinds != 0) | (modes <= Mode.UPPER)).all(axis=1) & kinds.any(axis=1))
+    status[fixed] = np.where(status[fixed] == Status.IGNORED, Status.IGNORED, Status.INEQUALITY)
+    k, j = np.nonzero(kinds >= HOLDS)
+    status[k, kinds[k, j] - HOLDS] = Status.ACTIVE
     if found.switches:  # a junction stretches its segments, which must not take in what is still being graded
         knots[np.pad(fixed[1:] != fixed[:-1], 1) & (knots == Knot.INNER)] = Knot.PINNED
-    return _joined(replace(mesh, modes=modes, knots=knots), iterate, fixed)
+    return _joined(replace(mesh, modes=modes, knots=knots, status=status), iterate, fixed)
 
 
 def _joined(mesh: Mesh, iterate: Iterate, fixed: Array) -> Mesh:
     """With the `fixed` intervals only as narrow as the curves need."""
     stretch = np.floor(turned(iterate, mesh.breaks) / _TURN)
-    needless = fixed[1:] & fixed[:-1] & (mesh.modes[1:] == mesh.modes[:-1]).all(axis=1) & (stretch[:-2] == stretch[2:])
+    alike = (np.diff(np.hstack([mesh.modes, mesh.status]), axis=0) == 0).all(axis=1)
+    needless = fixed[1:] & fixed[:-1] & alike & (stretch[:-2] == stretch[2:])
     kept = ~np.pad(needless, 1) | (mesh.knots != Knot.INNER)
     first = np.flatnonzero(kept[:-1])
     degree = np.maximum.reduceat(np.where(fixed, np.maximum(mesh.degree, _DEGREE), mesh.degree), first)

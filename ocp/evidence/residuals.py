@@ -172,7 +172,7 @@ def _control_residuals(samples: Samples, worth: float, doubts: Array) -> tuple[A
     residual = np.minimum(move / scale, np.abs(slope) / size).max(axis=(1, 2), initial=0.0)
     room = np.maximum(*samples.room)
     doubtful = best_moves(doubts[:, None, None] * size * usable, bend, room, room)[1]
-    return residual, slope * scenario.model.sense / size, gain.sum(axis=2), doubtful.sum(axis=2)
+    return residual, (slope + samples.offset) * scenario.model.sense / size, gain.sum(axis=2), doubtful.sum(axis=2)
 
 
 def _worth_of_violations(samples: Samples, violations: Array, multipliers: Array) -> Array:

@@ -19,6 +19,7 @@ from ocp.solution import polynomials
 from ocp.solution.result import Solution
 from ocp.solution.trajectory import Trajectory
 
+_SLACK = 1e-3  # relative
 _AT_BOUND = 1e-4  # of its scale: a control so near a bound is no reason to change a multiplier
 
 
@@ -51,6 +52,7 @@ class Samples:
     costates: Array
     multipliers: Array  # the solver's μ, times the width
     densities: Array  # the μ in `terms`; those of mixed constraints suit each point
+    offset: Array  # [interval, point, control]: what those of slack constraints take from H_u, in the objective's sense
     terms: Terms
     free: Array  # [interval, control]: the solver chooses it, and it has an effect
     cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)  # a copy starts with none
@@ -143,6 +145,7 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
         costates=polynomials.at_nodes(trajectory.costates, s),
         multipliers=polynomials.at_nodes(trajectory.path_multipliers, s),
         densities=np.zeros(terms.path.shape),
+        offset=np.zeros((*shape, nu)),
         terms=terms,
         free=np.zeros((len(t), nu), dtype=bool),
     )
@@ -183,6 +186,8 @@ def _terms(samples: Samples, flow: Flow, group: Group, unit: Array) -> Terms:
     )
     parabola = (sense * slope * free, np.maximum(-sense * bend, 0.0), *room)
     best = best_multipliers(rows(density)[:, mixed], equality[mixed], slack, normals * free[:, None], *parabola)
+    raised = np.maximum(best - rows(density)[:, mixed], 0.0) * (slack > _SLACK * terms.path_size[:, mixed])
+    samples.offset[k] = (raised[:, None] @ normals).reshape(len(k), len(samples.s), -1) * samples.free[k, None]
     density[:, :, mixed] = best.reshape(len(k), len(samples.s), -1)
     samples.densities[k, :, :count] = density
     return hamiltonian_terms(flow, len(points.t), points, term_weights(samples, flow, k), unit)

@@ -89,7 +89,9 @@ class Unknowns:
         mesh, first, stop = self.mesh, self.knot_breaks[:-1], self.knot_breaks[1:]
         on = np.pad((mesh.status == Status.ACTIVE).any(axis=1), 1)
         near = on[first] | on[first + 1] | on[stop + 1]
-        return np.where(near & (mesh.junctions[first] | mesh.junctions[stop]) & mesh.exact, _LEAST_SHARE, 0.0)
+        return np.where(
+            near & (mesh.junctions[first] | mesh.junctions[stop]) & (mesh.exact or not self.walls), _LEAST_SHARE, 0.0
+        )
 
     def _anchors(self, scenario: Scenario) -> Array:
         """Inner breaks that stay where they are. Without them a junction deep in a discounted horizon would stretch
@@ -158,7 +160,7 @@ class Unknowns:
         mesh, last = self.mesh, self.first_node[1:] - 1
         active = mesh.status == Status.ACTIVE
         # While a junction is pinned in the wrong place, the free arc must be able to show that by overshooting.
-        misplaced = np.pad((mesh.knots[1:-1, None] == Knot.PINNED) & (active[1:] != active[:-1]), ((1, 1), (0, 0)))
+        misplaced = np.pad(mesh.pinned[1:-1, None] & (active[1:] != active[:-1]) & mesh.exact, ((1, 1), (0, 0)))
         status = np.where((misplaced[1:] | misplaced[:-1]) & ~active, Status.IGNORED, mesh.status)[self.interval]
         status[status >= Status.AVERAGED] = Status.INEQUALITY
         resting = mesh.status == Status.RESTING
