@@ -27,6 +27,7 @@ from ocp.runtime.calls import current, finishing
 from ocp.solution.trajectory import Trajectory
 
 _ROUNDS, _PATIENCE, _PROGRESS = 20, 4, 2.0  # in all, and without the shortfall's falling by this factor
+_MOST_FAILURES = 2  # of solves with arcs fixed, after which none are fixed again
 _SOON_CHECKED = 3000  # intervals, whose check may run past the time limit rather than lose the result
 _NEARLY = 100.0  # times `tol`: so near the end, what is left is local, and gets twice the patience
 _MARGIN = 4.0  # within the limits of the checks
@@ -40,7 +41,8 @@ def graded(job: Job, survey: Iterate) -> Checked:
     ratio, guess, failed, retrying = _shortfall(survey, tol), rescaled(survey.trajectory), 0, False
     for _ in range(_ROUNDS):
         # After a failure, the same round is tried with nothing fixed and a larger barrier.
-        mesh, start = regraded(iterate, ratio, job.settings.degree, deciding=not retrying and failed < 2), guess
+        deciding = not retrying and failed < _MOST_FAILURES
+        mesh, start = regraded(iterate, ratio, job.settings.degree, deciding=deciding), guess
         if (longer := lengthened(iterate, mesh, job.settings.accuracy / 10)) is not None:
             mesh, start, least = longer, replace(held(iterate), scales=guess.scales), math.inf
         if (solved := _solve(job, mesh, start, iterate, retrying, best is not survey)) is None:

@@ -43,7 +43,7 @@ _WARM = 1e-4  # IPOPT's first barrier parameter from an earlier survey: near it,
 _ROUNDS, _MOST_PIECES = 14, 6  # of splitting and lengthening; and into which one round splits an interval
 _STILL = 1e-4  # the drift in an infinite horizon's tail at which the arcs no longer change
 _ZOOMS, _ZOOM = 3, 3
-_SHORT_SINGULAR = (2, 5)  # intervals: one is a plain switch, and more than five are plainly an arc
+_SHORT_SINGULAR = 5  # intervals: more are plainly an arc
 _MOST_LIFTS, _LIFT, _LONGEST_STRIDE = 200, 1e-3, 100.0  # over corners; each is a stride times this much of the horizon
 _ERROR_MARGIN, _LEAST_LOSS = 10.0, 1e-3  # what a survey may overstate: times its own estimate, and of the objective
 _HIDDEN = 1e-2  # a gain from a closer look at a spike that shows an optimum which the first mesh hid
@@ -221,7 +221,7 @@ def _unclear(survey: Iterate, tol: float) -> Array:
             before, after = max(found.first - 1, 0), min(found.stop, len(mean) - 1)
             length = found.stop - found.first
             switch = length == 1 and side[before, j] * side[after, j] < 0 and segment[before] == segment[after]
-            if found.label and length <= 5 and not switch and worth[before : after + 1].any():
+            if found.label and length <= _SHORT_SINGULAR and not switch and worth[before : after + 1].any():
                 unclear[before : after + 1] |= segment[before : after + 1] == found.label
     return unclear & mesh.divisible
 

@@ -106,8 +106,8 @@ def with_decided(mesh: Mesh, iterate: Iterate, found: Decided) -> Mesh:
     modes = np.select([kinds == -1, kinds == 1, kinds >= HOLDS], [Mode.LOWER, Mode.UPPER, Mode.FREE], mesh.modes)
     fixed = np.asarray(((kinds != 0) | (modes <= Mode.UPPER)).all(axis=1) & kinds.any(axis=1))
     status[fixed] = np.where(status[fixed] == Status.IGNORED, Status.IGNORED, Status.INEQUALITY)
-    k, j = np.nonzero(kinds >= HOLDS)
-    status[k, kinds[k, j] - HOLDS] = Status.ACTIVE
+    holding = kinds >= HOLDS
+    status[np.nonzero(holding)[0], kinds[holding] - HOLDS] = Status.ACTIVE
     if found.switches:  # a junction stretches its segments, which must not take in what is still being graded
         knots[np.pad(fixed[1:] != fixed[:-1], 1) & (knots == Knot.INNER)] = Knot.PINNED
     return _joined(replace(mesh, modes=modes, knots=knots, status=status), iterate, fixed)
