@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import ocp
@@ -19,6 +20,12 @@ def parser(description: str | None, problems: Sequence[str] | None) -> argparse.
     arguments.add_argument("--out", type=Path, default=Path("out/benchmarks"), help="the folder for the results")
     arguments.add_argument("--repeats", type=int, default=5, help="runs behind each median")
     return arguments
+
+
+@cache
+def warm_up() -> None:
+    """Imports and the loading of IPOPT are not timed, in any process."""
+    ocp.solve(ocp.catalogue.load("compensation"), progress=False)
 
 
 def optimum(source: str) -> float:

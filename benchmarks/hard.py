@@ -4,7 +4,7 @@ import json
 import time
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from statistics import median
 
@@ -26,12 +26,6 @@ PARTS = ("problems", "script", "rows", "family")
 _ACCURACY = 1e-8
 _QUICK = 2.0  # seconds
 _ROWS = (24, 240, 2400)
-
-
-@cache
-def warm_up() -> None:
-    """Imports and the loading of IPOPT are not timed, in any process."""
-    ocp.solve(ocp.catalogue.load("compensation"), progress=False)
 
 
 def solved(build: Callable[[], ocp.Problem], limit: float) -> tuple[ocp.Solution | None, str]:
@@ -146,7 +140,7 @@ def judged(case: Variant, path: Path) -> Row:
 def trial(seed: int, limit: float, kept: Path) -> Row:
     case = variant(seed)
     row = {"seed": seed, "stocks": len(case.initial), **judged(case, kept / f"{seed}.json")}
-    warm_up()
+    cases.warm_up()
     began = time.process_time()
     solution, warning = solved(case.problem, limit)
     row |= {"seconds": time.process_time() - began, "warning": warning}
@@ -196,7 +190,7 @@ def main(argv: list[str] | None = None) -> None:
     given = parser.parse_args(argv)
     seeds, kept = range(given.first, given.first + given.count), given.out / "judged_variants"
     data, tables = {}, []
-    warm_up()
+    cases.warm_up()
     rows: list[Row] = [{"problem": name} for name in given.problems]
     if "problems" in given.parts:
         for row in rows:
