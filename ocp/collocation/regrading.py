@@ -104,7 +104,9 @@ def _plain_arcs(iterate: Iterate, found: _Behaviour) -> Array:
         k = group.intervals[holding[group.intervals].any(axis=1)]
         order, acting = (part[held[k]] for part in reach(flow))
         holding[k] &= acting & ((order <= 1) & ~equalities(flow)[held[k]])[:, None]
-    trusted = ~(found.binding | found.changing[:, count:]).any(axis=1) | holding.any(axis=1)
+    # Near a state's bound the costates are not unique, and only a control that is free to leave keeps them in order.
+    near = _pure(iterate) & (iterate.residuals.excess.max(axis=1) > -_NEAR) & ~needless_bounds(iterate.samples)
+    trusted = ~(found.binding | found.changing[:, count:] | near).any(axis=1) | holding.any(axis=1)
     kinds = np.where(holding, HOLDS + held[:, None], found.sides)
     return kinds * (linear_controls(iterate.samples) & (trusted & mesh.divisible)[:, None])
 
