@@ -28,6 +28,7 @@ from ocp.solution.trajectory import Trajectory
 
 _ROUNDS, _PATIENCE, _PROGRESS = 20, 4, 2.0  # in all, and without the shortfall's falling by this factor
 _MOST_FAILURES = 2  # of solves with arcs fixed, after which none are fixed again
+_SETBACK = 30.0  # times the least error so far: a solve that ends with more has failed too
 _SOON_CHECKED = 3000  # intervals, whose check may run past the time limit rather than lose the result
 _NEARLY = 100.0  # times `tol`: so near the end, what is left is local, and gets twice the patience
 _MARGIN = 4.0  # within the limits of the checks
@@ -51,6 +52,7 @@ def graded(job: Job, survey: Iterate) -> Checked:
             failed, retrying = failed + 1, True
             continue
         retrying = False
+        failed += bool(mesh.junctions.any() and solved.error > _SETBACK * best.error)
         iterate, guess, ratio = solved, solved.trajectory, _shortfall(solved, tol)
         best = min(best, iterate, key=estimated_flaw)
         if promising(iterate, tol) and lengthened(iterate, mesh, job.settings.accuracy / 10) is None:
@@ -61,6 +63,8 @@ def graded(job: Job, survey: Iterate) -> Checked:
                 ratio = _shortfall(iterate, tol)
         worst = max(iterate.error / tol, ratio.max() ** 0.5)
         least, stalls = (worst, 0) if worst < least / _PROGRESS else (least, stalls + 1)
+        if stalls >= _PATIENCE and failed < _MOST_FAILURES and mesh.junctions.any():
+            failed, least, stalls = _MOST_FAILURES, math.inf, 0
         if stalls >= _PATIENCE * (1 + (best.error < _NEARLY * job.settings.tol)) or on_a_wrong_side(iterate):
             break
     with finishing() if best is not survey and len(best.mesh) < _SOON_CHECKED else nullcontext():

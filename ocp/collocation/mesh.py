@@ -51,6 +51,7 @@ class Status(IntEnum):
     RESTING = 3  # the state rests on it with no control to spare, so only the stretch's last point needs it
     AVERAGED = 4  # an inequality; one that a CONSTANT control must keep holds on average, or only one point would bind
     STRAIGHTENED = 5  # likewise, one that a straight line must keep holds at both ends of its own best straight line
+    TOUCHED = 6  # an inequality at the end alone, where the costates can jump without ringing
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,6 +33,8 @@ _LEAP = 0.15  # of their sum: neighbours that differ by more may have a pole of 
 _PRESSURE, _NEAR, _ALONG = 1e-9, 1e-4, 1e-8  # a multiplier's relative worth; the slacks of a touch, and of a ride
 _HELD = 1e-6  # how much a constraint may hold a path that should leave it
 _ROUNDING = 1e-9  # of a switching function
+_INSTANT = 2e-4  # of the horizon
+_RINGING = 1e-2  # of the costates
 _OVERSHOOT = 2e-7  # a relative violation
 
 
@@ -164,8 +166,11 @@ def _behaviour(iterate: Iterate) -> _Behaviour:
     differs[:, :count] |= curved[1:] & (np.abs(np.diff(means, axis=0)) > _LEAP * sums)
     # At a corner a change may come at once, but a singular control is apt to need brief arcs at its bounds.
     singular, fixed = inside & ~curved, np.isin(mesh.knots[1:-1], (Knot.CORNER, Knot.STEP))
+    # Not so one that holds a constraint on both sides, nor any where an endless tail begins.
+    held = inside.sum(axis=1) <= binding.sum(axis=1)
+    plain = (held[1:] & held[:-1] & ~differs.any(axis=1)) | np.isinf(mesh.widths[1:])
     differs[fixed] = False
-    differs[fixed, :count] = (singular[1:] | singular[:-1])[fixed]
+    differs[fixed, :count] = ((singular[1:] | singular[:-1]) & ~plain[:, None])[fixed]
     unsteady = changing | np.pad(differs, ((0, 1), (0, 0))) | np.pad(differs, ((1, 0), (0, 0)))
     return _Behaviour(sides * ~leaving, inside, curved, binding, changing, unsteady)
 
@@ -211,6 +216,18 @@ def _pure(iterate: Iterate) -> Array:
     return pure
 
 
+def _touches(iterate: Iterate, found: _Behaviour) -> Array:
+    """[interval, constraint]: where a state meets it for an instant, and cannot get far beyond it between two breaks."""
+    mesh, excess = iterate.mesh, iterate.residuals.excess
+    brief = (mesh.widths < _INSTANT * mesh.span) & mesh.divisible
+    brief &= (found.curved | ~iterate.samples.free).all(axis=1)  # a linear control would make use of the gap
+    ringing = np.pad(iterate.residuals.holding.max(axis=1) > _RINGING, ((1, 1), (0, 0)))
+    touches = ringing[:-2] | ringing[1:-1] | ringing[2:] | (mesh.status == Status.TOUCHED)
+    touches &= _pure(iterate) & brief[:, None] & (np.ptp(excess, axis=1) < _HELD)
+    touches[:, : wall_count(iterate.scenario.model)] = False
+    return touches
+
+
 def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, Array]:
     """And the constraints' statuses."""
     mesh, pure, count = iterate.mesh, _pure(iterate), iterate.mesh.modes.shape[1]
@@ -248,5 +265,6 @@ def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, A
             status[i, np.flatnonzero(row)[servers.any(axis=1)]] = Status.INEQUALITY
             own = np.flatnonzero(row)[list(served)]
             status[i, own[firm[i, own]]] = Status.ACTIVE
+    status[_touches(iterate, found)] = Status.TOUCHED
     status[needless_bounds(iterate.samples)] = Status.IGNORED
     return modes, status

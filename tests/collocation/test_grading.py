@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import ocp
+from benchmarks.variants import variant
 from tests.examples import integrator
 
 
@@ -41,3 +42,20 @@ def test_switches_among_singular_arcs(monkeypatch):
     negative = 5 * 2 / 3 + (1 - math.cos(36 - 11 * math.pi)) / 3
     assert s.objective == pytest.approx(11 * 2 * 0.15**3 / 3 - negative, rel=1e-8)
     assert len(s.arcs["v"]) == 12
+
+
+def test_a_floor_that_holds_for_ever_needs_no_longer_horizon(monkeypatch):
+    """The stock falls as e^(−t) to its floor at t = ln 2, where a catch of 1 holds it."""
+    monkeypatch.setattr("ocp.collocation.polish._on_arcs", lambda *_: None)
+    p, x, u = integrator(initial=2, lower=0, upper=2, horizon=math.inf)
+    p.dynamics(x=x - u * x)
+    p.subject_to(x >= 1)
+    p.maximize(u * x, discount=2)
+    s = ocp.solve(p, starts=0)
+    assert s.objective == pytest.approx(4 / 3 * (1 - 1 / 8) + 1 / 8, rel=1e-8)
+    assert len(s.history) <= 4  # no rounds are spent where the tail begins
+
+
+def test_a_floor_that_is_touched_where_a_quota_begins_to_bind():
+    """The costate jumps there, and would ring if it had to within an interval."""
+    assert ocp.solve(variant(330).problem(), starts=0).evidence.passed

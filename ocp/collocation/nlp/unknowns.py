@@ -162,6 +162,7 @@ class Unknowns:
         # While a junction is pinned in the wrong place, the free arc must be able to show that by overshooting.
         misplaced = np.pad(mesh.pinned[1:-1, None] & (active[1:] != active[:-1]) & mesh.exact, ((1, 1), (0, 0)))
         status = np.where((misplaced[1:] | misplaced[:-1]) & ~active, Status.IGNORED, mesh.status)[self.interval]
+        status[(status == Status.TOUCHED) & (self.s < 1)[:, None]] = Status.IGNORED
         status[status >= Status.AVERAGED] = Status.INEQUALITY
         resting = mesh.status == Status.RESTING
         status[status == Status.RESTING] = Status.IGNORED
