@@ -67,6 +67,10 @@ def graded(job: Job, survey: Iterate) -> Checked:
             failed, least, stalls = _MOST_FAILURES, math.inf, 0
         if stalls >= _PATIENCE * (1 + (best.error < _NEARLY * job.settings.tol)) or on_a_wrong_side(iterate):
             break
+    return _last_check(job, best, survey)
+
+
+def _last_check(job: Job, best: Iterate, survey: Iterate) -> Checked:
     with finishing() if best is not survey and len(best.mesh) < _SOON_CHECKED else nullcontext():
         return check(job, best)
 

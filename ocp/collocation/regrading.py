@@ -217,7 +217,7 @@ def _pure(iterate: Iterate) -> Array:
 
 
 def _touches(iterate: Iterate, found: _Behaviour) -> Array:
-    """[interval, constraint]: where a state meets it for an instant, and cannot get far beyond it between two breaks."""
+    """[interval, constraint]: where a state meets it for an instant, and cannot get far past it between breaks."""
     mesh, excess = iterate.mesh, iterate.residuals.excess
     brief = (mesh.widths < _INSTANT * mesh.span) & mesh.divisible
     brief &= (found.curved | ~iterate.samples.free).all(axis=1)  # a linear control would make use of the gap
