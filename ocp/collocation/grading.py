@@ -30,6 +30,7 @@ _ROUNDS, _PATIENCE, _PROGRESS = 20, 4, 2.0  # in all, and without the shortfall'
 _MOST_FAILURES = 2  # of solves with arcs fixed, after which none are fixed again
 _SETBACK = 30.0  # times the least error so far: a solve that ends with more has failed too
 _SOON_CHECKED = 3000  # intervals, whose check may run past the time limit rather than lose the result
+_RESERVE = 2.0  # times the duration of the last solve
 _NEARLY = 100.0  # times `tol`: so near the end, what is left is local, and gets twice the patience
 _MARGIN = 4.0  # within the limits of the checks
 _BARRIERS, _TOLERANCE, _ITERATIONS = (1e-8, 1e-3), 1e-11, 120
@@ -81,6 +82,7 @@ def _solve(job: Job, mesh: Mesh, guess: Trajectory, last: Iterate, safely: bool,
     barrier = _BARRIERS[1] if safely else float(np.clip(100 * last.error / len(mesh), *_BARRIERS))
     effort = job.effort(mesh, barrier, job.settings.tol / 100, _ITERATIONS)
     looser = _LOOSER * min(last.magnitude / last.trajectory.scales.objective, 1.0)
+    had = current().seconds_left
     try:
         iterate = job.solve(mesh, guess, replace(effort, complementarity=looser * effort.complementarity, brisk=True))
     except OutOfTime:
@@ -88,6 +90,8 @@ def _solve(job: Job, mesh: Mesh, guess: Trajectory, last: Iterate, safely: bool,
             raise
         current().expire()
         return None
+    if len(mesh) >= _SOON_CHECKED and (left := current().seconds_left) < _RESERVE * (had - left):
+        current().expire()  # another round would leave no time to check so large a result
     return iterate if iterate.outcome.succeeded else None
 
 
