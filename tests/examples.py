@@ -16,6 +16,17 @@ def integrator(initial=0, final=None, lower=None, upper=None, horizon=1):
     return p, x, u
 
 
+def reinvestment(horizon):
+    """Shares that sum to one. All is reinvested until one unit of time is left, and then consumed."""
+    p = ocp.Problem()
+    x, a, b = p.state("x", initial=1), p.control("a", lower=0, upper=1), p.control("b", lower=0, upper=1)
+    p.horizon(horizon)
+    p.dynamics(x=a * x)
+    p.subject_to(a + b == 1)
+    p.maximize(b * x)
+    return p
+
+
 def unstable_lq():
     p = ocp.Problem("a damped sweep diverges")
     x, u = p.state("x", initial=2), p.control("u")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ocp
-from tests.examples import integrator
+from tests.examples import integrator, reinvestment
 
 T = np.linspace(0.05, 0.95, 10)
 
@@ -37,13 +37,7 @@ def test_shares_with_diminishing_returns():
 
 
 def test_reinvest_then_consume():
-    p = ocp.Problem()
-    x, a, b = p.state("x", initial=1), p.control("a", lower=0, upper=1), p.control("b", lower=0, upper=1)
-    p.horizon(3)
-    p.dynamics(x=a * x)
-    p.subject_to(a + b == 1)
-    p.maximize(b * x)
-    s = ocp.solve(p, starts=0)
+    s = ocp.solve(reinvestment(3), starts=0)
     assert s.objective == pytest.approx(math.exp(2), rel=1e-9)
     assert s.costates["x"](1.0) == pytest.approx(math.e, rel=1e-6)
 

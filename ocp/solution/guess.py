@@ -15,6 +15,8 @@ from ocp.solution.curve import Curve
 from ocp.solution.result import Solution
 from ocp.solution.trajectory import Trajectory
 
+_ON_PATH = 0.05  # the mean relative distance within which a grid's path is one that is already known
+
 
 @dataclass(frozen=True, eq=False)
 class Guess:
@@ -59,3 +61,9 @@ class Guide:
 
     scout: Scout | None  # the grid, where the problem has one
     steady_states: Callable[[], list[Guess]]
+
+
+def same_path(theirs: Array, ours: Array) -> bool:
+    """Whether two paths of a state, sampled at the same times, are one as far as a grid can tell."""
+    distance = np.abs(theirs - ours) / max(np.abs(theirs).max(), np.abs(ours).max(), 1e-300)
+    return bool(distance.mean() < _ON_PATH and distance.max() < 5 * _ON_PATH)

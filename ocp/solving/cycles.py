@@ -20,7 +20,7 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, finishing
 from ocp.runtime.settings import Settings
 from ocp.solution.curve import Cycle
-from ocp.solution.guess import Guess, Guide
+from ocp.solution.guess import Guess, Guide, same_path
 from ocp.solution.result import Iteration, Optimality, Optimum
 from ocp.solving.turns import Turn, for_cycle
 
@@ -35,7 +35,7 @@ _FAR = 1e-2  # a drift so large may be a leap to a cycle that no path reaches, a
 _APPROACH = 0.99  # of its distance from the cycle: a path that keeps so much over a quarter of the periods has stalled
 _MOST_MULTIPLE, _CLOSER = 6, 0.2  # of the period; and how much closer the path must return after such a multiple
 _SAME, _OVERSTATED = 1e-6, 1e-3  # relative: two objectives that are one optimum's; a search that a leap has misled
-_ON_PATH, _GRID_ERROR = 0.05, 0.05  # as in the search of a finite horizon
+_GRID_ERROR = 0.05  # as in the search of a finite horizon
 _KINDS = Guide(None, list)  # with neither a grid nor steady states, collocation searches by starts of different kinds
 _LOW, _HIGH = 0.01, 0.99  # of the controls' ranges
 
@@ -314,8 +314,7 @@ def _follows(known: Turn, guess: Guess) -> bool:
     (name,) = known.scenario.model.states
     t = guess.paths[name].breaks[:-1]
     theirs, ours = guess.paths[name](t), known.guess(known.cycle).paths[name](t)
-    distance = np.abs(theirs - ours) / max(np.abs(theirs).max(), np.abs(ours).max(), 1e-300)
-    return bool(distance.mean() < _ON_PATH and distance.max() < 5 * _ON_PATH)
+    return same_path(theirs, ours)
 
 
 def _extremes(scenario: Scenario) -> list[Guess]:

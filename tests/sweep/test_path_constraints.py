@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ocp
-from tests.examples import integrator
+from tests.examples import integrator, reinvestment
 
 DELTA, COST = 0.1, 0.2
 
@@ -78,13 +78,7 @@ def test_a_constraint_of_second_order():
 
 
 def test_shares_that_sum_to_one():
-    p = ocp.Problem()
-    x, a, b = p.state("x", initial=1), p.control("a", lower=0, upper=1), p.control("b", lower=0, upper=1)
-    p.horizon(1.5)
-    p.dynamics(x=a * x)
-    p.subject_to(a + b == 1)
-    p.maximize(b * x)
-    s = ocp.solve(p, "sweep")
+    s = ocp.solve(reinvestment(1.5), "sweep")
     assert_worth(s, math.sqrt(math.e))
     assert s.arcs["a"][0].end == pytest.approx(0.5, abs=1e-3)
 

@@ -22,7 +22,7 @@ from ocp.evidence.samples import sample
 from ocp.model.scenario import Scenario
 from ocp.model.trains import find_train, is_timetable
 from ocp.model.typical import Typical
-from ocp.solution.guess import Guess, Guide, Scout
+from ocp.solution.guess import Guess, Guide, Scout, same_path
 from ocp.solution.trajectory import Trajectory
 
 _BARRIER = 1e-3  # IPOPT's first; the usual, larger one would draw all starts to one optimum
@@ -32,7 +32,6 @@ _MOST_RANDOM = 60
 _LEAST_WORK, _WORK_RATIO = 4e6, 3.0
 _FIRST_STARTS, _MOST_STARTS, _STARTS_TIMES_STEPS = 4, 12, 600  # with pulses or phases; fewer where there are many
 _FEW_STEPS, _LONG_TRAIN = 100, 24  # beyond these, starts on the whole model cost more than they find
-_ON_PATH = 0.05  # the mean relative distance within which a grid's path is one that is already known
 _GRID_ERROR = 0.05  # of the objective's size, and of its change with the stock
 
 
@@ -83,8 +82,7 @@ def _follows(known: Iterate, guess: Guess) -> bool:
     trajectory, (name,) = known.trajectory, known.scenario.model.states
     t = guess.paths[name].breaks[:-1]
     theirs, ours = guess.paths[name](t), states_at(trajectory, np.minimum(t, trajectory.breaks[-1]))[:, 0]
-    distance = np.abs(theirs - ours) / max(np.abs(theirs).max(), np.abs(ours).max(), 1e-300)
-    return bool(distance.mean() < _ON_PATH and distance.max() < 5 * _ON_PATH)
+    return same_path(theirs, ours)
 
 
 def by_kinds(optima: Optima, usual: Typical, guide: Guide) -> bool:
