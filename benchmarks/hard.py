@@ -184,7 +184,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     parser.add_argument("--problems", nargs="+", choices=HARD, default=list(HARD), metavar="NAME")
     parser.add_argument("--count", type=int, default=300, help="variants")
-    parser.add_argument("--first", type=int, default=600, help="the first seed; lower ones are for tuning")
+    parser.add_argument("--first", type=int, default=900, help="the first seed; lower ones are for tuning")
     parser.add_argument("--limit", type=float, default=40.0, help="seconds for each solve, ours or the script's")
     parser.add_argument("--jobs", type=int, default=2, help="processes for the variants")
     given = parser.parse_args(argv)

@@ -19,6 +19,7 @@ _OVERSHOOT = 1.3  # on the time that this rate predicts, since one more lengthen
 _DEAR = 150  # intervals, from which on such a solve costs more than a horizon that is too long
 _MOVING = 1e-2  # a drift that still needs intervals as short as those before it; less gets a few long ones
 _AT_REST = 1e-3  # of the speed before the tail
+_NOISE = 10.0  # times the stillness that is asked for
 _FEW, _MOST = 12, 2000  # new intervals
 
 
@@ -27,6 +28,9 @@ def lengthened(iterate: Iterate, mesh: Mesh, accuracy: float) -> Mesh | None:
     scenario, samples, motion = iterate.scenario, iterate.samples, iterate.residuals.tail_drift
     room = LONGEST / scenario.discount - mesh.span if scenario.endless else 0.0
     if motion <= accuracy or room < 0.01 * mesh.span:
+        return None
+    # After a rest, so slight a motion is the solver's own noise, which a longer horizon only makes worse.
+    if motion < _NOISE * accuracy and samples.widths[_speed(iterate) <= accuracy].sum() * scenario.discount > 1:
         return None
     cut, extra = mesh.breaks[-2], mesh.span
     # If the motion is dying away, go just far enough at its present rate of decay.
