@@ -77,7 +77,7 @@ def integrated(case: Variant, solution: ocp.Solution) -> tuple[float, float]:
     t, y, u, data = ca.SX.sym("t"), ca.SX.sym("y", n + 1), ca.SX.sym("u", case.efforts), ca.SX.sym("data")
     stocks, efforts = ca.fmax(y[:n], 1e-300), ca.fmin(ca.fmax(u, 0), 1)  # trial steps and rounding leave the domain
     rates, rent, limits = script.equations(t, ca.vertsplit(stocks), ca.vertsplit(efforts), data)
-    excess = ca.mmax(ca.vertcat(ca.DM(script.states[0]) - y[:n], -u, u - 1, *limits))
+    excess = ca.mmax(ca.vertcat(ca.DM(script.states[0]) - y[:n], *limits))
     slopes = ca.vertcat(*rates, ca.exp(-case.discount * t) * rent)
     evaluate = repeatedly(ca.Function("f", [t, y, u, data], [slopes, excess]))
 
@@ -96,7 +96,9 @@ def integrated(case: Variant, solution: ocp.Solution) -> tuple[float, float]:
     def field(*arguments: Any) -> Array:
         return point(*arguments)[0].copy()
 
-    state, worst = np.append(case.initial, 0), 0.0
+    # The bounds are tested on the curves themselves, since a polynomial through a curve that meets one overshoots it.
+    applied = solution.policy(year * np.linspace(0, end, 100_001)) / effort
+    state, worst = np.append(case.initial, 0), max(0.0, -applied.min(), applied.max() - 1)
     for a, b in pairwise(np.unique(corners[corners <= end])):
         if b - a < 1e-12 * end:
             continue
