@@ -44,6 +44,10 @@ class Job:
         return sum(self.work) > self.settings.work or calls.current().expired
 
     @property
+    def has_many_states(self) -> bool:
+        return len(self.scenario.model.states) >= _MANY_STATES
+
+    @property
     def has_wandered(self) -> bool:
         """Whether a solve has used all the iterations that any gets."""
         return any(step.iterations >= ITERATIONS for step in self.history)
@@ -77,7 +81,7 @@ class Job:
         """Without the estimate of its error."""
         model, intervals = self.scenario.model, len(transcription.unknowns.mesh)
         calls.current().show(f"Solve {len(self.history) + 1}, on {intervals} intervals")
-        tuning = WITHOUT_PIVOTING if len(model.states) >= _MANY_STATES and not self.failures else {}
+        tuning = WITHOUT_PIVOTING if self.has_many_states and not self.failures else {}
         solver = Solver(transcription.program, effort, tuning, self.settings.ipopt, model.cache.setdefault(Solver, {}))
         iterate = run(self.scenario, transcription, solver, guess)
         outcome = iterate.outcome

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.collocation.arcs.meshing import mesh_for, shifted
+from ocp.collocation.arcs.meshing import FIRST_DEGREE, mesh_for, shifted
 from ocp.collocation.arcs.plan import Plan, current_plan
 from ocp.collocation.arcs.revision import revise
 from ocp.collocation.arcs.ties import tied
@@ -37,6 +37,7 @@ _FRESH, _SETTLED = 1e-8, 1e-12
 _SETBACK, _HARMLESS, _MOST_SETBACKS = 10.0, 1e-6, 2
 _LOST, _MOST_FAILURES = 0.1, 3  # a state residual, and a number of failed solves, that say that the arcs are wrong
 _LEAST_SHIFTS, _MOST_SHIFTS = 2, 8  # Newton steps on pinned junctions; they converge in three or four, or not at all
+_PLACED = 1e-6  # of the horizon
 _FRUITLESS = 300.0  # times the gain from a shift, for the error that is left
 _MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
@@ -94,9 +95,11 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         if strategy.patient and _follow_junctions(state, iterate):
             continue
         plan = revise(iterate, state.accuracy, bold=state.stalls > 0)
+        if job.has_many_states and _is_placed(iterate, plan):
+            plan = None
         if _shifts_in_vain(state, iterate, plan):
             break
-        if _shift_junctions(state, iterate, plan):
+        if _shift_junctions(job, state, iterate, plan):
             continue
         ratio = shortfall(iterate, state.tol, state.accuracy)
         if plan is None or _mesh_comes_first(state, iterate, plan, ratio):
@@ -113,14 +116,15 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         checked, ratio = _check(job, state, iterate, ratio)
         if checked is not None:
             return checked
-        if not _refine(state, iterate, ratio, arcs_hold=plan is None):
+        if not _refine(job, state, iterate, ratio, arcs_hold=plan is None):
             break
     return _best(job, state)
 
 
 def _start(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> _State:
     settings = job.settings
-    degrees = (settings.degree, settings.degree) if settings.degree else DEGREES
+    usual = (DEGREES[0], FIRST_DEGREE) if job.has_many_states else DEGREES  # a degree widens the fronts of them all
+    degrees = (settings.degree, settings.degree) if settings.degree else usual
     return _State(
         mesh, guess, strategy.barrier, settings.tol, settings.accuracy, degrees, sum(job.work), len(job.failures)
     )
@@ -187,13 +191,22 @@ def _shifts_in_vain(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
     return plan.outline() == current_plan(iterate)[0].outline()
 
 
-def _shift_junctions(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
+def _is_placed(iterate: Iterate, plan: Plan | None) -> bool:
+    """Whether the plan only moves pinned junctions, and by next to nothing."""
+    moved, mesh = plan and shifted(iterate, plan), iterate.mesh
+    return moved is not None and np.abs(moved.middles - mesh.middles).max() < _PLACED * mesh.span
+
+
+def _shift_junctions(job: Job, state: _State, iterate: Iterate, plan: Plan | None) -> bool:
     """Move the pinned junctions, if that is all that the plan asks."""
     if plan is None or state.shifts >= _MOST_SHIFTS or (moved := shifted(iterate, plan)) is None:
         return False
     state.shifts, state.shifted_from = state.shifts + 1, iterate.objective
     provisional = shortfall(iterate, state.tol, state.accuracy, provisional=True)
-    state.mesh = moved if moved.pinned.any() else refine(iterate, moved, provisional, state.degrees)
+    if job.has_many_states:  # a free junction would join them all in one front, and Newton's steps place it as well
+        state.mesh = refine(iterate, moved.pinning(moved.gradual), provisional, state.degrees)
+    else:
+        state.mesh = moved if moved.pinned.any() else refine(iterate, moved, provisional, state.degrees)
     return True
 
 
@@ -238,7 +251,7 @@ def _accept_chattering(job: Job, state: _State, iterate: Iterate) -> Checked | N
     """The iterate as it is, where revisions only add ever shorter arcs that no longer matter."""
     mesh = iterate.mesh
     endless = state.revisions.total() >= 2 or state.stalls or not mesh.gradual[mesh.pinned].all()
-    endless = endless or mesh.junctions.sum() > MANY_JUNCTIONS
+    endless = endless or mesh.junctions.sum() > MANY_JUNCTIONS or job.has_many_states
     if endless and promising(iterate, state.tol) and (checked := check(job, iterate)).accurate:
         return checked
     return None
@@ -259,7 +272,8 @@ def _check(job: Job, state: _State, iterate: Iterate, ratio: Array) -> tuple[Che
     worst = ratio.max()
     slow = worst > state.least / _SPECTRAL  # then the curves will not get there, and the objective's accuracy must do
     state.least, state.stalls = (worst, 0) if worst < state.least / _PROGRESS else (state.least, state.stalls + 1)
-    if not (worst <= 1 or (slow and estimated_flaw(iterate) < state.tol / 2)):
+    enough = job.has_many_states and promising(iterate, state.tol)  # where another round costs seconds
+    if not (worst <= 1 or enough or (slow and estimated_flaw(iterate) < state.tol / 2)):
         return None, ratio
     checked = check(job, iterate)
     if checked.accurate:
@@ -272,7 +286,7 @@ def _check(job: Job, state: _State, iterate: Iterate, ratio: Array) -> tuple[Che
     return checked if blameless else None, ratio
 
 
-def _refine(state: _State, iterate: Iterate, ratio: Array, arcs_hold: bool) -> bool:
+def _refine(job: Job, state: _State, iterate: Iterate, ratio: Array, arcs_hold: bool) -> bool:
     """False once refinement has stopped gaining. On arcs that are known to be wrong it gets no second chance."""
     if state.stalls >= (_PATIENCE if arcs_hold and not on_a_wrong_side(iterate) else 1):
         return False
@@ -284,5 +298,5 @@ def _refine(state: _State, iterate: Iterate, ratio: Array, arcs_hold: bool) -> b
     if growth > _GROWN and error > max(state.tol, state.refined[1] / growth**_LEAST_ORDER):
         return False
     if arcs_hold:
-        state.mesh = state.mesh.pinning(np.zeros(len(state.mesh.knots), dtype=bool))
+        state.mesh = state.mesh.pinning(state.mesh.gradual & job.has_many_states)
     return True

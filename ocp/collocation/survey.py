@@ -12,7 +12,7 @@ from ocp.collocation.impulses import refuse_impulse
 from ocp.collocation.job import ITERATIONS, SURVEY_INTERVALS, Job
 from ocp.collocation.mesh import Density, Knot, Mesh, Status, density_of, lay_out, split, step_times
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.collocation.nlp.scaling import rescaled
+from ocp.collocation.nlp.scaling import rescaled, suited
 from ocp.evidence.arcs import runs
 from ocp.evidence.finding import TinyStocks
 from ocp.evidence.linearity import linear_controls
@@ -137,9 +137,8 @@ def settle(
     for attempt in range(_RESCALINGS):
         scales, found = iterate.trajectory.scales, rescaled(iterate.trajectory)
         growth = runaway(iterate)[1]
-        shrinkage = min(
-            (found.scales.states / scales.states).min(), (found.scales.controls / scales.controls).min(initial=1.0)
-        )
+        sizes = suited(found.scales, job.scenario).controls
+        shrinkage = min((found.scales.states / scales.states).min(), (sizes / scales.controls).min(initial=1.0))
         if growth < _EXPECTED and not (shrinkage < 1 / _EXPECTED and iterate.outcome.succeeded and attempt < 2):
             break
         if growth >= _EXPECTED and not _faithful(iterate, growth):

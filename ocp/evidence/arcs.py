@@ -79,7 +79,9 @@ def find_arcs(
     model, limits, trajectory = samples.scenario.model, samples.scenario.limits, samples.trajectory
     breaks = trajectory.breaks.tolist()
     # A damped sweep only approaches a bound, and stops a few tolerances short of it.
-    near = (1e-9 if exact else np.clip(5 * tol, 1e-4, 2e-2)) * trajectory.scales.controls
+    near = (
+        _RESTING / 10 if model.discrete else 1e-9 if exact else np.clip(5 * tol, 1e-4, 2e-2)
+    ) * trajectory.scales.controls
     at_lower = (samples.controls <= limits.control_lower + near).all(axis=1)
     at_upper = (samples.controls >= limits.control_upper - near).all(axis=1)
     active = active_constraints(samples, residuals)

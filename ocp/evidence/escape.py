@@ -26,6 +26,8 @@ def escaping_state(scenario: Scenario, usual: Typical) -> str:
 
     An unstable state that a control can hold runs away in both directions, and is no cause of a failure.
     """
+    if scenario.model.discrete or scenario.model.delays:
+        return ""
     limits, count = scenario.limits, len(usual.control_sizes)
     corners = np.vstack([np.zeros(count), np.eye(count)[:_MOST_CONTROLS]])
     escapes = []

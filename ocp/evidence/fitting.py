@@ -19,6 +19,7 @@ from ocp.solution.trajectory import Trajectory
 def _observe(scenario: Scenario, trajectory: Trajectory, k: Array, s: Array) -> tuple[Array, Array]:
     """The applied controls and the outputs at the local coordinates s[i, :] of the intervals k[i]."""
     model, limits = scenario.model, scenario.limits
+    s = np.full(s.shape, -1.0) if model.discrete else s
     basis = polynomials.basis(s, trajectory.states.shape[1])
     x = np.clip(basis @ trajectory.states[k], limits.state_lower, limits.state_upper)
     u = np.clip(basis @ trajectory.controls[k], limits.control_lower, limits.control_upper)

@@ -89,7 +89,9 @@ def _on_bounds(samples: Samples) -> Array:
             equations = flow.along(len(x), Point(t=t, x=at_bound, u=u, v=v, p=samples.scenario.p))
             rate = equations.rates[:, i]
             # An undefined rate is passed over if it is another state's doing; at this bound itself, it needs the bound.
-            kept = not (side * rate > 0).any() and np.isfinite(rate).mean() > 0.2
+            kept = (
+                not (side * rate > 0).any() and np.isfinite(rate).mean() > 0.2 and not samples.scenario.model.discrete
+            )
             found[0, group.intervals, j] = kept or np.isinf(at_bound[0, i])
             found[1, group.intervals, j] = not np.isfinite(rate + equations.running[:, 0]).any()
     return found

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples, rows, term_weights
 from ocp.evidence.walls import on_their_sides
-from ocp.model.compiled import wall_count
-from ocp.model.hamiltonian import hamiltonian_terms, reach
-from ocp.runtime.arrays import Array
+from ocp.model.compiled import Flow, cached, wall_count
+from ocp.model.hamiltonian import reach
+from ocp.model.nonsmooth import nonsmooth_parts
+from ocp.runtime.arrays import Array, column
 
 _TRIED = 33  # values across a control's range
 
@@ -21,8 +23,11 @@ def higher_peaks(samples: Samples, residuals: Residuals) -> tuple[Array, Array]:
     scenario, limits = samples.scenario, samples.scenario.limits
     curved, middle = samples.free & ~linear_controls(samples), len(samples.s) // 2
     gain, better = np.zeros(len(samples.widths)), samples.controls[:, middle].copy()
-    for flow, group in samples.flow_groups():
+    # In discrete time an optimum need not be H's highest peak.
+    for flow, group in () if scenario.model.discrete else samples.flow_groups():
         k, walls = group.intervals, reach(flow).order[: wall_count(flow)] == 0
+        if curved[k].any():
+            curved[k] &= ~(_parabolas(flow) & (scenario.model.sense * samples.terms.H_uu[k, middle] < 0))
         curved[k] |= samples.free[k] & (walls @ reach(flow).controls[: len(walls)])
         if not curved[k].any():
             continue
@@ -39,11 +44,26 @@ def higher_peaks(samples: Samples, residuals: Residuals) -> tuple[Array, Array]:
             tried = np.tile(u, (count, 1, 1))
             tried[:, :, j] = low + np.linspace(0, 1, count)[:, None] * (high - low)
             moved = on_their_sides(flow, points._replace(u=rows(tried)), walls)
-            terms = hamiltonian_terms(flow, len(chosen), moved, weights)
+            terms = flow.along(len(chosen), moved)
+            values = np.hstack(terms[:-1])
+            H = np.einsum("ij,ij->i", values, weights[:, : values.shape[1]])
             allowed = np.where(equality, terms.path[:, mixed] == 0, terms.path[:, mixed] <= 0).all(axis=1)
-            rise = scenario.model.sense * (terms.H.reshape(count, -1) - samples.terms.H[k, middle, 0])
+            rise = scenario.model.sense * (H.reshape(count, -1) - samples.terms.H[k, middle, 0])
             rise = np.where(allowed.reshape(rise.shape) & np.isfinite(rise), rise, 0.0)
             worth = rise.max(axis=0) * curved[k, j] * samples.widths[k] * samples.discounting[k, middle]
             best = tried[rise.argmax(axis=0), np.arange(len(k))]
             better[k], gain[k] = np.where((worth > gain[k])[:, None], best, better[k]), np.maximum(gain[k], worth)
     return np.maximum(gain - 2 * residuals.gap, 0.0), better
+
+
+@cached
+def _parabolas(flow: Flow) -> Array:
+    """For each control, whether H is a parabola in it, which has one peak; and no constraint holds it."""
+    results = ca.vertcat(*flow.apply(point := flow.symbols()))
+    slopes = ca.gradient(ca.dot(ca.SX.sym("weights", results.numel()), results), point.u)
+    varying = ca.jacobian_sparsity(ca.diag(ca.jacobian(slopes, point.u)), point.u)
+    kinks = column(part for part, _ in nonsmooth_parts(ca.Function("inlined", [*point], [results]), {}))
+    plain = np.ones(point.u.numel(), dtype=bool)
+    plain[[i for i, j in zip(*varying.get_triplet()) if i == j]] = False
+    plain[ca.jacobian_sparsity(kinks, point.u).get_col() + flow.sparsity("path", "u").get_col()] = False
+    return plain

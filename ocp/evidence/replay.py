@@ -12,6 +12,7 @@ from ocp.model.compiled import Jump, Point
 from ocp.model.corners import inner_times
 from ocp.model.typical import rate_slopes
 from ocp.runtime.arrays import Array, call, call_rows
+from ocp.simulation.field import callers
 from ocp.simulation.stepper import SAMPLES, Integrated, Stepper
 from ocp.solution import polynomials
 
@@ -40,7 +41,7 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
     stepper = Stepper(
         scenario, trajectory.variables, max(1e-5 * tol, 1e-15) * sizes, limits.state_lower, limits.state_upper
     )
-    s = 2 * np.arange(1, SAMPLES + 1) / SAMPLES - 1
+    s = np.ones(1) if model.discrete else 2 * np.arange(1, SAMPLES + 1) / SAMPLES - 1
     claimed = polynomials.at_nodes(trajectory.states, s)
     integrated = claimed.copy()
     # A stock that is small now may be large later, so errors count against its present size.
@@ -55,6 +56,7 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
     first = polynomials.at_starts(trajectory.states[:1])[0]
     state, objective, integrals = first, 0.0, np.zeros(len(model.integrals))
     restarts, failed_at, threshold = 0, None, max(_RESTART, tol) * scales.states
+    threshold *= 0.1 if model.discrete else 1.0  # one period may magnify a deviation many times over
     for k, index in enumerate(trajectory.step.tolist()):
         step, start, end = model.steps[index], breaks[k], breaks[k + 1]
         # Unstable dynamics magnify rounding without bound, so there the integration goes piece by piece.
@@ -70,6 +72,20 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
                 prices[k, 0] @ (state - claimed[k - 1, -1]) + samples.integral(samples.terms.running[:, :, 0])[k]
             )
             state = claimed[k, -1]
+        elif end > start and model.discrete:
+            point = Point(
+                t=start,
+                x=np.clip(state, limits.state_lower, limits.state_upper),
+                u=samples.controls[k, 0],
+                v=v[step.variables],
+                p=scenario.p,
+            )
+            rates, running, integrands, _ = callers(step.flow)[0](*point)
+            if not np.isfinite(rates.sum() + running[0]):
+                failed_at = start
+                break
+            integrated[k] = state = state + rates
+            objective, integrals = objective + samples.discounting[k, 0] * running[0], integrals + integrands
         elif end > start:
             stretch = stepper.advance(step, start, end, state, trajectory.controls[k], local[k])
             strayed = stretch is None or (np.abs(stretch.states - claimed[k]) > _GROWN * threshold).any()
@@ -86,6 +102,8 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
         integrals - trajectory.integrals
     )
     difference = np.abs((integrated - claimed) / scales.states).max(axis=(1, 2))
+    if model.discrete:  # a period's constraints are on the states at its start
+        integrated, s = np.concatenate([first[None, None], integrated[:-1]]), -s
     return Replay(float(objective), difference, _excess(samples, integrated, s), restarts, failed_at)
 
 
@@ -120,15 +138,15 @@ def _in_pieces(stepper: Stepper, samples: Samples, k: int, state: Array, accurac
 
 def _excess(samples: Samples, states: Array, s: Array) -> Array:
     trajectory, limits = samples.trajectory, samples.scenario.limits
-    excess = np.full((len(states), SAMPLES, samples.terms.path.shape[2]), -np.inf)
+    excess = np.full((len(states), len(s), samples.terms.path.shape[2]), -np.inf)
     t = inner_times(trajectory.breaks[:-1, None], trajectory.breaks[1:, None], (s + 1) / 2)
     controls = np.clip(polynomials.at_nodes(trajectory.controls, s), limits.control_lower, limits.control_upper)
     for flow, group in samples.flow_groups():
         k, count = group.intervals, len(flow.constraints)
         if count:
-            v = np.repeat(trajectory.variables[group.variables], SAMPLES, axis=0)
+            v = np.repeat(trajectory.variables[group.variables], len(s), axis=0)
             points = Point(t=t[k].ravel(), x=rows(states[k]), u=rows(controls[k]), v=v, p=samples.scenario.p)
-            path = flow.along(len(k) * SAMPLES, points).path.reshape(len(k), SAMPLES, count)
+            path = flow.along(len(k) * len(s), points).path.reshape(len(k), len(s), count)
             path = np.where([c.equality for c in flow.constraints], np.abs(path), path)
             size = np.nanmax(samples.terms.path_size[k, :, :count], axis=(0, 1), initial=0.0)
             excess[k, :, :count] = path / np.where(size > 0, size, 1.0)

@@ -107,6 +107,8 @@ def _states(samples: Samples, replayed: Replay, limit: float) -> Check:
 def residual_weights(samples: Samples) -> Array:
     """How much each interval's residuals count. They count in full, in current value, until discounting has taken
     the interval so near the objective's rounding that no solver could resolve it. So does a tiny width."""
+    if samples.scenario.model.discrete:  # its windows resolve every period
+        return np.ones(len(samples.widths))
     shares = np.where(
         is_jump(samples.scenario.model)[samples.trajectory.step], 1.0, 1e5 * samples.widths / samples.trajectory.span
     )
@@ -118,6 +120,8 @@ def lasting(samples: Samples, values: Array) -> Array:
 
     A fixed grid cannot put a switch in its exact place, and the instant that it gets wrong should not count in full.
     """
+    if samples.scenario.model.discrete:
+        return values
     edges, half = np.append(0.0, np.cumsum(samples.widths)), samples.trajectory.span / 200
     total, middle = np.append(0.0, np.cumsum(values * samples.widths)), (edges[1:] + edges[:-1]) / 2
     return np.minimum(values, (np.interp(middle + half, edges, total) - np.interp(middle - half, edges, total)) / half)
@@ -156,6 +160,8 @@ def worst_violation(samples: Samples, residuals: Residuals, limit: float, integr
 def _legendre_clebsch(samples: Samples, residuals: Residuals) -> Array | None:
     """For each interval, how far the generalised Legendre-Clebsch condition fails; None if no arc is singular."""
     scenario, limits, trajectory = samples.scenario, samples.scenario.limits, samples.trajectory
+    if scenario.model.discrete or scenario.model.delays:  # the condition takes other forms there
+        return None
     margin = 1e-3 * trajectory.scales.controls
     inside = (samples.controls > limits.control_lower + margin) & (samples.controls < limits.control_upper - margin)
     singular = samples.free & linear_controls(samples) & inside.all(axis=1)

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from ocp.evidence.multipliers import best_moves
-from ocp.evidence.samples import Samples, sample_points
+from ocp.evidence.periods import allow_for_bounds, own_prices, passed_prices
+from ocp.evidence.samples import Group, Samples, sample_points
 from ocp.evidence.state_constraints import allow_for
 from ocp.evidence.tail import tail_drift, tail_error
 from ocp.evidence.walls import at_crossings, beyond_walls
 from ocp.model.compiled import Flow, is_jump
 from ocp.model.corners import find_corners
-from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint, reach
+from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint, path_normals, reach
 from ocp.model.scenario import time_slopes
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.solution import polynomials
@@ -59,7 +60,9 @@ def measure(samples: Samples) -> Residuals:
     push = widths[:, None, None] * (scenario.discount * samples.costates - terms.H_x)
     push -= 2 * _slope(trajectory.costates, samples.s)
     drift[~flowing] = push[~flowing] = 0
-    entering = samples.costates[:, 0]
+    entering, leaving = samples.costates[:, 0], samples.costates[:, -1]
+    if model.discrete:
+        push[:], entering, leaving = 0.0, own_prices(samples), passed_prices(samples)
     if np.isinf(trajectory.breaks[-1]):  # the tail is one implicit step from the last state
         drift[-1] -= samples.states[-1] - samples.states[-2, -1]
     prices = trajectory.integral_prices / samples.discounting[:, :, None]
@@ -87,8 +90,8 @@ def measure(samples: Samples) -> Residuals:
     kicks = np.vstack(
         [
             entering[0] - ends.first_costate,
-            entering[1:] - samples.costates[:-1, -1],
-            ends.last_costate - samples.costates[-1, -1],
+            entering[1:] - leaving[:-1],
+            ends.last_costate - leaving[-1],
         ]
     )
     kicks[0, ~np.isnan(scenario.limits.initial)] = kicks[-1, ~np.isnan(scenario.limits.final)] = 0
@@ -96,7 +99,7 @@ def measure(samples: Samples) -> Residuals:
         kicks[-1] = 0
     push, kicks = push / price_sizes, kicks / price_sizes
     jumps = kicks.copy()
-    holding, outright = allow_for(samples, excess, push, kicks, price_sizes)
+    holding, outright = (allow_for_bounds if model.discrete else allow_for)(samples, excess, push, kicks, price_sizes)
     mistimed = at_crossings(samples, excess, jumps, kicks, price_sizes)
     accumulate = _accumulation(len(samples.s) - 2)
     costate = np.abs(accumulate @ push).max(axis=(1, 2))
@@ -239,6 +242,7 @@ class _Ends:
             k, step = group.intervals, trajectory.step[group.intervals]
             if isinstance(group.law, Flow):
                 self._add_flow(group.intervals, group.variables)
+                self._add_instants(group.law, group)
                 continue
             v, discounting = trajectory.variables[group.variables], samples.discounting[k, :1]
             arguments = (samples.t[k, 0], samples.states[k, 0], v, scenario.p, samples.costates[k, -1])
@@ -258,6 +262,17 @@ class _Ends:
         first, last = k[np.diff(step, prepend=-1)[k] != 0], k[np.diff(step, append=-1)[k] != 0]
         self.in_times[step[first]] -= H[first, 0]
         self.in_times[step[last] + 1] += H[last, -1]
+
+    def _add_instants(self, flow: Flow, group: Group) -> None:
+        """In a phase of no length, the multipliers of the constraints are all at one point."""
+        samples, count = self.samples, len(flow.constraints)
+        chosen = np.flatnonzero(samples.widths[group.intervals] == 0)
+        if len(chosen) and count and group.variables.size:
+            k, points = group.intervals[chosen], samples.points(group, chosen)
+            normals = call_rows(path_normals(flow, "v"), len(points.t), *points)[0][:: len(samples.s)]
+            masses = samples.trajectory.path_multipliers[k, 0, :count] * samples.discounting[k, :1]
+            in_v = np.einsum("kj,kjv->kv", masses, np.nan_to_num(normals).reshape(len(k), count, -1))
+            np.add.at(self.in_variables, group.variables[chosen], -samples.scenario.model.sense * in_v)
 
     def weights(self) -> Array:
         """For each variable, the relative discount factor at the earliest time that it moves. The objective's

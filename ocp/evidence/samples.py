@@ -122,6 +122,8 @@ def sample_points(count: int) -> tuple[Array, Array]:
 def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
     model, limits, scales = scenario.model, scenario.limits, trajectory.scales
     s, weights = sample_points(2 * trajectory.states.shape[1])
+    if model.discrete:  # all of a period happens at its start
+        s, weights = np.full(3, -1.0), sample_points(1)[1]
     t = inner_times(trajectory.breaks[:-1, None], trajectory.breaks[1:, None], (s + 1) / 2)
     widths = trajectory.widths
     if np.isinf(widths[-1]):
@@ -139,7 +141,7 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
         weights,
         widths,
         t,
-        discounting=scenario.discounting(t),
+        discounting=scenario.discounting(np.round(t) if model.discrete else t),
         states=np.clip(polynomials.at_nodes(trajectory.states, s), limits.state_lower, limits.state_upper),
         controls=np.clip(polynomials.at_nodes(trajectory.controls, s), limits.control_lower, limits.control_upper),
         costates=polynomials.at_nodes(trajectory.costates, s),

@@ -18,7 +18,7 @@ from ocp.errors import ModelError
 from ocp.files import validation
 from ocp.files.validation import array, count, flag, listed, named, number, one_of, require, text, texts
 from ocp.runtime.arrays import Array
-from ocp.solution.curve import ByName, Curve, Cycle
+from ocp.solution.curve import ByName, Curve, Cycle, with_vectors
 from ocp.solution.result import (
     Arc,
     ArcKind,
@@ -38,7 +38,8 @@ from ocp.solution.trajectory import Scales, Trajectory
 
 FORMAT, RULE_FORMAT, VERSION = "ocp-solution", "ocp-feedback", 1
 CYCLE_VERSION = 2  # only for a solution with a cycle, which a reader of version 1 would take to end
-RESULTS = {FORMAT: CYCLE_VERSION, RULE_FORMAT: VERSION}
+KINDS_VERSION = 3  # only for one with vectors or in discrete time
+RESULTS = {FORMAT: KINDS_VERSION, RULE_FORMAT: VERSION}
 MAX_BYTES = 500_000_000
 MAX_MEMORY = 2_500_000_000  # bytes, for reading one file; it leaves room for the libraries and the work within 4 GB
 # The most memory that goes with each mark: a number, a list, an object, an entry, and half a text.
@@ -96,6 +97,8 @@ def overview(s: Solution) -> dict[str, Any]:
     data = {name: plain(getattr(s, name)) for name in names + more}
     if s.cycle:
         data["cycle"] = plain(s.cycle)
+    if s.vectors or s.discrete:
+        data |= {"vectors": plain(s.vectors or {}), "discrete": s.discrete}
     data["evidence"] = s.evidence and {
         "passed": s.evidence.passed,
         "simulated_objective": plain(s.evidence.simulated_objective),
@@ -111,7 +114,7 @@ def dumps(s: Solution) -> str:
         solver["restated"] = s._restated
     data = {
         "format": FORMAT,
-        "version": CYCLE_VERSION if s.cycle else VERSION,
+        "version": KINDS_VERSION if s.vectors or s.discrete else CYCLE_VERSION if s.cycle else VERSION,
         "libraries": dict(s.libraries),
         **overview(s),
     }
@@ -282,7 +285,12 @@ def _restated(data: Any) -> Restated:
 
 def solution_from(data: dict[str, Any]) -> Solution:
     breaks, solver = _breaks(data, "the breaks"), named(data["solver"], "solver")
-    cyclic = data["version"] >= CYCLE_VERSION
+    kinds = data["version"] >= KINDS_VERSION
+    cyclic = "cycle" in data if kinds else data["version"] == CYCLE_VERSION
+    vectors = {
+        name: tuple(text(entry, f"an entry of {name!r}") for entry in listed(entries, f"the vector {name!r}"))
+        for name, entries in named(data["vectors"] if kinds else {}, "vectors").items()
+    }
     cycle = Cycle(*_floats(named(data["cycle"], "cycle"), "start", "period")) if cyclic else None
     states, controls, costates = (
         _curves(what, data, field, cycle, breaks)
@@ -322,9 +330,11 @@ def solution_from(data: dict[str, Any]) -> Solution:
         _restart=named(solver["restart"], "restart"),
         _restated=_restated(solver["restated"]) if "restated" in solver else None,
         cycle=cycle,
+        vectors=vectors or None,
+        discrete=kinds and flag(data["discrete"], "discrete"),
     )
     validation.check_solution(solution)
-    return solution
+    return with_vectors(solution, vectors)
 
 
 def rule_from(data: Mapping[str, Any]) -> FeedbackRule:

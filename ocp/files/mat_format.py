@@ -48,6 +48,7 @@ def _array(value: Any, name: str = "") -> bytes:
         kind, shape, body = _CHAR, (min(len(value), 1), len(value)), _element(unit, value.encode(codec))
     else:
         numbers = np.asarray(value, dtype="<f8")
-        kind, shape, body = _REAL, (numbers.size, min(numbers.size, 1)), _element(_DOUBLE, numbers.tobytes())
+        shape = (len(numbers), numbers.shape[1]) if numbers.ndim == 2 else (numbers.size, min(numbers.size, 1))
+        kind, body = _REAL, _element(_DOUBLE, numbers.tobytes("F"))
     head = _element(_UINT32, struct.pack("<II", kind, 0)) + _element(_INT32, struct.pack("<ii", *shape))
     return _element(_MATRIX, head + _element(_INT8, name.encode()) + body)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import keyword
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from ocp._version import __version__
 from ocp.errors import ModelError
+from ocp.model.vectors import Vectors
 from ocp.solution.curve import Curve, pieces
 from ocp.solution.identifiers import LONGEST, MATLAB_WORDS, identifiers
 
@@ -25,6 +26,11 @@ class Export:
     argument: str  # in words
     functions: Mapping[str, Curve]
     data: Mapping[str, Any]
+    vectors: Vectors = field(default_factory=dict)  # functions that give the values of several others
+
+    def words(self, taken: Iterable[str], python: bool = False) -> dict[str, str]:
+        """The identifier of each function."""
+        return identifiers([*self.functions, *self.vectors], taken, python)
 
 
 def _numbers(values: Any, infinity: str, nan: str) -> list[str]:
@@ -89,11 +95,15 @@ def python(program: Export, module: str) -> str:
     opening = "Import it" if importable else "Read it with runpy.run_path, since `import` cannot spell its name"
     parts = [_header(program, "#", f"{opening}, and call a function by its name.") + _PYTHON]
     parts.append("".join(f"{name.upper()} = {literal(value)}\n" for name, value in program.data.items()))
-    for i, (name, word) in enumerate(identifiers(program.functions, map(str.upper, program.data), python=True).items()):
-        curve = program.functions[name]
+    names = program.words(map(str.upper, program.data), python=True)
+    for i, (name, curve) in enumerate(program.functions.items()):
         at = _argument(curve, "_builtins.min(at, {start} + (at - {start}) % {period})")
-        parts.append(f"def {word}(at):\n    return _evaluate({at}, *_PIECES_{i})\n")
+        parts.append(f"def {names[name]}(at):\n    return _evaluate({at}, *_PIECES_{i})\n")
         parts.append(f"_PIECES_{i} = " + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + "\n")
+    for name, entries in program.vectors.items():
+        # The functions are bound here, since a control may itself be called `at`.
+        listed = _wrapped([names[entry] for entry in entries], ",\n    ")
+        parts.append(f"def {names[name]}(at, _entries=[{listed}]):\n    return [entry(at) for entry in _entries]\n")
     return "\n\n".join(parts)
 
 
@@ -165,14 +175,17 @@ def matlab(program: Export, function: str) -> str:
         + _header(program, "%", f"Call p = {function}(); its fields are the functions and the data.")
     ]
     lines += [f"  policy.{word} = {literal(program.data[key])};" for key, word in identifiers(program.data).items()]
-    for key, word in identifiers(program.functions, identifiers(program.data).values()).items():
-        curve = program.functions[key]
-        breaks, rows = map(literal, pieces(curve))
+    names = program.words(identifiers(program.data).values())
+    for key, curve in program.functions.items():
+        word, (breaks, rows) = names[key], map(literal, pieces(curve))
         lines += [f"  breaks = {breaks};", f"  rows = {rows};"]
         at = _argument(curve, "min(at, {start} + builtin('mod', at - {start}, {period}))")
         lines.append(
             f"  policy.{word} = @(at) {helper}({at}, {literal(curve.lower)}, {literal(curve.upper)}, breaks, rows);"
         )
+    for key, entries in program.vectors.items():
+        listed = _wrapped([f"policy.{names[entry]}(at(:))" for entry in entries], ", ...\n    ")
+        lines.append(f"  policy.{names[key]} = @(at) [{listed}];")
     return "\n".join([*lines, _MATLAB.replace("evaluate", helper)])
 
 
@@ -190,7 +203,7 @@ _R = """policy <- local(envir = new.env(parent = baseenv()), {
     }
     pmin(pmax(total, lower), upper)
   }
-  list(
+  functions <- list(
 """
 
 
@@ -222,13 +235,16 @@ def r(program: Export) -> str:
         )
 
     entries = [f"    {word} = {literal(program.data[key])}" for key, word in identifiers(program.data).items()]
-    for key, word in identifiers(program.functions, identifiers(program.data).values()).items():
-        curve = program.functions[key]
+    names = program.words(identifiers(program.data).values())
+    for key, curve in program.functions.items():
         function = "curve(" + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + ")"
         if curve.cycle:
             at = _argument(curve, "pmin(at, {start} + (at - {start}) %% {period})")
             function = f"(function(turn) function(at) turn({at}))({function})"
-        entries.append(f"    {word} = {function}")
+        entries.append(f"    {names[key]} = {function}")
+    for key, own in program.vectors.items():
+        listed = _wrapped([f"functions${names[entry]}(at)" for entry in own], ",\n      ")
+        entries.append(f"    {names[key]} = function(at) drop(cbind({listed}))")
     return (
         _header(program, "#", "source() it; the list `policy` holds the functions and the data.")
         + _R

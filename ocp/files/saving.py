@@ -18,6 +18,7 @@ from ocp.files.atomic import read_bytes, replacing, write_text
 from ocp.files.csv_format import columns_as_csv, csv_text
 from ocp.files.mat_format import write_mat
 from ocp.files.programs import Export
+from ocp.model.vectors import grouped
 from ocp.runtime.arrays import Array
 from ocp.solution import sampling
 from ocp.solution.result import Solution
@@ -66,11 +67,13 @@ def save(solution: Solution, path: str | PathLike[str], grid: ArrayLike | None =
     data["impulses"] |= {
         side: {name: [getattr(i, side)[name] for i in impulses] for name in states} for side in ("before", "after")
     }
-    export(
-        path,
-        Export("a time", solution.controls, data),
-        lambda: sampling.solution_columns(solution, grid, suffix == ".csv"),
-    )
+
+    def table() -> Mapping[str, Array]:
+        columns = sampling.solution_columns(solution, grid, suffix == ".csv")
+        return columns if suffix == ".csv" else sampling.with_matrices(columns, solution)
+
+    vectors = {name: own for name, own in grouped(solution.controls, solution.vectors).items() if own}
+    export(path, Export("a time", solution.controls, data, vectors), table)
 
 
 def save_rule(rule: FeedbackRule, path: str | PathLike[str]) -> None:

@@ -149,13 +149,14 @@ def _check_cycle(s: Solution) -> None:
             s.cycle.period > 0 and s.cycle.start in breaks and abs(s.cycle.end - breaks[-1]) < 1e-7 * s.cycle.period,
             "its cycle must start at a break, and end at the last.",
         )
-        require(s._restated, "it has a cycle, but lacks the restated solution.")
+        require(s._restated or s.discrete, "it has a cycle, but lacks the restated solution.")
 
 
 def _check_restated(s: Solution, found: Trajectory) -> None:
     intervals, size, states = found.states.shape
     require(
-        (intervals, states) == (len(found.widths), len(s.states))
+        intervals == len(found.widths)
+        and (states == len(s.states) or (s.discrete and states > len(s.states)))  # lags add states
         and 2 <= size <= MOST_COEFFICIENTS
         and found.costates.shape == found.states.shape
         and found.controls.shape[:2] == (intervals, size)
@@ -176,6 +177,12 @@ def _check_names(s: Solution) -> None:
     names = ["t", *s.states, *s.controls, *s.outputs]
     require(len(set(names)) == len(names), "two of its states, controls and outputs have the same name.")
     _check_units(s.units, [*names, *s.variables])
+    entries = [entry for own in (s.vectors or {}).values() for entry in own]
+    for name, own in (s.vectors or {}).items():
+        whole = any(own and set(own) <= set(group) for group in (s.states, s.controls, s.outputs))
+        require(whole and name not in names, f"the vector {name!r} does not match its states, controls or outputs.")
+        _check_units(s.units, [name])
+    require(len(set(entries)) == len(entries), "two of its vectors share an entry.")
     require(list(s.costates) == list(s.states), "the costates do not match the states.")
     require(s.arcs.keys() <= s.controls.keys(), "it has arcs of a control that it lacks.")
     for impulse in s.impulses:
@@ -209,7 +216,7 @@ def _check_solver(s: Solution, found: Trajectory, whose: str) -> None:
         "integral_prices": (len(found.integral_prices), len(found.integrals)),
         "scales": (
             (len(scales.states), len(scales.controls), len(scales.variables)),
-            (len(s.states), found.controls.shape[2], len(found.variables)),
+            (found.states.shape[2], found.controls.shape[2], len(found.variables)),
         ),
         "variables": (len(found.variables[: len(s.variables)]), len(s.variables)),
     }

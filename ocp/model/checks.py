@@ -11,7 +11,8 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError
-from ocp.model.statement import Relation, Statement
+from ocp.model.statement import Relation, Statement, Unknown
+from ocp.model.vectors import Vectors, spread
 from ocp.runtime.arguments import number
 
 # The kinds of symbol, and those that may stand in each place.
@@ -20,7 +21,8 @@ STATIC = CONSTANT | {"variable"}
 END_VALUES = frozenset({"initial value", "final value", "integral"})
 AT_ENDS = STATIC | END_VALUES
 AT_AN_INSTANT = AT_ENDS | {"time", "state"}
-ANYTHING = AT_AN_INSTANT | {"control"}
+ANYTHING = AT_AN_INSTANT | {"control", "algebraic state", "delayed value"}
+DATED = frozenset({"value at a date"})  # only beside end values: in a constraint, or in the terminal term
 
 Kinds = dict[int, str]
 
@@ -36,6 +38,9 @@ def symbol_kinds(statement: Statement) -> Kinds:
         "initial value": [q.at_start for q in statement.states.values()],
         "final value": [q.at_end for q in statement.states.values()],
         "integral": [q.symbol for q in statement.integrals],
+        "algebraic state": [q.symbol for q in statement.algebraics.values()],
+        "delayed value": [q.symbol for q in statement.delayed],
+        "value at a date": [q.symbol for q in statement.dated],
     }
     return {symbol.element_hash(): kind for kind, symbols in groups.items() for symbol in symbols}
 
@@ -62,6 +67,11 @@ def expression(value: Any, what: str, kinds: Kinds, allowed: frozenset[str]) -> 
             raise ModelError(
                 f"{what} contains the symbol {symbol.name()!r}, which does not belong to this problem. "
                 "Declare it with this problem's parameter, state, control or variable method."
+            )
+        if kind in DATED - allowed:
+            raise ModelError(
+                f"{what} contains {symbol.name()}. A value at a date may stand only in the terminal term, and in "
+                "constraints that are made of such values, end values, integrals, variables and parameters."
             )
         if kind not in allowed:
             raise ModelError(
@@ -96,7 +106,8 @@ def relations(values: Any, kinds: Kinds) -> Iterator[Relation]:
             if not value.is_one():  # CasADi has already reduced the likes of x**2 >= 0 to "true"
                 raise ModelError("A constraint can never hold: its two sides contradict each other.")
         else:
-            yield _relation(expression(value, "A constraint", kinds, ANYTHING))
+            timeless = all(kinds.get(symbol.element_hash()) in AT_ENDS | DATED for symbol in ca.symvar(value))
+            yield _relation(expression(value, "A constraint", kinds, ANYTHING | DATED if timeless else ANYTHING))
 
 
 def _relation(value: ca.SX) -> Relation:
@@ -123,16 +134,15 @@ def brief(value: ca.SX) -> str:
     return written if len(written) <= 60 else written[:59] + "…"
 
 
-def by_name(mapping: Mapping[Any, Any] | None, keywords: Mapping[str, Any], what: str) -> dict[str, Any]:
-    """Merge a mapping, whose keys are names or symbols, with keyword arguments."""
+def by_name(
+    mapping: Mapping[Any, Any] | None, keywords: Mapping[str, Any], what: str, vectors: Vectors | None = None
+) -> dict[str, Any]:
+    """Merge a mapping, whose keys are names or symbols, with keyword arguments. Vectors give way to their entries."""
     if mapping is None:
-        return dict(keywords)
+        return spread(keywords, vectors)
     if not isinstance(mapping, Mapping):
         raise ModelError(f"{what} must be given by name, as in {{'x': …}}, but got {mapping!r}.")
-    named = {
-        k.name() if isinstance(k, ca.SX) and k.is_scalar() and k.is_symbolic() else k: v for k, v in mapping.items()
-    }
-    return named | dict(keywords)
+    return spread(mapping, vectors) | spread(keywords, vectors)
 
 
 def ordered(name: str, lower: float, upper: float, ends: Mapping[str, float]) -> None:
@@ -152,3 +162,17 @@ def ordered(name: str, lower: float, upper: float, ends: Mapping[str, float]) ->
 def forward(start: float, end: float) -> None:
     if not (math.isfinite(start) and start < end):
         raise ModelError(f"The horizon runs from {start:g} to {end:g}. It needs a finite start and a later end.")
+
+
+def lag(value: float, name: str) -> None:
+    if not 0 <= value < math.inf:
+        raise ModelError(f"The lag {name} is {value:g}. A lag must be zero or positive, and finite.")
+
+
+def bounds(name: str, unknown: Unknown) -> Iterator[tuple[Relation, int]]:
+    """Each bound as a relation, with its side."""
+    for bound, side, sign in ((unknown.lower, -1, ">="), (unknown.upper, +1, "<=")):
+        if bound is not None and not (bound.is_constant() and math.isinf(float(bound))):
+            excess, shown = unknown.symbol - bound if side > 0 else bound - unknown.symbol, brief(bound)
+            shown = f"its {'upper' if side > 0 else 'lower'} bound" if shown.endswith("…") else shown
+            yield Relation(excess, False, f"{name} {sign} {shown}"), side

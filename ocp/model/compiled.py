@@ -26,6 +26,7 @@ class Constraint:
     state: int | None = None  # set when the row is a plain bound on this state
     side: int = 0  # of a bound: −1 for lower, +1 for upper
     control: int | None = None  # set when the row is a moving bound on this control
+    defines: bool | None = None  # set when the row is a variable less the value at a date for which it stands
 
 
 class Point(NamedTuple):
@@ -89,6 +90,7 @@ class Flow:
     constraints: tuple[Constraint, ...]
     fixed: tuple[bool, ...]
     walls: Walls | None = None
+    delayed: tuple[int, ...] | None = None  # the entries of u that are delayed values
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def symbols(self) -> Point:
@@ -130,6 +132,7 @@ class Step:
     name: str
     law: Flow | Jump
     variables: Array
+    resumed: bool | None = None  # it goes on with the phase that a date of `p.at` has split
 
     @property
     def flow(self) -> Flow:
@@ -154,6 +157,17 @@ class Limits(NamedTuple):
     def discounting(self, t: Any) -> Any:
         """The discount factor, as an expression. `Scenario.discounting` gives numbers."""
         return ca.exp(-self.discount * (t - self.base))
+
+
+@dataclass(frozen=True, eq=False)
+class Delays:
+    """Each delayed value has a slot among the controls, after the user's. No solver chooses it, and no result shows it.
+    So a flow stays a function of one `Point`, and only what fills that has to look back."""
+
+    slots: Array
+    sources: Array  # for each, its position in x and u together
+    lags: ca.Function  # the problem's own p → the lags
+    histories: ca.Function  # (t, the problem's own p) → the sources' values before the start
 
 
 @dataclass(frozen=True, eq=False)
@@ -189,6 +203,9 @@ class Model:
     guesses: ca.Function
     variable_guesses: ca.Function
     logarithms: tuple[int, ...] | None = None  # the states that a restatement has made logarithms
+    vectors: Mapping[str, tuple[str, ...]] | None = None  # the names of each one's entries
+    delays: Delays | None = None
+    discrete: bool | None = None  # if so, a flow's rates are the states' changes from one period to the next
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
 
@@ -227,6 +244,17 @@ def equalities(flow: Flow) -> Array:
     return np.array([constraint.equality for constraint in flow.constraints], dtype=bool)
 
 
+def chosen_controls(model: Model) -> tuple[str, ...]:
+    """Without the delayed values."""
+    return model.controls[: model.delays.slots[0]] if model.delays else model.controls
+
+
+def delayed_controls(model: Model) -> Array:
+    """The indices of the controls that act with a delay."""
+    sources = model.delays.sources - len(model.states) if model.delays else np.zeros(0, dtype=int)
+    return np.unique(sources[sources >= 0])
+
+
 def wall_count(owner: Model | Flow) -> int:
     """It is the same in all the flows of a model."""
     walls = (owner if isinstance(owner, Flow) else flows(owner)[0]).walls
@@ -243,3 +271,17 @@ def is_jump(model: Model) -> Array:
 def path_width(model: Model) -> int:
     """The largest number of path constraints in any phase."""
     return max(len(flow.constraints) for flow in flows(model))
+
+
+def defined_variables(step: Step) -> list[tuple[int, int]]:
+    """The rows of a step's constraints that define a value at a date, each with its variable."""
+    rows = [j for j, c in enumerate(step.law.constraints if isinstance(step.law, Flow) else ()) if c.defines]
+    if not rows:
+        return []
+    entries = list(zip(*step.flow.sparsity("path", "v").get_triplet()))
+    # Such a variable comes after all that its expression holds.
+    return [(j, max(int(step.variables[slot]) for row, slot in entries if row == j)) for j in rows]
+
+
+def dated_variables(model: Model) -> list[int]:
+    return [variable for step in model.steps for _, variable in defined_variables(step)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,18 +11,15 @@ import numpy as np
 
 from ocp.errors import ModelError
 from ocp.model.compiled import Equations, Flow, Model, Point, cached, flows, point_function
+from ocp.model.nonsmooth import Nonsmooth, nonsmooth_parts
 from ocp.model.scenario import Scenario
-from ocp.model.series import MAX_CORNERS, ROWS, is_lookup
+from ocp.model.series import MAX_CORNERS
 from ocp.runtime.arrays import Array, call_rows, column, pointwise, ragged
 
 INSIDE = 1e-14  # a time this much (relatively) short of a corner is safely on its near side
 _SAMPLES = (8191, 65_521, 524_287)  # primes, so that they do not keep step with a season
 _MOST_NESTING = 4
 _WATCHED_LEVELS = 64  # a table of a state that has more is as good as smooth
-_OF_A_DIFFERENCE = {ca.OP_LT, ca.OP_LE, ca.OP_FMIN, ca.OP_FMAX}
-_AT_ZERO = {ca.OP_FABS, ca.OP_SIGN}
-_AT_INTEGERS = {ca.OP_FLOOR, ca.OP_CEIL}
-_NONSMOOTH = _OF_A_DIFFERENCE | _AT_ZERO | _AT_INTEGERS | {ca.OP_FMOD, ca.OP_REMAINDER, ca.OP_CALL}
 
 
 class Switch(NamedTuple):
@@ -39,14 +36,11 @@ class Corners(NamedTuple):
     gradients: Array  # [corner, parameter]: how each time moves with the parameters
 
 
-# Expressions whose passing one of some levels changes the equations' form. None stands for all integers.
-Nonsmooth = list[tuple[ca.SX, Array | None]]
-
-
 @lru_cache(maxsize=4)
 def find_corners(scenario: Scenario, start: float, end: float) -> Corners:
-    """The model's corners strictly between two times, in order."""
-    switches = [switch for flow in flows(scenario.model) for switch in _switches(scenario.model, flow)]
+    """The model's corners strictly between two times, in order. Discrete time has none."""
+    laws = [] if scenario.model.discrete else flows(scenario.model)
+    switches = [switch for flow in laws for switch in _switches(scenario.model, flow)]
     return corners_of(switches, scenario.p, start, end)
 
 
@@ -176,32 +170,3 @@ def _unknowns(point: Point) -> ca.SX:
 def _flow_parts(model: Model, flow: Flow) -> tuple[Point, Nonsmooth]:
     point = flow.symbols()
     return point, nonsmooth_parts(point_function("inlined", point, flow.apply(point)._asdict()), model.tables)
-
-
-def nonsmooth_parts(inlined: ca.Function, tables: Mapping[str, tuple[float, ...]]) -> Nonsmooth:
-    """Those of a function, in the symbols from which it was made. `tables` holds the knots of long tables."""
-    nodes, found = inlined.instructions_sx(), []
-    compared: dict[int, tuple[ca.SX, list[float]]] = {}  # the numbers that each expression is compared with
-    for k in range(inlined.n_instructions()):
-        if (operation := inlined.instruction_id(k)) not in _NONSMOOTH:
-            continue
-        if operation == ca.OP_FLOOR and is_lookup(nodes[k]):
-            continue
-        node = nodes[k]
-        argument, levels = node.dep(0), None
-        if operation in _OF_A_DIFFERENCE and (argument.is_constant() or node.dep(1).is_constant()):
-            level, argument = (argument, node.dep(1)) if argument.is_constant() else (node.dep(1), argument)
-            compared.setdefault(argument.element_hash(), (argument, []))[1].append(float(level))
-            continue
-        if operation in _OF_A_DIFFERENCE:
-            argument, levels = argument - node.dep(1), np.zeros(1)
-        elif operation in _AT_ZERO:
-            levels = np.zeros(1)
-        elif operation == ca.OP_CALL:
-            if (name := node.which_function().name()).removesuffix(ROWS) in tables and name not in tables:
-                continue
-            levels = np.array(tables.get(name, ()))
-        elif operation not in _AT_INTEGERS:
-            argument = argument / node.dep(1) + (0.5 if operation == ca.OP_REMAINDER else 0)
-        found.append((argument, levels))
-    return found + [(argument, np.unique(levels)) for argument, levels in compared.values()]

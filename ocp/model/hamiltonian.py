@@ -61,7 +61,7 @@ def hamiltonian_terms(flow: Flow, count: int, points: Point, weights: Any, scale
 
 @cached
 def path_normals(flow: Flow, of: str = "x") -> ca.Function:
-    """`Point` → the gradient in t, x or u of each path constraint, one after another."""
+    """`Point` → the gradient in t, x, u or v of each path constraint, one after another."""
     point = flow.symbols()
     normals = ca.jacobian(flow.apply(point).path, getattr(point, of))
     return point_function("path_normals", point, {"normals": ca.densify(normals.T)})
@@ -96,7 +96,7 @@ def reach(flow: Flow) -> Reach:
             break
         appears = np.zeros_like(controls)
         appears[tuple(path_derivatives(flow, level).jac_sparsity(0, Point._fields.index("u")).get_triplet())] = True
-        appears[:, appears.shape[1] - wall_count(flow) :] = False
+        appears &= _choosable(flow)
         found = (order == UNREACHED) & appears.any(axis=1)
         order[found], controls[found] = level, appears[found]
     return Reach(order, controls)
@@ -104,12 +104,16 @@ def reach(flow: Flow) -> Reach:
 
 @cached
 def acting_controls(flow: Flow) -> Array:
-    """Whether each control appears anywhere in the flow, and is no wall's side."""
+    """Whether each control appears anywhere in the flow, and is neither a wall's side nor a delayed value."""
     acts = np.zeros(len(flow.fixed), dtype=bool)
     for output in Equations._fields:
         acts[flow.sparsity(output, "u").get_col()] = True
-    acts[len(acts) - wall_count(flow) :] = False
-    return acts
+    return acts & _choosable(flow)
+
+
+def _choosable(flow: Flow) -> Array:
+    slots = np.arange(len(flow.fixed))
+    return (slots < len(slots) - wall_count(flow)) & ~np.isin(slots, flow.delayed or ())
 
 
 @cached

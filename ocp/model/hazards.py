@@ -10,14 +10,12 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.compiled import Flow, Jump, Model, Point, cached, point_function, steps_by_law, wall_count
-from ocp.model.corners import nonsmooth_parts
+from ocp.model.nonsmooth import nonsmooth_parts, singular_parts
 from ocp.runtime.arrays import Array, column
 
 # At an edge the equations are defined on the positive side only, as a logarithm or a root is.
 Kind = Literal["pole", "edge", "kink"]
 
-_ZERO_WITH_FIRST = {ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE, ca.OP_SQRT, ca.OP_FABS, ca.OP_DIV}  # vanish with that operand
-_POWERS = {ca.OP_POW, ca.OP_CONSTPOW}
 _LONGEST_TEXT = 60  # characters: a longer expression is no help in a message
 
 
@@ -48,7 +46,7 @@ def hazards(model: Model) -> list[Hazard]:
         kinks: list[tuple[Kind, ca.SX, Array | None]] = [
             ("kink", argument, levels) for argument, levels in nonsmooth_parts(inlined, model.tables)
         ]
-        singular = {(kind, argument.element_hash()): argument for kind, argument in _singular_parts(inlined)}
+        singular = {(kind, argument.element_hash()): argument for kind, argument in singular_parts(inlined)}
         for kind, argument, levels in [(kind, a, np.zeros(1)) for (kind, _), a in singular.items()] + kinks:
             used = np.flatnonzero(ca.which_depends(argument, unknowns, 1, False))
             if isinstance(law, Flow):
@@ -81,37 +79,3 @@ def _equations(model: Model) -> Iterator[tuple[Flow | Jump | None, Point, ca.SX,
     first, last, integrals, v, p = model.ends.sx_in()
     terminal, constraints = model.ends(first, last, integrals, v, p)
     yield None, Point(t=ca.SX.sym("t"), x=last, u=u, v=v, p=p), terminal, ca.vertcat(terminal, constraints)
-
-
-def _singular_parts(inlined: ca.Function) -> Iterator[tuple[Kind, ca.SX]]:
-    """The expressions at whose zero a function, or its slope, is infinite."""
-    nodes = inlined.instructions_sx()
-    for k in range(inlined.n_instructions()):
-        operation = inlined.instruction_id(k)
-        if operation in (ca.OP_DIV, ca.OP_INV):
-            yield from (("pole", factor) for factor in _factors(nodes[k].dep(int(operation == ca.OP_DIV))))
-        elif operation in (ca.OP_LOG, ca.OP_SQRT):
-            yield "edge", nodes[k].dep(0)
-        elif operation == ca.OP_LOG1P:
-            yield "edge", 1 + nodes[k].dep(0)
-        elif operation in _POWERS:
-            base, exponent = nodes[k].dep(0), nodes[k].dep(1)
-            if not (exponent.is_constant() and float(exponent).is_integer()):
-                yield "edge", base
-            elif float(exponent) < 0:
-                yield from (("pole", factor) for factor in _factors(base))
-
-
-def _factors(denominator: ca.SX) -> Iterator[ca.SX]:
-    """Its factors, which change sign at a pole even where their square does not."""
-    pending, seen = [denominator], set()
-    while pending:
-        if (node := pending.pop()).element_hash() in seen:
-            continue
-        seen.add(node.element_hash())
-        if node.op() == ca.OP_MUL:
-            pending += [node.dep(0), node.dep(1)]
-        elif node.op() in _ZERO_WITH_FIRST | _POWERS:
-            pending.append(node.dep(0))
-        else:
-            yield node

@@ -1,45 +1,27 @@
-"""`Problem` and `Phase`: the interface through which a user states the mathematics."""
+"""`Problem`: the interface through which a user states the mathematics."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ocp.errors import ModelError, unknown_name
-from ocp.model import checks, pickling, schedules, series, symbols
-from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, STATIC
-from ocp.model.statement import (
-    Expression,
-    Integral,
-    Named,
-    Objective,
-    Output,
-    Parameter,
-    Pulse,
-    Relations,
-    Series,
-    State,
-    Statement,
-    Stretch,
-    Unknown,
-)
+from ocp.errors import ModelError
+from ocp.model import checks, pickling, schedules, series, vectors
+from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, DATED, STATIC
+from ocp.model.declaring import Declaring
+from ocp.model.handles import DeclaredImpulse, Phase
+from ocp.model.statement import Entries, Expression, Named, Parameter, Pulse, Relations, Series, Statement, Stretch
 from ocp.runtime import arguments
-from ocp.runtime.arrays import column
-from ocp.runtime.calls import checkpoint
 
 
-class Problem:
+class Problem(Declaring):
     """An optimal-control problem. It holds mathematics only, and solving never changes it."""
 
     def __init__(self, title: str = "Untitled problem") -> None:
-        self._statement = Statement(arguments.text(title, "The title"), ca.SX.sym("t"))
-        self._kinds = checks.symbol_kinds(self._statement)
-        symbols.register(self, self._kinds)
+        self._adopt(Statement(arguments.text(title, "The title"), ca.SX.sym("t")))
 
     @property
     def title(self) -> str:
@@ -50,28 +32,16 @@ class Problem:
         """The symbol t."""
         return self._statement.time
 
-    def __getitem__(self, name: str) -> ca.SX:
-        """The symbol or output of this name, for extending a problem that was stated elsewhere."""
-        known = self._named()
-        if name not in known:
-            raise ModelError(unknown_name("name", name, known))
-        return known[name]
-
-    def __contains__(self, name: object) -> bool:
-        s = self._statement
-        return any(name in group for group in (s.parameters, s.states, s.controls, s.variables, s.outputs))
-
     def __repr__(self) -> str:
         s = self._statement
-        return f"<Problem {s.title!r}: states {list(s.states)}, controls {list(s.controls)}>"
+        states, controls = (list(vectors.grouped(names, s.vectors)) for names in (s.states, s.controls))
+        return f"<Problem {s.title!r}: states {states}, controls {controls}>"
 
     def __getstate__(self) -> tuple[bytes, str]:
         return pickling.pack(self._statement)
 
     def __setstate__(self, packed: tuple[bytes, str]) -> None:
-        self._statement = pickling.unpack(*packed)
-        self._kinds = checks.symbol_kinds(self._statement)
-        symbols.register(self, self._kinds)
+        self._adopt(Statement(**vars(pickling.unpack(*packed))))  # with the fields that its release did not have
 
     def parameter(self, name: str, value: float, unit: str = "") -> ca.SX:
         """A constant that can change between solves. It may stand wherever a number may."""
@@ -88,35 +58,57 @@ class Problem:
     def state(
         self,
         name: str,
-        initial: Expression | None = None,
-        final: Expression | None = None,
-        lower: Expression | None = None,
-        upper: Expression | None = None,
-        guess: Expression | None = None,
+        initial: Entries | None = None,
+        final: Entries | None = None,
+        lower: Entries | None = None,
+        upper: Entries | None = None,
+        guess: Entries | None = None,
         unit: str = "",
+        *,
+        size: int | None = None,
+        names: Sequence[str] | None = None,
+        history: Entries | None = None,
     ) -> ca.SX:
-        """A quantity governed by a differential equation. An end value left out is free."""
-        self._check_new(name, unit)
-        start = self._optional(initial, f"The initial value of {name!r}", AT_ENDS)
-        end = self._optional(final, f"The final value of {name!r}", AT_ENDS)
-        base = self._unknown(name, "state", lower, upper, guess, unit, {"initial": start, "final": end})
-        at_start = self._symbol(f"initial({name})", "initial value")
-        at_end = self._symbol(f"final({name})", "final value")
-        self._edit().states[name] = State(**vars(base), initial=start, final=end, at_start=at_start, at_end=at_end)
-        return base.symbol
+        """A quantity governed by a differential equation, or by transitions. An end value left out is free.
+
+        With a `size` it is a column of so many states, called name[0], name[1], … or by their own `names`; each value
+        is then one for all or one for each. `history` is its value before the start, for `delayed`: a number or an
+        expression of time, and by default the initial value.
+        """
+        values = {"initial": initial, "final": final, "lower": lower, "upper": upper, "guess": guess}
+        return self._declare(self._state, name, unit, size, names, values | {"history": history})
 
     def control(
         self,
         name: str,
+        lower: Entries | None = None,
+        upper: Entries | None = None,
+        guess: Entries | None = None,
+        unit: str = "",
+        *,
+        size: int | None = None,
+        names: Sequence[str] | None = None,
+        history: Entries | None = None,
+    ) -> ca.SX:
+        """A function of time that the solver chooses. `size`, `names` and `history` are as for a state."""
+        values = {"lower": lower, "upper": upper, "guess": guess, "history": history}
+        return self._declare(self._control, name, unit, size, names, values)
+
+    def algebraic(
+        self,
+        name: str,
+        guess: Expression | None = None,
         lower: Expression | None = None,
         upper: Expression | None = None,
-        guess: Expression | None = None,
         unit: str = "",
     ) -> ca.SX:
-        """A function of time that the solver chooses."""
+        """A quantity that an equality in `subject_to` determines at each instant, such as a market price.
+
+        It is read from a result's `outputs`. Where the equality has several roots, `guess` and the bounds pick one.
+        """
         self._check_new(name, unit)
-        control = self._edit().controls[name] = self._unknown(name, "control", lower, upper, guess, unit, {})
-        return control.symbol
+        found = self._edit().algebraics[name] = self._unknown(name, "algebraic state", lower, upper, guess, unit, {})
+        return found.symbol
 
     def variable(
         self,
@@ -131,12 +123,10 @@ class Problem:
         variable = self._edit().variables[name] = self._unknown(name, "variable", lower, upper, guess, unit, {})
         return variable.symbol
 
-    def output(self, name: str, expression: Expression, unit: str = "") -> ca.SX:
-        """A quantity to sample, plot and export, such as catch or rent. Returns the expression."""
-        self._check_new(name, unit)
-        value = self._expression(expression, f"The output {name!r}", ANYTHING)
-        self._edit().outputs[name] = Output(value, unit)
-        return value
+    def output(self, name: str, expression: Entries, unit: str = "") -> ca.SX:
+        """A quantity to sample, plot and export, such as catch or rent; or a vector of them. Returns the expression."""
+        size = vectors.length(expression) if vectors.is_vector(expression) else None
+        return self._declare(self._output, name, unit, size, None, {"expression": expression})
 
     def horizon(self, end: Expression, start: Expression = 0, unit: str = "") -> None:
         """The span of time. `end` is a number, a parameter, a variable (free final time) or `math.inf`."""
@@ -147,10 +137,17 @@ class Problem:
         statement = self._edit()
         statement.horizon, statement.time_unit = (first, last), arguments.text(unit, "The unit of time")
 
-    def dynamics(self, rates: Named | None = None, /, **by_name: Expression) -> None:
+    def dynamics(self, rates: Named | None = None, /, **by_name: Entries) -> None:
         """Right-hand sides, by state name or as a mapping from names or symbols. A later call adds states' rates or
         replaces them."""
-        self._edit().rates.update(self._rates(rates, by_name))
+        self._edit().rates.update(self._rates(rates, by_name, discrete=False))
+
+    def transitions(self, next_values: Named | None = None, /, **by_name: Entries) -> None:
+        """Discrete time, in place of `dynamics`: each state's value in the next period.
+
+        `horizon(N)` then gives the periods 0 … N − 1, and integrals are sums over them.
+        """
+        self._edit().rates.update(self._rates(next_values, by_name, discrete=True))
 
     def maximize(
         self,
@@ -159,12 +156,14 @@ class Problem:
         discount: Expression = 0,
         *,
         base: Expression | None = None,
+        discount_factor: Expression | None = None,
     ) -> None:
         """Maximise ∫ e^(−δt) running dt + e^(−δT) terminal. States in `terminal` are their final values.
 
         With calendar years, `base` is the year to which values are discounted, by e^(−δ(t − base)). It defaults to 0.
+        `discount_factor` is β = e^(−δ). In discrete time the objective is Σ βᵗ running + β^N terminal.
         """
-        self._set_objective(+1, running, terminal, discount, base)
+        self._set_objective(+1, running, terminal, self._discount(discount, discount_factor), base)
 
     def minimize(
         self,
@@ -173,34 +172,41 @@ class Problem:
         discount: Expression = 0,
         *,
         base: Expression | None = None,
+        discount_factor: Expression | None = None,
     ) -> None:
-        """Minimise ∫ e^(−δt) running dt + e^(−δT) terminal. States in `terminal` are their final values.
-
-        With calendar years, `base` is the year to which values are discounted, by e^(−δ(t − base)). It defaults to 0.
-        """
-        self._set_objective(-1, running, terminal, discount, base)
+        """Minimise ∫ e^(−δt) running dt + e^(−δT) terminal. The arguments are those of `maximize`."""
+        self._set_objective(-1, running, terminal, self._discount(discount, discount_factor), base)
 
     def subject_to(self, *relations: Relations) -> None:
-        """Constraints. One holds at all times, unless it is made of end values, integrals and variables only."""
+        """Constraints. One holds at all times, unless it has only end values, dates, integrals and variables."""
         for relation in list(checks.relations(relations, self._kinds)):
             statement = self._edit()
-            at_ends = checks.kinds_in(relation.excess, self._kinds) <= AT_ENDS
+            at_ends = checks.kinds_in(relation.excess, self._kinds) <= AT_ENDS | DATED
             (statement.end_relations if at_ends else statement.path_relations).append(relation)
 
-    def initial(self, expression: Expression) -> ca.SX:
+    def initial(self, expression: Entries) -> ca.SX:
         """The value of an expression at the horizon's start, before any impulse there."""
-        return self._at_an_end(expression, "initial", 0)
+        return vectors.each(expression, lambda entry: self._at_an_end(entry, "initial", 0))
 
-    def final(self, expression: Expression) -> ca.SX:
+    def final(self, expression: Entries) -> ca.SX:
         """The value of an expression at the horizon's end, after any impulse there."""
-        return self._at_an_end(expression, "final", 1)
+        return vectors.each(expression, lambda entry: self._at_an_end(entry, "final", 1))
 
-    def integral(self, expression: Expression) -> ca.SX:
+    def at(self, time: Expression, expression: Entries) -> ca.SX:
+        """The value of an expression at a date, after any impulse there: for constraints and the terminal term."""
+        date = self._expression(time, "The date of p.at", CONSTANT)
+        return vectors.each(expression, lambda entry: self._dated(date, entry))
+
+    def delayed(self, expression: Entries, lag: Expression) -> ca.SX:
+        """The value of an expression `lag` earlier. The lag is a number or a parameter."""
+        checked = self._expression(lag, "A lag", CONSTANT)
+        if checked.is_constant():
+            checks.lag(float(checked), checks.brief(checked))
+        return vectors.each(expression, lambda entry: self._delayed(entry, checked))
+
+    def integral(self, expression: Entries) -> ca.SX:
         """The undiscounted integral of an expression over the horizon."""
-        integrand = self._expression(expression, "The integrand", ANYTHING)
-        symbol = self._symbol(f"integral({checks.brief(integrand)})", "integral")
-        self._edit().integrals.append(Integral(symbol, integrand))
-        return symbol
+        return vectors.each(expression, self._integral)
 
     def table(self, times: ArrayLike, values: ArrayLike, kind: str = "linear", at: Expression | None = None) -> ca.SX:
         """A data series as an expression of time: in "steps", "linear" between its points, or "smooth".
@@ -243,7 +249,7 @@ class Problem:
         Without `at`, it comes straight after whatever was declared before it.
         """
         after = {}
-        for name, value in checks.by_name(jump, {}, "An impulse's jump").items():
+        for name, value in checks.by_name(jump, {}, "An impulse's jump", self._statement.vectors).items():
             self._check_known(name, "state", self._statement.states)
             after[name] = self._expression(value, f"The jump of {name!r}", AT_AN_INSTANT)
         time = self._optional(at, "An impulse's time", STATIC)
@@ -286,149 +292,3 @@ class Problem:
         default one period after the horizon's start.
         """
         return schedules.pulses(self, count, jump, payoff, period, first, lower, upper)
-
-    def _edit(self) -> Statement:
-        checkpoint()  # stating ten thousand pulses takes seconds
-        self._statement.revision += 1
-        return self._statement
-
-    def _named(self) -> dict[str, ca.SX]:
-        s = self._statement
-        groups: list[Mapping[str, Parameter | Unknown]] = [s.parameters, s.states, s.controls, s.variables]
-        symbols = {name: entry.symbol for group in groups for name, entry in group.items()}
-        return symbols | {name: output.expression for name, output in s.outputs.items()}
-
-    def _check_new(self, name: str, unit: str) -> None:
-        if not arguments.text(name, "A name").strip() or not name.isprintable() or name != name.strip():
-            raise ModelError(f"{name!r} cannot be a name. Use printable text with no space at either end.")
-        if name == "t":
-            raise ModelError("The name 't' is taken by time, whose symbol is p.time. Choose another name.")
-        if name in self:
-            raise ModelError(f"The name {name!r} is already in use. Choose another, or get the symbol as p[{name!r}].")
-        arguments.text(unit, f"The unit of {name!r}")
-
-    def _check_known(self, name: str, kind: str, known: Mapping[str, Any]) -> None:
-        if name not in known:
-            raise ModelError(unknown_name(kind, name, known))
-
-    def _symbol(self, name: str, kind: str) -> ca.SX:
-        symbol = ca.SX.sym(name)
-        self._kinds[symbol.element_hash()] = kind
-        symbols.register(self, [symbol.element_hash()])
-        return symbol
-
-    def _expression(self, value: Expression, what: str, allowed: frozenset[str]) -> ca.SX:
-        return checks.expression(value, what, self._kinds, allowed)
-
-    def _optional(self, value: Expression, what: str, allowed: frozenset[str]) -> ca.SX | None:
-        return None if value is None else self._expression(value, what, allowed)
-
-    def _unknown(
-        self,
-        name: str,
-        kind: str,
-        lower: Expression,
-        upper: Expression,
-        guess: Expression,
-        unit: str,
-        ends: Mapping[str, ca.SX | None],
-    ) -> Unknown:
-        in_bounds, in_guess = (AT_ENDS, CONSTANT) if kind == "variable" else (ANYTHING, CONSTANT | {"time"})
-        low = self._optional(lower, f"The lower bound of {name!r}", in_bounds)
-        high = self._optional(upper, f"The upper bound of {name!r}", in_bounds)
-        start = self._optional(guess, f"The guess for {name!r}", in_guess)
-        known_ends = {which: _constant(value, math.nan) for which, value in ends.items()}
-        checks.ordered(name, _constant(low, -math.inf), _constant(high, math.inf), known_ends)
-        return Unknown(self._symbol(name, kind), low, high, start, unit)
-
-    def _rates(self, rates: Named | None, by_name: Mapping[str, Expression]) -> dict[str, ca.SX]:
-        checked = {}
-        for name, rate in checks.by_name(rates, by_name, "Dynamics").items():
-            self._check_known(name, "state", self._statement.states)
-            checked[name] = self._expression(rate, f"The rate of {name!r}", ANYTHING)
-        return checked
-
-    def _set_objective(
-        self, sense: int, running: Expression, terminal: Expression, discount: Expression, base: Expression | None
-    ) -> None:
-        integrand = self._expression(running, "The running term", ANYTHING)
-        if (kinds := checks.kinds_in(integrand, self._kinds)) <= AT_ENDS and kinds & checks.END_VALUES:
-            raise ModelError(
-                f"The running term {checks.brief(integrand)} does not change with time, and would be integrated over "
-                "the horizon once more. Give the integrand itself, or give this as `terminal=`."
-            )
-        self._edit().objective = Objective(
-            sense,
-            integrand,
-            self._expression(terminal, "The terminal term", AT_AN_INSTANT),
-            self._expression(discount, "The discount rate", CONSTANT),
-            self._optional(base, "The base year", CONSTANT),
-        )
-
-    def _at_an_end(self, expression: Expression, which: str, side: int) -> ca.SX:
-        statement = self._statement
-        value = self._expression(expression, f"The argument of p.{which}", AT_AN_INSTANT)
-        if ca.depends_on(value, statement.time):
-            if statement.horizon is None:
-                raise ModelError(f"p.{which} of an expression in time needs the horizon. Call p.horizon first.")
-            value = ca.substitute(value, statement.time, statement.horizon[side])
-        states = statement.states.values()
-        ends = column((state.at_start, state.at_end)[side] for state in states)
-        return ca.substitute(value, column(state.symbol for state in states), ends)
-
-
-class Phase:
-    """A stretch of time that inherits the problem. Each method returns the phase, so that calls can be chained."""
-
-    def __init__(self, problem: Problem, stretch: Stretch) -> None:
-        self._problem, self._stretch = problem, stretch
-
-    def fix(self, controls: Named | None = None, /, **by_name: Expression) -> Phase:
-        """Take controls out of the solver's hands: each is a number, or an expression of time, states and variables."""
-        problem = self._problem
-        for name, value in checks.by_name(controls, by_name, "Fixed controls").items():
-            problem._check_known(name, "control", problem._statement.controls)
-            self._edit().fixed[name] = problem._expression(value, f"The fixed value of {name!r}", AT_AN_INSTANT)
-        return self
-
-    def dynamics(self, rates: Named | None = None, /, **by_name: Expression) -> Phase:
-        """Right-hand sides that replace the problem's during this phase."""
-        self._edit().rates.update(self._problem._rates(rates, by_name))
-        return self
-
-    def running(self, term: Expression) -> Phase:
-        """A running term that replaces the problem's during this phase."""
-        self._edit().running = self._problem._expression(term, "The running term", ANYTHING)
-        return self
-
-    def subject_to(self, *relations: Relations) -> Phase:
-        """Constraints that hold throughout this phase, besides the problem's."""
-        problem = self._problem
-        for relation in list(checks.relations(relations, problem._kinds)):
-            if checks.kinds_in(relation.excess, problem._kinds) <= AT_ENDS:
-                problem._edit().end_relations.append(relation)
-            else:
-                self._edit().relations.append(relation)
-        return self
-
-    def _edit(self) -> Stretch:
-        self._problem._edit()
-        return self._stretch
-
-
-class DeclaredImpulse:
-    def __init__(self, problem: Problem, pulse: Pulse) -> None:
-        self._problem, self._pulse = problem, pulse
-
-    def subject_to(self, *relations: Relations) -> DeclaredImpulse:
-        """Constraints on the states just before the impulse, such as the level that sets it off."""
-        problem = self._problem
-        for relation in list(checks.relations(relations, problem._kinds)):
-            problem._expression(relation.excess, "An impulse's constraint", AT_AN_INSTANT)
-            problem._edit()
-            self._pulse.relations.append(relation)
-        return self
-
-
-def _constant(value: ca.SX | None, otherwise: float) -> float:
-    return float(value) if value is not None and value.is_constant() else otherwise

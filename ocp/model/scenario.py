@@ -14,11 +14,12 @@ import numpy as np
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
 from ocp.model.compiled import Flow, Jump, Limits, Model, Observed, Point, cached, steps_by_law
-from ocp.model.compiler import compile_problem
+from ocp.model.compiler import compile_problem, statement_of
 from ocp.model.problem import Problem
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call
 
+DEEPEST = 690.0  # δt beyond which the discount factor stays as it is, so that a quotient of two is a number
 _UNDERFLOW = 600.0  # δt; the smallest number is about e^(−708), and the horizon needs some of that
 
 
@@ -34,7 +35,13 @@ class Scenario:
 
     def discounting(self, t: Any) -> Any:
         """The discount factor, at a time or an array of them."""
-        return np.exp(-self.discount * (t - self.limits.base[0]))
+        return np.exp(np.maximum(-self.discount * (t - self.limits.base[0]), -DEEPEST))
+
+    @cached_property
+    def lags(self) -> Array:
+        """For each delayed value."""
+        delays = self.model.delays
+        return call(delays.lags, self.p[: delays.lags.nnz_in(0)])[0] if delays else np.zeros(0)
 
     @property
     def some_variables(self) -> Array:
@@ -87,12 +94,12 @@ class Scenario:
 
 def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scenario:
     """Compile a problem, apply changes to its parameters, and check the bounds and end values that result."""
-    model = compile_problem(problem)
-    values = dict(model.parameters)
+    values = {name: q.value for name, q in statement_of(problem).parameters.items()}
     for name, value in checks.by_name(parameters, {}, "Parameters").items():
         if name not in values:
             raise ModelError(unknown_name("parameter", name, values))
         values[name] = arguments.number(value, f"The parameter {name!r}")
+    model = compile_problem(problem, values)
     scenario = with_values(model, np.array(list(values.values()), dtype=float))
     limits = scenario.limits
     for i, name in enumerate(model.states):
@@ -117,6 +124,16 @@ def with_values(model: Model, p: Array) -> Scenario:
 def require_objective(scenario: Scenario) -> None:
     if scenario.model.sense == 0:
         raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
+
+
+def refuse_kinds(scenario: Scenario, what: str, instead: str, delays: bool = True, discrete: bool = True) -> None:
+    """`what` cannot handle the kinds of statement that are flagged. `instead` is a sentence on what can."""
+    for kind, stated in (
+        ("delays (p.delayed)", delays and scenario.model.delays),
+        ("discrete time (p.transitions)", discrete and scenario.model.discrete),
+    ):
+        if stated:
+            raise ModelError(f"{what} does not handle {kind}. {instead}")
 
 
 def check_timeline(scenario: Scenario) -> None:

@@ -85,7 +85,11 @@ def _looked_up(name: str, t: Array, pieces: Array, at: ca.SX) -> ca.SX:
     rows = ca.interpolant(
         name + ROWS, "linear", [list(map(float, range(count)))], pieces.ravel().tolist(), {"lookup_mode": ["exact"]}
     )
-    return ca.floor(rows(ca.floor(search(at))) * _WHOLE) / _WHOLE
+    return without_derivative(rows(ca.floor(search(at))))
+
+
+def without_derivative(value: ca.SX) -> ca.SX:
+    return ca.floor(value * _WHOLE) / _WHOLE
 
 
 def is_lookup(node: ca.SX) -> bool:

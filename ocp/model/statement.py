@@ -7,9 +7,11 @@ from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import casadi as ca
+from numpy.typing import ArrayLike
 
 Expression: TypeAlias = float | ca.SX | ca.DM  # a scalar
-Named: TypeAlias = Mapping[str, Expression] | Mapping[ca.SX, Expression]  # by name or by symbol
+Entries: TypeAlias = Expression | ArrayLike | Sequence[Expression | None]  # for a vector: one for all, or one for each
+Named: TypeAlias = Mapping[str, Entries] | Mapping[ca.SX, Entries]  # by name or by symbol
 Relations: TypeAlias = ca.SX | Sequence[ca.SX]  # comparisons
 
 
@@ -22,7 +24,7 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """A state, control or variable. Whatever was left out is None."""
+    """A state, control, variable or algebraic state. Whatever was left out is None."""
 
     symbol: ca.SX
     lower: ca.SX | None
@@ -49,6 +51,24 @@ class Output:
 class Integral:
     symbol: ca.SX
     integrand: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Delayed:
+    """A state or a control, `lag` earlier."""
+
+    symbol: ca.SX
+    source: str
+    lag: ca.SX
+
+
+@dataclass(frozen=True, eq=False)
+class Dated:
+    """The value of an expression at a date."""
+
+    symbol: ca.SX
+    time: ca.SX
+    expression: ca.SX
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,4 +134,10 @@ class Statement:
     horizon: tuple[ca.SX, ca.SX] | None = None
     timeline: list[Stretch | Pulse] = field(default_factory=list)
     tables: dict[str, Series] = field(default_factory=dict)
+    vectors: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    algebraics: dict[str, Unknown] = field(default_factory=dict)
+    delayed: list[Delayed] = field(default_factory=list)
+    histories: dict[str, ca.SX] = field(default_factory=dict)
+    dated: list[Dated] = field(default_factory=list)
+    discrete: bool | None = None  # None until there are equations. If true, `rates` are the changes over a period.
     revision: int = 0  # rises with every change, so that a compiled model can be reused until then

@@ -1,13 +1,14 @@
 """Python's `abs` and NumPy's functions on a problem's symbols, and a hint where Python asks for their truth.
 
 CasADi returns a plain `SX` from every operation, so a subclass would be lost at the first sum. The first `Problem`
-therefore wraps four special methods of `SX` itself. Each passes on any value that has no symbol of a living problem.
+therefore wraps a few special methods of `SX` itself. Each passes on any value that has no symbol of a living problem.
 """
 
 from __future__ import annotations
 
 import math
 import operator
+import sys
 from collections.abc import Callable, Iterable
 from functools import cache, reduce
 from typing import TYPE_CHECKING, Any
@@ -19,24 +20,25 @@ import numpy as np
 from ocp.errors import ModelError
 
 if TYPE_CHECKING:
-    from ocp.model.problem import Problem
+    from ocp.model.declaring import Declaring
 
 # By `element_hash`, which is an address: it names a symbol only for as long as its problem keeps that alive.
-_OWNERS: WeakValueDictionary[int, Problem] = WeakValueDictionary()
+_OWNERS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 class SymbolAsTruth(ModelError, RuntimeError):
     """It is a `RuntimeError` too, as CasADi's own is."""
 
 
-def register(problem: Problem, hashes: Iterable[int]) -> None:
+def register(problem: Declaring, hashes: Iterable[int]) -> None:
     """Make these symbols known as the problem's."""
     _wrap_methods()
     for key in hashes:
         _OWNERS[key] = problem
 
 
-def _owner(*values: Any) -> Problem | None:
+def _owner(*values: Any) -> Any:
+    """The `Problem` to which one of their symbols belongs, or None."""
     symbols = (symbol for value in values if isinstance(value, ca.SX) for symbol in ca.symvar(value))
     return next(filter(None, (_OWNERS.get(symbol.element_hash()) for symbol in symbols)), None)
 
@@ -63,6 +65,7 @@ _UFUNCS: dict[str, Callable[..., ca.SX]] = {
     "deg2rad": lambda x: math.pi / 180 * x,
     "radians": lambda x: math.pi / 180 * x,
     "remainder": lambda x, y: x - y * ca.floor(x / y),  # np.mod; CasADi's `remainder` rounds to the nearest
+    "matmul": lambda a, b: _dot(a, b),
     "heaviside": lambda x, at_zero: (x > 0) + at_zero * (x == 0),
 }
 
@@ -108,6 +111,9 @@ _FUNCTIONS: dict[Any, Callable[..., ca.SX]] = {
     **dict.fromkeys((np.max, np.amax), _over_entries(ca.fmax)),
     np.mean: lambda a, axis=None: np.sum(a, axis) / (a.numel() if axis is None else a.shape[axis]),
     np.dot: _dot,
+    np.concatenate: lambda parts: ca.vertcat(*parts),
+    np.cumsum: ca.cumsum,
+    np.diff: ca.diff,
     np.polyval: lambda p, x: reduce(lambda total, c: total * x + c, ca.vertsplit(ca.vertcat(*p)), 0),
     np.interp: _interp,
 }
@@ -146,10 +152,32 @@ def _wrap_methods() -> None:
         return own_ufunc(self, function, method, *inputs, **keywords)
 
     def array_function(self: ca.SX, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
-        if function in _FUNCTIONS and _owner(*arguments, *keywords.values()):
+        given = arguments[0] if function is np.concatenate else (*arguments, *keywords.values())
+        if function in _FUNCTIONS and _owner(*given):
             return _FUNCTIONS[function](*arguments, **keywords)
         return own_function(self, function, types, arguments, keywords)
 
     ca.SX.__bool__, ca.SX.__array_ufunc__, ca.SX.__array_function__ = truth, ufunc, array_function
     if not hasattr(ca.SX, "__abs__"):
         ca.SX.__abs__ = lambda self: ca.fabs(self) if _owner(self) else _no_abs(self)
+    _wrap_for_vectors()
+
+
+def _wrap_for_vectors() -> None:
+    """`n @ weights`, `sparse_matrix @ n` and `{n: rates}`, all of which CasADi refuses."""
+    own_product, own_array, own_hash = ca.SX.__matmul__, ca.SX.__array__, ca.SX.__hash__
+
+    def product(self: ca.SX, other: Any) -> Any:
+        like = isinstance(other, ca.SX | np.ndarray) and other.shape in (self.shape, self.shape[:1])
+        return _dot(self, other) if like and self.is_column() and _owner(self) else own_product(self, other)
+
+    def array(self: ca.SX, *arguments: Any, **keywords: Any) -> Any:
+        # SciPy leaves a product to its other factor only if that converts to an array of one unknown object.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("scipy.sparse") and _owner(self):
+            return np.array(None)
+        return own_array(self, *arguments, **keywords)
+
+    def hashed(self: ca.SX) -> int:
+        return id(self) if self.numel() > 1 and _owner(self) else own_hash(self)
+
+    ca.SX.__matmul__, ca.SX.__array__, ca.SX.__hash__ = product, array, hashed

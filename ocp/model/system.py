@@ -61,7 +61,7 @@ class System:
 
     def controls(self, given: Values) -> Array:
         u = np.clip(0.0, self.lower, self.upper)
-        for name, value in checks.by_name(given, {}, "Controls").items():
+        for name, value in checks.by_name(given, {}, "Controls", self.scenario.model.vectors).items():
             if name not in self.inputs:
                 raise ModelError(unknown_name("control", name, self.inputs))
             u[self.inputs.index(name)] = arguments.number(value, f"The control {name!r}")

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ocp.model.vectors import grouped
 from ocp.plotting import style
 from ocp.runtime.arrays import Array, ragged
-from ocp.solution.curve import Curve, breaks_until
+from ocp.solution.curve import Curve, VectorCurve, breaks_until
 
 _OWN_PANELS = 5  # up to so many of a kind get a panel each
+_FEW_ENTRIES = 3
 _TURNS = 3  # of a cycle, shown after the path has joined it
 
 
@@ -33,19 +35,28 @@ def polyline(curve: Curve, end: float | None = None) -> tuple[Array, Array]:
 
 
 def _panels(
-    kind: str, curves: Mapping[str, Curve], units: Mapping[str, str], price: bool = False
-) -> list[tuple[str, Mapping[str, Curve]]]:
+    kind: str, given: Mapping[str, Any], result: Any, price: bool
+) -> list[tuple[str, Mapping[str, Curve] | VectorCurve]]:
+    """A vector has a panel of its own: a heat map, unless its entries are few enough for lines."""
+    units, names = result.units, grouped(given, result.vectors)
+    curves = {name: given[name] for name, entries in names.items() if not entries}
+
     def title(name: str) -> str:
         if not price:
             return style.label(name, units)
         return style.literal(f"shadow price of {name}" + (f" [per {units[name]}]" if units[name] else ""))
 
+    vectors = [
+        (title(name), given[name] if len(entries) > _FEW_ENTRIES else given[name].entries)
+        for name, entries in names.items()
+        if entries
+    ]
     if len(curves) <= _OWN_PANELS:
-        return [(title(name), {name: curve}) for name, curve in curves.items()]
+        return [*vectors, *((title(name), {name: curve}) for name, curve in curves.items())]
     by_unit: dict[str, dict[str, Curve]] = {}
     for name, curve in curves.items():
         by_unit.setdefault(units[name], {})[name] = curve
-    return [
+    return vectors + [
         (style.literal(kind + (f" [{'per ' * price}{unit}]" if unit else "")), group) for unit, group in by_unit.items()
     ]
 
@@ -60,7 +71,7 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
             ("costates", "shadow prices"),
             ("outputs", "outputs"),
         )
-        for title, curves in _panels(kind, getattr(result, group, {}), result.units, group == "costates")
+        for title, curves in _panels(kind, getattr(result, group, {}), result, group == "costates")
     ]
     columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 6 else 3
     rows = math.ceil(len(panels) / columns)
@@ -69,9 +80,12 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
     )
     end = shown_until(result)
     for ax, (title, curves, group) in zip(axes, panels):
+        ax.set_title(title, fontsize=10, loc="left")
+        if isinstance(curves, VectorCurve):
+            _heat_map(ax, curves, result.start, result.end if end is None else end)
+            continue
         shade_closures(ax, result, end)
         _draw_curves(ax, curves, end, result, beside, group)
-        ax.set_title(title, fontsize=10, loc="left")
         _steady_limits(ax, result, group, curves)
         if len(curves) > 1 or (ax is axes[0] and len(ax.get_legend_handles_labels()[0]) > 1):
             style.legend(ax, ncols=2 if len(curves) > 4 else 1)
@@ -85,6 +99,17 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
     repeats = f" (repeats every {cycle.period:.6g})" if cycle else ""
     figure.suptitle(style.literal(result.title) + failed + repeats, fontsize=12)
     return style.finish(figure, path)
+
+
+def _heat_map(ax: Any, vector: VectorCurve, start: float, end: float) -> None:
+    breaks = breaks_until(vector[0], end)
+    edges = np.union1d(np.linspace(start, end, 400), breaks[(breaks > start) & (breaks < end)][:2000])
+    values = vector((edges[1:] + edges[:-1]) / 2).T
+    image = ax.pcolormesh(edges, np.arange(len(vector) + 1) - 0.5, values, cmap="viridis", rasterized=True)
+    ax.figure.colorbar(image, ax=ax, pad=0.02)
+    ax.set_ylabel("index")
+    ax.locator_params(axis="y", integer=True)
+    ax.grid(False)
 
 
 def _draw_curves(ax: Any, curves: Mapping[str, Curve], end: float | None, result: Any, beside: Any, group: str) -> None:

@@ -18,10 +18,13 @@ from ocp.errors import ModelError, unknown_name
 from ocp.files.reading import Table, is_table, read_table
 from ocp.files.saving import load
 from ocp.model import checks
+from ocp.model.compiled import chosen_controls, dated_variables
 from ocp.model.doubts import doubts
+from ocp.model.periods import check_periods
 from ocp.model.problem import Problem
-from ocp.model.scenario import Scenario, bind, check_timeline
+from ocp.model.scenario import Scenario, bind, check_timeline, refuse_kinds
 from ocp.model.statement import Expression
+from ocp.model.vectors import Vectors, grouped
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call
 from ocp.runtime.calls import current, public
@@ -29,11 +32,12 @@ from ocp.simulation import controllers
 from ocp.simulation.automaton import OnOff, automaton
 from ocp.simulation.by_stock import ByStock
 from ocp.simulation.controllers import needed_controls
+from ocp.simulation.discrete import simulate_periods
 from ocp.simulation.repeating import run_repeating
 from ocp.simulation.result import Simulation
 from ocp.simulation.running import run_checked
 from ocp.simulation.tabulated import Tabulated, from_table, names_in
-from ocp.solution.curve import Curve, through_points
+from ocp.solution.curve import Curve, through_points, with_vectors
 from ocp.solution.result import Solution
 from ocp.solution.rule import FeedbackRule
 from ocp.solving.solve import noted
@@ -79,11 +83,12 @@ def simulate(
     not enforced: the result lists those that the policy breaks.
     """
     run = prepared(problem, policy, parameters, initial, variables, scale, steps)
-    result = run_repeating(*run) or run_checked(*run)
+    result = simulate_periods(*run) if run[0].model.discrete else run_repeating(*run) or run_checked(*run)
+    result = with_vectors(result, run[0].model.vectors)
     if not loss:
         return result
     scenario = bind(problem, parameters)
-    moved = _numbers(initial, scenario.model.states, "state")
+    moved = _numbers(initial, scenario.model.states, "state", scenario.model.vectors)
     restarted = copy.deepcopy(problem)
     states = restarted._edit().states
     states |= {name: replace(states[name], initial=ca.SX(value)) for name, value in moved.items()}
@@ -103,11 +108,12 @@ def prepared(
     """What a run needs: the scenario, the controller, the variables, the steps' times and the first states."""
     scenario = bind(problem, parameters)
     check_timeline(scenario)
+    check_periods(scenario)
     for doubt in doubts(scenario, solving=False):
         current().note(doubt)
     plan = _plan(problem, scenario, policy, _factors(scenario, scale), steps)
     v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
-    start = _initial(scenario, plan.initial, _numbers(initial, scenario.model.states, "state"))
+    start = _initial(scenario, plan.initial, _numbers(initial, scenario.model.states, "state", scenario.model.vectors))
     return scenario, plan.controller(v), v, _times(scenario, v, plan.span), start
 
 
@@ -119,9 +125,11 @@ class _Plan:
     span: tuple[float, float] = (-math.inf, math.inf)  # over which the controls are defined
 
 
-def _numbers(values: Mapping[str, Any] | None, known: tuple[str, ...], kind: str) -> dict[str, float]:
+def _numbers(
+    values: Mapping[str, Any] | None, known: tuple[str, ...], kind: str, vectors: Vectors | None = None
+) -> dict[str, float]:
     numbers = {}
-    for name, value in checks.by_name(values, {}, f"Each {kind}'s value").items():
+    for name, value in checks.by_name(values, {}, f"Each {kind}'s value", vectors).items():
         if name not in known:
             raise ModelError(unknown_name(kind, name, known))
         numbers[name] = arguments.number(value, f"The value of {name!r}")
@@ -131,7 +139,7 @@ def _numbers(values: Mapping[str, Any] | None, known: tuple[str, ...], kind: str
 def _factors(scenario: Scenario, scale: float | Mapping[str, float]) -> Array:
     names = scenario.model.controls
     if isinstance(scale, Mapping):
-        given = _numbers(scale, names, "control")
+        given = _numbers(scale, names, "control", scenario.model.vectors)
         return np.array([given.get(name, 1.0) for name in names])
     return np.full(len(names), arguments.number(scale, "scale"))
 
@@ -141,14 +149,15 @@ def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, ste
     if isinstance(policy, Tabulated):
         return _tabulated_plan(problem, scenario, policy, factors)
     if isinstance(policy, OnOff):
+        refuse_kinds(scenario, "An OnOff rule", "Give ocp.simulate a rule with casadi.if_else instead.", delays=False)
         return _Plan(lambda v: automaton(problem, scenario, policy, factors, v))
     if callable(policy):
         return _Plan(lambda v: controllers.from_function(scenario, policy, factors))
     if not (policy is None or isinstance(policy, Mapping)):
-        if len(model.controls) != 1:
+        if len(names := list(grouped(chosen_controls(model), model.vectors))) != 1:
             raise ModelError(f"A policy is a solution, a file, a rule, or values by control name, but got {policy!r}.")
-        policy = {model.controls[0]: policy}
-    named = checks.by_name(policy, {}, "The policy")
+        policy = {names[0]: policy}
+    named = checks.by_name(policy, {}, "The policy", model.vectors)
     for name in named.keys() - {*model.controls, *model.variables}:
         raise ModelError(unknown_name("control", name, model.controls + model.variables))
     chosen = _numbers({name: named[name] for name in model.variables if name in named}, model.variables, "variable")
@@ -197,6 +206,10 @@ def _tabulated_plan(problem: Problem, scenario: Scenario, policy: Tabulated, fac
         law if isinstance(law, Curve) else through_points(stocks, np.full(len(stocks), law), policy.stock)
         for law in controller.laws
     ]
+    if model.discrete:
+        i = model.states.index(policy.stock)
+        laws: list[Any] = [lambda t, x, u=u: u(np.clip(x[i], stocks[0], stocks[-1])) for u in curves]
+        return _Plan(lambda v: controllers.ByControl(laws, factors), policy.variables)
     return _Plan(lambda v: ByStock(scenario, v, model.states.index(policy.stock), curves, factors), policy.variables)
 
 
@@ -204,6 +217,7 @@ def _variables(scenario: Scenario, values: Mapping[str, float]) -> Array:
     model = scenario.model
     defaults = call(model.variable_guesses, scenario.p)[0]
     defaults[: model.declared_variables] = math.nan
+    defaults[dated_variables(model)] = 0.0  # the run sets them
     v = np.array([values.get(name, default) for name, default in zip(model.variables, defaults)])
     for name in np.array(model.variables)[np.isnan(v)].tolist():
         raise ModelError(f"The policy gives no value for the variable {name!r}.")
@@ -226,7 +240,7 @@ def _times(scenario: Scenario, v: Array, span: tuple[float, float]) -> Array:
     if not (np.diff(times) >= -slack).all():
         late = int(np.argmin(np.diff(times)))
         raise ModelError(f"The policy's times are out of order: {times[late + 1]:g} is declared after {times[late]:g}.")
-    if times[0] < span[0] - slack or times[-1] > span[1] + slack:
+    if times[0] < span[0] - slack or times[-1] - bool(scenario.model.discrete) > span[1] + slack:
         raise ModelError(
             f"The policy covers t from {span[0]:g} to {span[1]:g}, but the horizon runs from {times[0]:g} to "
             f"{times[-1]:g}."

@@ -21,7 +21,7 @@ from ocp.solution.curve import Curve
 from ocp.solution.result import Solution
 
 # Every other field of a model counts, so a new one is covered as it comes. These do not change a row.
-_PASSED_OVER = ("title", "units", "label", "cache", "table_arguments", "based", "unused_controls")
+_PASSED_OVER = ("title", "units", "label", "cache", "table_arguments", "based", "unused_controls", "vectors")
 _OPERATIONS = {getattr(ca, name): name.encode() for name in sorted(dir(ca)) if name.startswith("OP_")}
 _FOREIGN = ("Callback", "External", "Fmu", "Jit")  # in the names of CasADi's classes whose code lies elsewhere
 _SAMPLES = 33  # of a function that cannot be read

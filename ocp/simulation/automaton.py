@@ -117,7 +117,7 @@ def signal(problem: Problem, scenario: Scenario, value: ca.SX) -> Formula:
 def levels(scenario: Scenario, given: Mapping[str, float] | None, bounds: Array, which: str) -> Array:
     """All the controls' values in one mode."""
     names, values = scenario.model.controls, bounds.copy()
-    for name, value in checks.by_name(given, {}, f"`{which}`").items():
+    for name, value in checks.by_name(given, {}, f"`{which}`", scenario.model.vectors).items():
         if name not in names:
             raise ModelError(unknown_name("control", name, names))
         values[names.index(name)] = arguments.number(value, f"The value of {name!r} when {which}")

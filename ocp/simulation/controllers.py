@@ -14,11 +14,13 @@ from numpy.polynomial.legendre import legval
 
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
-from ocp.model.compiled import Step, flows, steps_by_law
-from ocp.model.corners import bisected, corners_of, nonsmooth_parts, sign_changes, time_switches
+from ocp.model.compiled import Model, Step, chosen_controls, delayed_controls, flows, steps_by_law
+from ocp.model.corners import bisected, corners_of, sign_changes, time_switches
 from ocp.model.hamiltonian import acting_controls
+from ocp.model.nonsmooth import nonsmooth_parts
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario
+from ocp.model.vectors import Vectors, grouped, spread
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, column, pointwise
 from ocp.runtime.calls import checkpoint
@@ -92,18 +94,21 @@ class States(np.ndarray):
     """The states that a feedback rule receives: an array that can also be indexed by name."""
 
     names: tuple[str, ...] = ()
+    vectors: Vectors | None = None
 
     def __getitem__(self, key: Any) -> Any:
-        if isinstance(key, str):
+        if isinstance(key, str) and key in (vectors := self.vectors or {}):
+            key = [self.names.index(entry) for entry in vectors[key]]
+        elif isinstance(key, str):
             if key not in self.names:
                 raise ModelError(unknown_name("state", key, self.names))
             key = self.names.index(key)
         return np.asarray(self)[key]
 
 
-def _states(names: tuple[str, ...], x: Array) -> States:
-    states = x.copy().view(States)
-    states.names = names
+def _states(model: Model, x: Array) -> States:
+    states = x[: len(model.states)].copy().view(States)
+    states.names, states.vectors = model.states, model.vectors
     return states
 
 
@@ -198,6 +203,7 @@ def needed_controls(scenario: Scenario) -> list[str]:
     times = scenario.times(scenario.some_variables)
     lasting = ((times[1:] > times[:-1]) | model.free_times[1:] | model.free_times[:-1]) & ~model.instant
     acting = np.any([acting_controls(flow) & lasting[steps_by_law(model)[flow]].any() for flow in flows(model)], axis=0)
+    acting[delayed_controls(model)] = True
     return [name for name, acts in zip(scenario.model.controls, acting) if acts]
 
 
@@ -214,11 +220,15 @@ def from_mapping(problem: Problem, scenario: Scenario, policy: Mapping[str, Any]
 
 def from_function(scenario: Scenario, rule: Callable[..., Any], factors: Array) -> ByControl:
     """One function that gives all the controls: by name, in order, or as a number if there is one control."""
-    names, law = scenario.model.controls, _with_arguments(scenario, rule)
+    model, law = scenario.model, _with_arguments(scenario, rule)
+    names, last = chosen_controls(model), dict[Any, Any]()
 
     def one(position: int) -> Rule:
         def value(t: float, x: Array) -> float:
-            result = law(t, x)
+            if (key := (t, x.tobytes())) not in last:  # it is asked for each control in turn
+                last.clear()
+                last[key] = spread(found, model.vectors) if isinstance(found := law(t, x), Mapping) else found
+            result = last[key]
             if isinstance(result, Mapping):
                 if names[position] not in result:
                     raise ModelError(f"The rule returned {list(result)}, without the control {names[position]!r}.")
@@ -229,7 +239,7 @@ def from_function(scenario: Scenario, rule: Callable[..., Any], factors: Array) 
 
         return value
 
-    return ByControl([one(position) for position in range(len(names))], factors)
+    return ByControl([*map(one, range(len(names))), *[0.0] * (len(model.controls) - len(names))], factors)
 
 
 def _finite(value: Any, name: str, t: float) -> float:
@@ -253,9 +263,14 @@ def _law(problem: Problem, scenario: Scenario, name: str, value: Any) -> float |
     return _finite(value, name, 0.0)
 
 
+def _plain(value: Any) -> Any:
+    return value if np.ndim(value) else float(value)
+
+
 def _with_arguments(scenario: Scenario, rule: Callable[..., Any]) -> Rule:
     """A rule takes (t), (t, states), or any of t and the states under their own names."""
-    states = scenario.model.states
+    model = scenario.model
+    states = [*grouped(model.states, model.vectors), *model.states]
     try:
         parameters = inspect.signature(rule).parameters.values()
         names = [
@@ -267,11 +282,12 @@ def _with_arguments(scenario: Scenario, rule: Callable[..., Any]) -> Rule:
         names = ["t"]
     whole = len(names) == 2 and names[0] not in states
     if not whole and set(names) <= {"t", *states}:
-        return lambda t, x: rule(*(t if name == "t" else float(x[states.index(name)]) for name in names))
+        return lambda t, x: rule(*(t if name == "t" else _plain(_states(model, x)[name]) for name in names))
     if whole:
-        return lambda t, x: rule(t, _states(states, x))
+        return lambda t, x: rule(t, _states(model, x))
     if len(names) == 1:
         return lambda t, x: rule(t)
     raise ModelError(
-        f"A rule takes (t), (t, states), or t and states by their names {list(states)}, but this one takes {names}."
+        f"A rule takes (t), (t, states), or t and states by their names {states[: -len(model.states)]}, but this one "
+        f"takes {names}."
     )

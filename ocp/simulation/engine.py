@@ -14,7 +14,7 @@ import numpy as np
 from scipy.integrate import DOP853, LSODA, OdeSolver
 
 from ocp.errors import SolveError
-from ocp.model.compiled import Jump, Step
+from ocp.model.compiled import Jump, Point, Step, defined_variables
 from ocp.model.corners import INSIDE, find_corners
 from ocp.runtime.arrays import Array, call
 from ocp.simulation import events, picard, pieces
@@ -44,6 +44,7 @@ class Engine:
     def __init__(self, field: Field, controller: Controller, times: Array, resolution: Resolution) -> None:
         self.field, self.controller, self.times, self.resolution = field, controller, times, resolution
         self.pieces: list[Pieces] = []
+        self.instants: list[tuple[Step, Point, Array]] = []  # with the values of their constraints
         self.extinctions: dict[str, float] = {}
         self._earnings = [(float(times[0]), 0.0)]  # so far, at the end of each step
         self._nx, self._span = len(field.sizes), float(times[-1] - times[0])
@@ -65,7 +66,18 @@ class Engine:
             elif end - start > close:
                 inner = cuts[np.searchsorted(cuts, start + close) : np.searchsorted(cuts, end - close)]
                 y = self._phase(step, np.r_[start, inner[np.diff(inner, prepend=start) > close], end], y, close)
+            else:
+                self._instant(step, start, y[: self._nx])
         return y
+
+    def _instant(self, step: Step, t: float, x: Array) -> None:
+        """A phase of no length is there for its constraints. They see no controls."""
+        field = self.field
+        point = Point(t, x, np.full(len(step.flow.fixed), np.nan), field.variables[step.variables], field.scenario.p)
+        excess = step.flow.at(point).path
+        for row, variable in defined_variables(step):
+            field.variables[variable], excess[row] = field.variables[variable] - excess[row], 0.0
+        self.instants.append((step, point, excess))
 
     @property
     def gross(self) -> float:

@@ -33,7 +33,7 @@ class Field:
     """`t` is a number or an array, and `x` has its shape with one more axis."""
 
     def __init__(self, scenario: Scenario, variables: Array, sizes: Array) -> None:
-        self.scenario, self.variables, self.sizes = scenario, variables, sizes
+        self.scenario, self.variables, self.sizes = scenario, variables.copy(), sizes
         self.stocks = scenario.limits.state_lower == 0
         self.held: set[int] = set()  # stocks that are at zero
 

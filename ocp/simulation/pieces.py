@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ocp.model.compiled import Step
+from ocp.model.compiled import Point, Step
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
-from ocp.simulation.field import Values
+from ocp.simulation.field import Field, Values
 from ocp.solution import polynomials
 
 NODES = polynomials.gauss(8)[0]  # enough to hold DOP853's own interpolant exactly
@@ -31,6 +32,16 @@ class Pieces:
     excess: Array
     excess_times: Array
     payoff: float = 0.0
+
+
+class Finished(NamedTuple):
+    """All that a run has left."""
+
+    field: Field
+    pieces: list[Pieces]
+    times: Array
+    instants: list[tuple[Step, Point, Array]]  # phases of no length, with the values of their constraints
+    extinctions: dict[str, float]
 
 
 def flowing(scenario: Scenario, step: Step, label: str, breaks: Array, t: Array, x: Array, values: Values) -> Pieces:

@@ -1,19 +1,19 @@
-"""From a finished run of the engine to a `Simulation`."""
+"""From a finished run to a `Simulation`."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from ocp.errors import ModelError
-from ocp.model.compiled import Flow, Jump, Point
+from ocp.model.compiled import Flow, Jump, Point, chosen_controls, equalities
 from ocp.model.hamiltonian import ends_size, hamiltonian_terms
 from ocp.runtime.arrays import Array, call
-from ocp.simulation.engine import Engine
 from ocp.simulation.field import Field
-from ocp.simulation.pieces import FIT, NODES, Pieces
+from ocp.simulation.pieces import FIT, NODES, Finished, Pieces
 from ocp.simulation.result import Simulation, Violation
 from ocp.solution import polynomials
 from ocp.solution.curve import ByName, Curve
@@ -22,8 +22,8 @@ from ocp.solution.result import Impulse, PhaseSpan
 _NEGLIGIBLE = 1e-6  # relative: a smaller violation is not reported
 
 
-def report(engine: Engine, start: Array, y: Array) -> Simulation:
-    field, pieces, times, nx = engine.field, engine.pieces, engine.times, len(start)
+def report(run: Finished, start: Array, y: Array) -> Simulation:
+    field, pieces, times, nx = run.field, run.pieces, run.times, len(start)
     scenario = field.scenario
     model, limits = scenario.model, scenario.limits
     flowing = [piece for piece in pieces if isinstance(piece.step.law, Flow)]
@@ -76,12 +76,12 @@ def report(engine: Engine, start: Array, y: Array) -> Simulation:
         start=float(times[0]),
         end=float(times[-1]),
         states=states,
-        controls=curves("control", model.controls, flowing, "controls"),
+        controls=curves("control", chosen_controls(model), flowing, "controls"),
         outputs=curves("output", model.outputs, flowing, "outputs"),
         variables=ByName("variable", zip(model.variables[: model.declared_variables], field.variables.tolist())),
         units=ByName("name", model.units),
-        extinctions=ByName("extinct stock", engine.extinctions),
-        violations=(*_path_violations(field, flowing), *at_end),
+        extinctions=ByName("extinct stock", run.extinctions),
+        violations=(*(along := _path_violations(field, flowing)), *_at_instants(run, along), *at_end),
         phases=_phases(flowing),
         impulses=tuple(_impulse(model.states, piece) for piece in pieces if isinstance(piece.step.law, Jump)),
     )
@@ -96,15 +96,16 @@ def _impulse(names: tuple[str, ...], piece: Pieces) -> Impulse:
 
 def _phases(pieces: list[Pieces]) -> tuple[PhaseSpan, ...]:
     """The problem's named phases; within them or without, the regimes of a rule."""
-    spans = []
+    spans: list[PhaseSpan] = []
     for (step, label), group in groupby(pieces, key=lambda piece: (piece.step, piece.label)):
         run = list(group)
+        joined = step.resumed and spans and spans[-1].name == (label or step.name)
         if isinstance(step.law, Flow) and (label or step.name):
             idle = not any(piece.controls[:, :, [bool(label) or f for f in step.law.fixed]].any() for piece in run)
             spans.append(
                 PhaseSpan(
                     label or step.name,
-                    float(run[0].breaks[0]),
+                    spans.pop().start if joined else float(run[0].breaks[0]),
                     float(run[-1].breaks[-1]),
                     idle and (bool(label) or any(step.law.fixed)),
                 )
@@ -127,6 +128,15 @@ def _path_violations(field: Field, pieces: list[Pieces]) -> list[Violation]:
             if amount > max(_NEGLIGIBLE * sizes[j], worst[label].amount if label in worst else 0.0):
                 worst[label] = Violation(label, amount, float(own[k].excess_times[j]))
     return list(worst.values())
+
+
+def _at_instants(run: Finished, known: list[Violation]) -> Iterator[Violation]:
+    for step, point, excess in run.instants:
+        scales = np.concatenate([run.field.sizes, np.zeros(len(point.u)), np.abs(point.v)])
+        sizes = hamiltonian_terms(step.flow, 1, point._replace(u=np.zeros(len(point.u))), 0.0, scales).path_size[0]
+        for c, amount, size in zip(step.flow.constraints, np.where(equalities(step.flow), abs(excess), excess), sizes):
+            if amount > _NEGLIGIBLE * size and all(c.label != other.constraint for other in known):
+                yield Violation(c.label, float(amount), point.t)
 
 
 def _constraint_sizes(field: Field, piece: Pieces, controls: Array) -> Array:

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING
 from numpy.typing import ArrayLike
 
 from ocp.files.saving import suffix_of, write_columns
+from ocp.model.vectors import grouped
 from ocp.solution import sampling
 from ocp.solution.curve import Curve, Cycle
 from ocp.solution.result import Impulse, PhaseSpan
-from ocp.solution.summary import abridged, columns, figure, with_error
+from ocp.solution.summary import abridged, columns, figure, vector_course, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -49,6 +50,8 @@ class Simulation:
     loss: float | None = None
     objective_error: float = math.inf  # absolute: the difference from a run on other steps
     cycle: Cycle | None = None  # the run's last turn, which the objective counts for ever
+    vectors: Mapping[str, tuple[str, ...]] | None = None  # the names of each one's entries
+    discrete: bool = False  # the curves hold each period's value
 
     def __repr__(self) -> str:
         return f"<Simulation of {self.title!r}: objective {self.objective:.12g}>"
@@ -65,8 +68,8 @@ class Simulation:
             lines.append(f"Optimum: {figure(self.optimum, 11)}; loss {figure(self.loss, 6)}{share}")
         sections: dict[str, list[tuple[str, ...]]] = {
             "States": [
-                (name, f"{figure(x(self.start, 'left'), 7)} to {figure(x(self.end), 7)}", self.units[name])
-                for name, x in self.states.items()
+                (name, vector_course(self, name) if entries else self._course(name), self.units[name])
+                for name, entries in grouped(self.states, self.vectors).items()
             ],
             "Phases": [(p.name, f"{figure(p.start, 8)} to {figure(p.end, 8)}") for p in self.phases],
             "Extinctions": [(name, f"reaches zero at t = {figure(t, 8)}") for name, t in self.extinctions.items()],
@@ -78,6 +81,10 @@ class Simulation:
             lines += ["", title, *abridged(columns(rows))] if rows else []
         return "\n".join(lines if self.violations else [*lines, "", "No constraint is broken."])
 
+    def _course(self, name: str) -> str:
+        x = self.states[name]
+        return f"{figure(x(self.start, 'left'), 7)} to {figure(x(self.end), 7)}"
+
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the states, controls and outputs. Returns the figure, and writes it if given a path."""
         from ocp.plotting.paths import plot_paths
@@ -87,8 +94,8 @@ class Simulation:
     def save(self, path: str | PathLike[str], grid: ArrayLike | None = None) -> None:
         """Write the paths as CSV, on a grid of times if one is given."""
         suffix_of(path, (".csv",))
-        write_columns(path, sampling.sampled(sampling.named_curves(self), grid))
+        write_columns(path, sampling.columns_of(self, grid))
 
     def to_pandas(self, grid: ArrayLike | None = None) -> DataFrame:
         """The same table as a DataFrame."""
-        return sampling.data_frame(sampling.sampled(sampling.named_curves(self), grid))
+        return sampling.data_frame(sampling.columns_of(self, grid))

@@ -13,6 +13,7 @@ from ocp.runtime.calls import current
 from ocp.simulation.controllers import Controller
 from ocp.simulation.engine import Engine, Resolution
 from ocp.simulation.field import Field
+from ocp.simulation.pieces import Finished
 from ocp.simulation.reporting import report
 from ocp.simulation.result import Simulation
 
@@ -32,7 +33,10 @@ def run_once(
     """Its error is not known."""
     sizes = np.maximum(typical(scenario).state_sizes, np.abs(start))
     engine = Engine(Field(scenario, variables, sizes), controller, times, resolution)
-    return report(engine, start, engine.run(start)), engine
+    last = engine.run(start)
+    return report(
+        Finished(engine.field, engine.pieces, times, engine.instants, engine.extinctions), start, last
+    ), engine
 
 
 def run_checked(

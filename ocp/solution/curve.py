@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import MappingProxyType
 from typing import Any, Literal, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import unknown_name
+from ocp.model.vectors import Vectors, grouped
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
 
@@ -88,6 +90,25 @@ class Curve:
         return f"<Curve on [{self.breaks[0]:g}, {self.end:g}] in {len(self.coefficients)} pieces>"
 
 
+@dataclass(frozen=True, eq=False)
+class VectorCurve:
+    """A vector's curves as one function. It gives the shape (n,) at a number, and (len(t), n) at an array."""
+
+    entries: Mapping[str, Curve]
+
+    def __call__(self, t: ArrayLike, side: Side = "right") -> Array:
+        return np.stack([np.asarray(curve(np.asarray(t), side)) for curve in self.entries.values()], axis=-1)
+
+    def __len__(self) -> int:
+        return len(self.entries)
+
+    def __getitem__(self, index: int) -> Curve:
+        return list(self.entries.values())[index]
+
+    def __repr__(self) -> str:
+        return f"<Vector of {len(self)} curves>"
+
+
 def breaks_until(curve: Curve, end: float) -> Array:
     """The curve's breaks, with those of as many turns of its cycle as it takes to pass a time."""
     return curve.cycle.repeated(curve.breaks, end) if curve.cycle else curve.breaks
@@ -120,18 +141,31 @@ class UnknownName(KeyError):
 
 
 class ByName(Mapping[str, Value]):
-    """A read-only mapping that suggests the mend for a misspelt name."""
+    """A read-only mapping that suggests the mend for a misspelt name.
 
-    def __init__(self, what: str, values: Any = ()) -> None:
+    It lists a vector's entries one by one. The vector's own name gives them together: as a `VectorCurve`, an array or
+    a list.
+    """
+
+    _vectors: Vectors = MappingProxyType({})
+
+    def __init__(self, what: str, values: Any = (), vectors: Vectors | None = None) -> None:
         self._what, self._values = what, dict(values)
+        if own := {name: entries for name, entries in (vectors or {}).items() if entries[0] in self._values}:
+            self._vectors = own
 
     def __getitem__(self, name: str) -> Value:
-        if name not in self._values:
-            raise UnknownName(unknown_name(self._what, name, self._values))
-        return self._values[name]
+        if name in self._values:
+            return self._values[name]
+        if name not in self._vectors:
+            raise UnknownName(unknown_name(self._what, name, grouped(self._values, self._vectors)))
+        found: Any = {entry: self._values[entry] for entry in self._vectors[name]}
+        first = next(iter(found.values()))
+        together: Any = VectorCurve(found) if isinstance(first, Curve) else list(found.values())
+        return np.array(together) if isinstance(first, float) else together  # type: ignore[return-value]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._values
+        return name in self._values or name in self._vectors
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._values)
@@ -141,3 +175,19 @@ class ByName(Mapping[str, Value]):
 
     def __repr__(self) -> str:
         return repr(self._values)
+
+
+def with_vectors(result: Any, vectors: Vectors | None) -> Any:
+    """A solution or a simulation, with its vectors' names known to all that it holds by name."""
+    if not vectors:
+        return result
+
+    def knowing(holder: Any) -> Any:
+        groups = {name: group for name, group in vars(holder).items() if isinstance(group, Mapping) and name in _NAMED}
+        return replace(holder, **{name: ByName(_NAMED[name], group, vectors) for name, group in groups.items()})
+
+    return replace(knowing(result), impulses=tuple(map(knowing, result.impulses)), vectors=dict(vectors))
+
+
+_NAMED = {"controls": "control", "arcs": "control", "outputs": "output"}
+_NAMED |= dict.fromkeys(("states", "costates", "before", "after", "costates_before", "costates_after"), "state")

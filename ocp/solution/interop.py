@@ -7,13 +7,15 @@ from collections.abc import Mapping
 import casadi as ca
 import numpy as np
 
+from ocp.model.vectors import Vectors, grouped
+from ocp.runtime.arrays import column
 from ocp.solution.curve import Curve, pieces
 from ocp.solution.identifiers import identifiers
 
 
-def as_function(curves: Mapping[str, Curve]) -> ca.Function:
-    t, values = ca.SX.sym("t"), []
-    for curve in curves.values():
+def as_function(curves: Mapping[str, Curve], vectors: Vectors | None) -> ca.Function:
+    t, values = ca.SX.sym("t"), {}
+    for name, curve in curves.items():
         breaks, rows = pieces(curve)
         at = ca.fmin(ca.fmax(t, breaks[0]), min(curve.end, 1e300))
         if cycle := curve.cycle:
@@ -25,5 +27,6 @@ def as_function(curves: Mapping[str, Curve]) -> ca.Function:
         for n, coefficient in enumerate(series):
             total += coefficient * present
             earlier, present = present, ((2 * n + 1) * s * present - n * earlier) / (n + 1)
-        values.append(ca.fmin(ca.fmax(total, curve.lower), curve.upper))
-    return ca.Function("policy", [t], values, ["t"], list(identifiers(curves).values()))
+        values[name] = ca.fmin(ca.fmax(total, curve.lower), curve.upper)
+    results = {name: column(values[e] for e in own or [name]) for name, own in grouped(curves, vectors).items()}
+    return ca.Function("policy", [t], list(results.values()), ["t"], list(identifiers(results).values()))

@@ -152,6 +152,8 @@ class Solution:
     optimality: Optimality = "local"
     _restated: Restated | None = None
     cycle: Cycle | None = None
+    vectors: Mapping[str, tuple[str, ...]] | None = None  # the names of each one's entries
+    discrete: bool = False  # the curves hold each period's value
 
     @property
     def start(self) -> float:
@@ -201,7 +203,7 @@ class Solution:
         """The same as a `casadi.Function` of t, with an output for each control."""
         from ocp.solution.interop import as_function
 
-        return as_function(self.controls)
+        return as_function(self.controls, self.vectors)
 
     def to_pandas(self, grid: ArrayLike | None = None) -> DataFrame:
         """The table that `save` writes to a .csv file, as a DataFrame."""

@@ -36,6 +36,25 @@ def named_curves(result: Any) -> dict[str, Curve]:
     return curves
 
 
+def with_matrices(columns: Mapping[str, Array], solution: Solution) -> dict[str, Array]:
+    """With a matrix [time, entry] for each vector and its costates. Entries with names of their own stay too."""
+    result, prices = dict(columns), dict(zip(solution.costates, list(named_curves(solution))[-len(solution.states) :]))
+    for name, entries in (solution.vectors or {}).items():
+        for label, own in ((name, entries), (f"lambda_{name}", [prices[e] for e in entries if e in prices])):
+            if own:
+                take = result.pop if entries[0] == f"{name}[0]" else result.__getitem__
+                result[label + "_" * (label in result)] = np.column_stack([take(column) for column in own])
+    return result
+
+
+def columns_of(result: Any, grid: ArrayLike | None, constants: Mapping[str, float] | None = None) -> dict[str, Array]:
+    """A solution's or a simulation's table. In discrete time it has a row for each period."""
+    curves = named_curves(result)
+    if grid is None and result.discrete:
+        grid = np.unique([t for t in next(iter(curves.values())).breaks if t < math.inf])
+    return sampled(curves, grid, constants)
+
+
 def sampled(
     curves: Mapping[str, Curve], grid: ArrayLike | None = None, constants: Mapping[str, float] | None = None
 ) -> dict[str, Array]:
@@ -90,7 +109,7 @@ def solution_columns(solution: Solution, grid: Any, with_variables: bool = True)
     constants = dict(solution.variables) if shown else {}
     if solution.cycle and with_variables and grid is None:
         constants[PERIOD_COLUMN] = solution.cycle.period
-    return sampled(named_curves(solution), grid, constants)
+    return columns_of(solution, grid, constants)
 
 
 def switches(solution: Solution) -> list[float]:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from ocp.model.vectors import grouped
 from ocp.solution.curve import Curve
 from ocp.solution.result import Arc, Solution
 
@@ -64,6 +68,25 @@ def _arcs(arcs: list[Arc]) -> str:
     return ", ".join(parts if len(parts) <= 8 else [*parts[:5], f"… {len(parts) - 7} more …", *parts[-2:]])
 
 
+def _patterns(s: Solution, entries: tuple[str, ...]) -> str:
+    """How many of a vector's entries follow each sequence of arcs."""
+    counts = Counter(
+        ", ".join([arc.kind for arc in s.arcs[entry][:4]] + ["…"] * (len(s.arcs[entry]) > 4)) for entry in entries
+    )
+    return "; ".join([f"{count} × ({kinds})" for kinds, count in counts.most_common(4)] + ["…"] * (len(counts) > 4))
+
+
+def ranging(values: ArrayLike) -> str:
+    low, high = (figure(float(value), 5) for value in (np.min(values), np.max(values)))
+    return low if low == high else f"[{low}, {high}]"
+
+
+def vector_course(result: Any, name: str) -> str:
+    """The range of a vector of states, at the start and at the end."""
+    x = result.states[name]
+    return f"{len(x)} entries in {ranging(x(result.start, 'left'))} to {ranging(x(result.end))}"
+
+
 def headline(s: Solution) -> str:
     if s.evidence is not None and math.isinf(s.objective_error):
         attained = figure(s.evidence.simulated_objective)
@@ -91,6 +114,8 @@ def summarize(s: Solution) -> str:
     work = (
         f"{len(s.history)} {'solves' if s.method == 'collocation' else 'sweeps'}, {len(s._trajectory.step)} intervals"
     )
+    if s.discrete:
+        work = work.partition(", ")[0] + f", {round(s._trajectory.span)} periods"
     lines = [f"{s.title} ({s.method}; {work})"]
     if not s.converged:
         lines.append("NOT A SOLUTION: this is the last iterate of a solve that failed.")
@@ -120,7 +145,14 @@ def summarize(s: Solution) -> str:
         turn = x(np.append(np.linspace(s.cycle.start, s.cycle.end, 2001), x.breaks[x.breaks > s.cycle.start]))
         return f"{first} to a cycle between {figure(turn.min(), 5)} and {figure(turn.max(), 5)}"
 
-    section("Arcs", ((name, _arcs(arcs)) for name, arcs in s.arcs.items()))
+    def state(name: str, entries: tuple[str, ...] | None) -> tuple[str, ...]:
+        if entries is None:
+            return named(name), course(s.states[name]), f"shadow price at the start {first_price(name)}"
+        prices = ranging(s.costates[name](s.start, "left"))
+        return named(name), vector_course(s, name), f"shadow prices at the start {prices}"
+
+    controls = grouped(s.arcs, s.vectors).items()
+    section("Arcs", ((name, _patterns(s, own) if own else _arcs(s.arcs[name])) for name, own in controls))
     spans = (
         (label, ", ".join(f"{figure(a.start, 8)} to {figure(a.end, 8)}" for a in arcs[:6]) + ", …" * (len(arcs) > 6))
         for label, arcs in s.constraint_arcs.items()
@@ -129,17 +161,7 @@ def summarize(s: Solution) -> str:
     section("Variables", ((named(name), figure(value)) for name, value in s.variables.items()))
     section("Phases", ((phase.name, f"{figure(phase.start, 8)} to {figure(phase.end, 8)}") for phase in s.phases))
     section(*_impulses(s))
-    section(
-        "States",
-        (
-            (
-                named(name),
-                course(x),
-                f"shadow price at the start {first_price(name)}",
-            )
-            for name, x in s.states.items()
-        ),
-    )
+    section("States", (state(*item) for item in grouped(s.states, s.vectors).items()))
     section("Other local optima", ((figure(optimum.objective),) for optimum in s.other_optima))
     if s.evidence is not None:
         checks = s.evidence.checks.items()

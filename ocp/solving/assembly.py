@@ -116,7 +116,10 @@ def _phases(samples: Samples) -> tuple[PhaseSpan, ...]:
         if isinstance(step.law, Flow) and step.name:
             fixed = np.array(step.law.fixed, dtype=bool)
             closed = bool(fixed.any() and not trajectory.controls[first:stop, :, fixed].any())
-            spans.append(PhaseSpan(step.name, float(trajectory.breaks[first]), float(trajectory.breaks[stop]), closed))
+            span = PhaseSpan(step.name, float(trajectory.breaks[first]), float(trajectory.breaks[stop]), closed)
+            if step.resumed:
+                span = replace(span, start=spans.pop().start)
+            spans.append(span)
     return tuple(spans)
 
 

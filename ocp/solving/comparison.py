@@ -14,6 +14,7 @@ import numpy as np
 from ocp.errors import SolveError
 from ocp.model.problem import Problem
 from ocp.model.scenario import bind
+from ocp.model.vectors import grouped
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, public
 from ocp.solution.curve import ByName, Curve
@@ -78,13 +79,17 @@ class CrossCheck:
 
 
 def difference_rows(check: CrossCheck, costate: str) -> list[tuple[str, str]]:
-    """Each quantity with its relative difference, as text. `costate` is the word before a costate's name."""
+    """Each quantity with its relative difference, or a vector's largest. `costate` goes before a costate's name."""
     groups = {
         "state": check.state_differences,
         "control": check.control_differences,
         costate: check.costate_differences,
     }
-    rows = [(f"{kind} {name}", f"{value:.1e}") for kind, group in groups.items() for name, value in group.items()]
+    rows = [
+        (f"{kind} {name}", f"{max(group[entry] for entry in entries or [name]):.1e}")
+        for kind, group in groups.items()
+        for name, entries in grouped(group, check.collocation.vectors).items()
+    ]
     return [("objective", f"{check.objective_difference:.1e}"), *rows]
 
 
@@ -186,7 +191,7 @@ def compare(
             found[name] = float(
                 np.average(np.abs(a - b) * counted, weights=weights) / max(np.abs(a).max(), np.abs(b).max(), floor)
             )
-        return ByName(what, found)
+        return ByName(what, found, first.vectors)
 
     size = max(abs(first.objective), 1e-6 * scales.objective)
     gap = abs(first.objective - second.objective) / size

@@ -15,13 +15,14 @@ from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
 from ocp.model.doubts import doubts
+from ocp.model.periods import check_periods
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline, require_objective
 from ocp.model.seasons import Seasons, find_seasons
 from ocp.runtime import arguments
 from ocp.runtime.calls import ONE_AT_A_TIME, calling, checked_limit, current, finishing, public
 from ocp.runtime.settings import Settings
-from ocp.solution.curve import Cycle
+from ocp.solution.curve import Cycle, with_vectors
 from ocp.solution.guess import Guess, Guide
 from ocp.solution.result import Solution
 from ocp.solving.assembly import assemble, repeating
@@ -148,22 +149,35 @@ def quietly(
     with calling(time_limit, progress) as call:
         scenario = solvable(problem, parameters)
         try:
-            start, seasons = _as_guess(guess, scenario), _seasons(method, scenario, settings)
-            finding, cycle = (seasons and _find_cycle(method, scenario, seasons, settings, start)) or (
-                _find(method, scenario, settings, start, guide_for(problem, scenario)),
-                None,
-            )
+            finding, solution = _solved(problem, method, scenario, settings, _as_guess(guess, scenario))
         except Failure as failure:
             with finishing():
-                last = assemble(failure.last, method, settings.tol) if failure.last else None
+                last = failure.last and assemble(failure.last, method, settings.tol)
+                last = last and with_vectors(last, scenario.model.vectors)
             if call.expired and failure.reason in ("infeasible", "unconverged"):  # too little was tried to tell which
                 raise OutOfTime(str(call.out_of_time()), "unconverged", last) from None
             raise SolveError(str(failure), failure.reason, last) from None
-        with finishing():
-            solution = assemble(finding, method, settings.tol)
-            if seasons and cycle:
-                solution = repeating(solution, scenario, cycle, seasons.outputs)
+        solution = with_vectors(solution, scenario.model.vectors)
     return solution, " ".join(filter(None, [_shortcoming(finding, settings.tol), *call.notes]))
+
+
+def _solved(
+    problem: Problem, method: str, scenario: Scenario, settings: Settings, guess: Guess | None
+) -> tuple[Finding, Solution]:
+    if scenario.model.discrete:
+        from ocp.solving.discrete import find_in_periods
+
+        finding, solution = find_in_periods(method, scenario, settings, guess)
+        _refuse_if_unsound(finding, forced=False)
+        return finding, solution
+    seasons = _seasons(method, scenario, settings)
+    finding, cycle = (seasons and _find_cycle(method, scenario, seasons, settings, guess)) or (
+        _find(method, scenario, settings, guess, guide_for(problem, scenario)),
+        None,
+    )
+    with finishing():
+        solution = assemble(finding, method, settings.tol)
+        return finding, repeating(solution, scenario, cycle, seasons.outputs) if seasons and cycle else solution
 
 
 def checked_settings(
@@ -196,6 +210,7 @@ def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenar
     scenario = bind(problem, parameters)
     require_objective(scenario)
     check_timeline(scenario)
+    check_periods(scenario)
     return scenario
 
 
@@ -225,7 +240,7 @@ def _as_guess(guess: Any, scenario: Scenario) -> Guess | None:
     if not isinstance(guess, Mapping):
         raise ModelError(f"guess must be a solution, its JSON file, or values by name, but is {guess!r}.")
     model, paths, variables = scenario.model, {}, {}
-    for name, value in checks.by_name(guess, {}, "The guess").items():
+    for name, value in checks.by_name(guess, {}, "The guess", model.vectors).items():
         if name not in (known := model.states + model.controls + model.variables):
             raise ModelError(unknown_name("name in the guess", name, known))
         if name in model.variables:

@@ -22,6 +22,7 @@ from ocp.solution import polynomials
 from ocp.solution.curve import Cycle
 from ocp.solution.result import Evidence, Solution
 from ocp.solution.trajectory import Trajectory
+from ocp.solving.discrete import verify_periods
 from ocp.solving.restatement import restate
 from ocp.solving.solve import solvable
 from ocp.solving.turns import as_cycle, drift_of, with_jump, with_states
@@ -37,7 +38,11 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
     """
     shared = {name: value for name, value in solution.parameters.items() if name in problem._statement.parameters}
     scenario, own, scale = solvable(problem, shared), solution._trajectory, arguments.number(scale, "scale")
-    if not fits(scenario, solution):
+    if scenario.model.discrete:
+        if (evidence := verify_periods(scenario, solution, scale)) is None:
+            raise ModelError(_OTHER)
+        return evidence
+    if solution.discrete or not fits(scenario, solution):
         raise ModelError(_OTHER)
     if solution.cycle:
         scenario = _finite(scenario, solution.cycle)

@@ -71,3 +71,26 @@ def interpolate(
         scales,
     )
     return applied_controls(scenario, trajectory)
+
+
+def by_period(
+    scenario: Scenario,
+    breaks: Array,
+    step: Array,
+    states: Array,
+    controls: Array,
+    costates: Array,
+    variables: Array,
+    scales: Scales,
+    integrals: Array,
+    integral_prices: Array,
+    end_multipliers: Array,
+    masses: Array,
+) -> Trajectory:
+    """`interpolate` in discrete time. `masses` are the path constraints' multipliers in present value."""
+    breaks, x = np.round(breaks), np.stack([states[1:] + states[:-1], states[1:] - states[:-1]], axis=1) / 2
+    discounting = scenario.discounting(breaks)[:, None]
+    held = (controls.mean(axis=1), costates[1:] * discounting[1:] / discounting[:-1], masses / discounting[:-1])
+    curves = (np.stack([values, np.zeros_like(values)], axis=1) for values in held)
+    ends = (variables, integrals, integral_prices, end_multipliers)
+    return applied_controls(scenario, Trajectory(breaks, step, x, *curves, *ends, scales))  # type: ignore[arg-type]

@@ -81,7 +81,8 @@ class Descent:
             or 1.0
         )
         self.first_worth = self.first_worth or (worth if np.isfinite(worth) else 0.0)
-        if worth < _NOTHING * self.first_worth:  # an optimum of zero is no scale for its own errors
+        # An optimum of zero is no scale for its own errors. But in discrete time the first policy may have blown up.
+        if worth < _NOTHING * self.first_worth and not self.scenario.model.discrete:
             worth = self.first_worth
             if (np.abs(samples.costates) * states).max() < np.sqrt(_NOTHING) * worth:  # and its prices are noise
                 samples = sample(self.scenario, replace(samples.trajectory, costates=0 * samples.trajectory.costates))
@@ -103,8 +104,11 @@ class Descent:
         if self.imposed is None:
             state = self.alternate(state)
         else:
-            forward, estimate = newton_update(state, barrier, self.record)
-            state = self.position(state.shooting, forward, replace(state.multipliers, estimate=estimate))
+            forward, estimate, costates = newton_update(state, barrier, self.record)
+            backward = None
+            if self.scenario.model.discrete:  # where a fixed harvest is unstable, so is the backward pass
+                backward = state.shooting.backward(forward, -self.scenario.model.sense * estimate, costates)
+            state = self.position(state.shooting, forward, replace(state.multipliers, estimate=estimate), backward)
             self.refuse_runaway(state)
             self.require_feasible(state, 1e-3)
         self.require_idle(state, self.settings.tol**0.75)

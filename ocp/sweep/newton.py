@@ -8,6 +8,7 @@ each stage updates the multipliers and stiffens the penalty. Everything is in sh
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -26,6 +27,7 @@ _STAGES, _ITERATIONS = 20, 40  # at most; the latter in each stage
 _SMALL = 12  # states, controls and variables: a step's cost grows with the cube of their number
 _KEPT = 5e-3  # of a distance from a bound, or of a multiplier: what no step takes away
 _LEAST_DAMPING = 1e-10  # so that a control without effect still has a step
+_LEAP = 0.1  # a relative miss of a constraint
 _RUNAWAY = 1e12  # times the objective's worth
 
 
@@ -37,19 +39,20 @@ def suits_newton(state: Position) -> bool:
     return small and not state.kink and not find_spikes(state.samples)
 
 
-def newton_update(state: Position, barrier: float, record: Callable[[Forward], bool]) -> tuple[Forward, Array]:
-    """The best policy on the position's grid and its multipliers, or where it stood when `record` said stop."""
+def newton_update(state: Position, barrier: float, record: Callable[[Forward], bool]) -> tuple[Forward, Array, Array]:
+    """The best policy on the position's grid, or where it stood when `record` said stop; its multipliers; and the
+    costates after each step, in present value."""
     newton, missed = _Newton(state, barrier), np.inf
     for _ in range(_STAGES):
         if not newton.centre(record):
             break
-        miss, barrier = newton.miss(), newton.stage.barrier
+        miss, barrier = newton.miss(newton.here), newton.stage.barrier
         stuck = miss > missed / 2
         if (stuck or miss < _MET) if barrier <= _LOWEST else (stuck and miss > 1e-2 and barrier < 1e-7):
             break
         newton.tighten()
         missed = miss
-    return newton.result()
+    return *newton.result(), newton.aimed[:, : len(state.forward.policy.initial)] / newton.weights.price
 
 
 class _Newton:
@@ -69,6 +72,7 @@ class _Newton:
         prices = np.tile(backward.integral_prices, (len(policy.controls), 1))
         self.costates = weights.price * np.hstack([backward.costates[1:], prices])
         self.gains: Array | None = None
+        self.aimed = self.costates  # those of the last full step, which a short one only approaches
 
     def centre(self, record: Callable[[Forward], bool]) -> bool:
         """Minimise the merit as far as this barrier warrants. Returns whether there is reason to go on."""
@@ -101,7 +105,7 @@ class _Newton:
         while self.damping < _RUNAWAY:
             diagonal = walls + max(self.damping, _LEAST_DAMPING) * weights.shares / weights.scale**2
             if direction := expansion.step(here.forces, stiffness, here.gradient, diagonal, weights.tilt):
-                self.gains = direction.gains
+                self.gains, self.aimed = direction.gains, direction.costates
                 return direction
             self.damping = max(8 * self.damping, self.stage.barrier, 1e-7)
         return None
@@ -113,10 +117,14 @@ class _Newton:
         limits = np.where(weights.bounded, weights.bounds + SIDES * _KEPT * here.room, -SIDES * np.inf)
         # A horizon that collapsed in one step would leave no gradient to open it again, so variables change by degrees.
         length = 0.4 / np.abs(policy.like(direction.policy / weights.scale).variables).max(initial=0.4)
+        # One period's step can leap a pole that lies just beyond a constraint, to where the penalty is no match.
+        furthest = max(self.miss(here), _LEAP) if self.shooting.scenario.model.discrete else np.inf
         for _ in range(16):
             planned = policy.like(np.clip(values + length * direction.policy, *limits))
             tried = steered(self.shooting, planned, moving + length * direction.moving, direction.gains, limits)
             there = self.stage.merit(self.shooting.forward(tried))
+            if self.miss(there) > furthest:
+                there = replace(there, value=np.inf)
             if -np.inf < there.value <= here.value + 1e-4 * length * slope + 1e-14 * (1 + abs(here.value)):
                 self.here = there
                 return length
@@ -131,8 +139,8 @@ class _Newton:
         self.bound_multipliers = np.maximum(push / before.room, _KEPT * self.bound_multipliers)
         self.costates = self.costates + length * (direction.costates - self.costates)
 
-    def miss(self) -> float:
-        return float(np.abs((self.here.forward.constraints + self.here.slacks) / self.weights.sizes).max(initial=0.0))
+    def miss(self, at: Merit) -> float:
+        return float(np.abs((at.forward.constraints + at.slacks) / self.weights.sizes).max(initial=0.0))
 
     def tighten(self) -> None:
         barrier = self.stage.barrier / (10 if self.stage.barrier > 2e-6 else 100)  # faster once the arcs are found

@@ -39,6 +39,11 @@ def advance(model: Model, law: Flow | Jump, constrained: bool) -> ca.Function:
 
     h, middle, mean = end - start, (start + end) / 2, (first + last) / 2
     margin = INSIDE * (ca.fabs(start) + h)  # so that a corner at either end is seen from within
+    if model.discrete:
+        equations = law.apply(Point(t=start, x=x, u=mean, v=v, p=p))
+        change = h * accumulating(equations, discounting(start))
+        path[: equations.path.numel() * constrained, :] = ca.repmat(equations.path, int(constrained), 3)
+        return ca.Function("advance", [x, data, p], [*map(ca.densify, (x + change[:nx], change[nx:], ca.vec(path)))])
     k1 = slope(start + margin, x, first)
     k2 = slope(middle, x + h / 2 * k1[:nx], mean)
     k3 = slope(middle, x + h / 2 * k2[:nx], mean)

@@ -9,9 +9,9 @@ import numpy as np
 from ocp.model.compiled import Limits
 from ocp.model.corners import find_corners
 from ocp.model.scenario import time_slopes
-from ocp.runtime.arrays import Array, accumulate, call
+from ocp.runtime.arrays import Array, accumulate, call, call_rows
 from ocp.solution.trajectory import Scales, Trajectory
-from ocp.sweep.curves import interpolate
+from ocp.sweep.curves import by_period, interpolate
 from ocp.sweep.ends import Ends
 from ocp.sweep.grid import SNAPPED, Grid
 from ocp.sweep.passes import single_steps
@@ -87,8 +87,8 @@ class Shooting:
         constraints = np.append(constraints, path[self.rows.ravel()])
         return Forward(policy, data, states, z, float(totals[0] + terminal[0]), constraints, earned)
 
-    def backward(self, forward: Forward, weights: Array) -> Backward:
-        """The gradient of objective + weights · constraints."""
+    def backward(self, forward: Forward, weights: Array, known: Array | None = None) -> Backward:
+        """The gradient of objective + weights · constraints. `known` are the costates after each step, if they are."""
         grid, model, policy, count = self.grid, self.scenario.model, forward.policy, len(self.grid)
         nx, nu = len(model.states), len(model.controls)
         at_ends, on_steps = weights[: len(self.ends.equality)], self.on_steps(weights).reshape(count, -1)
@@ -102,7 +102,11 @@ class Shooting:
             np.hstack([np.tile(np.append(1.0, prices), (count, 1)), on_steps[::-1]]),
             grid.law[::-1],
         )
-        earlier, in_data, in_each_p = accumulate(self._backward, count, last, *arguments)
+        if known is None:
+            earlier, in_data, in_each_p = accumulate(self._backward, count, last, *arguments)
+        else:
+            earlier, in_data, in_each_p = call_rows(self._backward, count, known[::-1], *arguments)
+            earlier[:-1] = known[-2::-1]
         costates = np.append(last, earlier).reshape(count + 1, nx)[::-1]
         in_data = in_data.reshape(count, -1)[::-1]
 
@@ -147,6 +151,9 @@ class Shooting:
         integrals = forward.z[2 * nx : 2 * nx + len(model.integrals)]
         multipliers = -model.sense * weights[: len(model.end_constraints)]
         ends = (integrals, backward.integral_prices, multipliers)
+        if model.discrete:
+            masses = self.on_steps(-model.sense * weights).sum(axis=1)
+            return by_period(scenario, breaks, step, states, controls, costates, variables, scales, *ends, masses)
         path = None
         if self.imposed is not None:
             masses, count = -model.sense * weights, len(self.ends.equality)

@@ -21,7 +21,7 @@ _RESOLVED = 1e-2  # relative error of a step, from which refining can take over
 def best_constant(shooting: Shooting, usual: Typical, guess: Guess | None, fractions: tuple[float, ...]) -> Forward:
     """The pass of the most promising among a few constant policies, with any guess laid over them."""
     policies = (_constant_policy(shooting, usual, fraction, guess) for fraction in fractions)
-    return max(map(shooting.forward, policies), key=lambda forward: _promise(shooting, usual, forward))
+    return max(map(shooting.forward, policies), key=lambda forward: promise(shooting, usual, forward))
 
 
 def is_resolved(state: Position) -> bool:
@@ -60,7 +60,7 @@ def _constant_policy(shooting: Shooting, usual: Typical, fraction: float, guess:
     return policy
 
 
-def _promise(shooting: Shooting, usual: Typical, forward: Forward) -> tuple[bool, bool, bool, float, float]:
+def promise(shooting: Shooting, usual: Typical, forward: Forward) -> tuple[bool, bool, bool, float, float]:
     scenario, limits, slack = shooting.scenario, shooting.scenario.limits, 1e-9 * usual.state_sizes
     kept = (shooting.on_steps(forward.constraints * ~shooting.equality) <= 0).all()
     inside = ((forward.states >= limits.state_lower - slack) & (forward.states <= limits.state_upper + slack)).all()

@@ -46,7 +46,7 @@ def test_version_1_opens():
     [
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
-        (lambda text: text.replace('"version": 1', '"version": 3'), "version 3, which is newer"),
+        (lambda text: text.replace('"version": 1', '"version": 4'), "version 4, which is newer"),
         (lambda text: text.replace('"breaks"', '"brakes"'), "lacks the field 'breaks'"),
         (lambda text: json.dumps(json.loads(text) | {"breaks": [0, 1]}), "do not match"),
         (lambda text: "[1, 2]", "not saved by ocp"),

@@ -17,6 +17,7 @@ LABELS = np.array(["fixed", "lower", "upper", "interior", "singular", "interior"
 # An arc has collapsed if one solve shrinks it to this share, within these shares of the horizon.
 _SHRUNK, _ALWAYS_GONE, _NEVER_GONE = 0.03, 1e-9, 2e-5
 _STOPPED = 1.2  # times the least length that the solve allowed
+_TOGETHER = 3e-6  # of the horizon
 _PINNED_GONE = 1e-6  # no solve shrinks an arc with a pinned end
 
 NO_EFFECT = 1e-5  # of a control's greatest effect: less is too little for a solver to choose it by
@@ -44,6 +45,12 @@ class Plan:
             [moved(arcs, before, after) for arcs in part] for part in (self.controls, self.constraints)
         )
         return Plan(controls, constraints, self.continuous)
+
+    def aligned(self, span: float) -> Plan:
+        """With the junctions of continuous controls made one where they all but coincide, as symmetry makes them."""
+        times = np.unique([arc.start for j in np.flatnonzero(self.continuous) for arc in self.controls[j][1:]])
+        new = np.diff(times, prepend=-np.inf) > _TOGETHER * span
+        return self if new.all() else self.moving(times, times[new][np.cumsum(new) - 1])
 
 
 def moved(arcs: list[Arc], before: Array, after: Array) -> list[Arc]:

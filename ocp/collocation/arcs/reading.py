@@ -86,7 +86,7 @@ def read_survey(survey: Iterate) -> Plan:
         controls[j - walls] = from_intervals(mesh, LABELS[mesh.modes[:, j - walls]])
         constraints[j] = _up_to_crossings(constraints[j], controls[j - walls], mesh)
     plan = Plan(controls, constraints, concave)
-    return plan.moving(*lifts(survey, plan))
+    return plan.moving(*lifts(survey, plan)).aligned(mesh.span)
 
 
 def _held(pressed: Array, able: Array) -> Array:

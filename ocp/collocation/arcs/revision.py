@@ -86,7 +86,8 @@ def revise(iterate: Iterate, accuracy: float, bold: bool) -> Plan | None:
         constraints[c] = _overlaid(constraints[c], Arc("active", start, end))
     if controls == plan.controls and constraints == plan.constraints and not (collapsed or len(stuck)):
         return None
-    return Plan(controls, constraints, plan.continuous).moving(iterate.mesh.breaks, closed).moving(stuck, lifted)
+    plan = Plan(controls, constraints, plan.continuous).moving(iterate.mesh.breaks, closed).moving(stuck, lifted)
+    return plan.aligned(iterate.mesh.span)
 
 
 def _beside(iterate: Iterate, breaks: Array, more: list[int]) -> Array:

@@ -53,6 +53,9 @@ _BRISK |= {"barrier_tol_factor": 1e3, "mu_linear_decrease_factor": 0.1}
 WITHOUT_PIVOTING: dict[str, Any] = {
     "mumps_pivtol": 0.0,
     "perturb_always_cd": "yes",
+    # IPOPT's own would shrink with the barrier, until rounding gave stiff equations a false inertia.
+    "jacobian_regularization_value": 1e-7,
+    "jacobian_regularization_exponent": 0.0,
     "min_refinement_steps": 1,
     "fast_step_computation": "no",
 }

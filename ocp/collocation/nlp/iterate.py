@@ -158,6 +158,8 @@ class Iterate:
         )
         force[-1, ~np.isnan(limits.final)] = 0
         masses = np.zeros(self.transcription.path.shape)
+        if self.scenario.model.discrete:  # a node belongs to the period after its point, and the checks allow for it
+            return masses
         near = _TOUCHING * self.transcription.scales.states
         for side, bound in ((-1, limits.state_lower), (1, limits.state_upper)):
             touching = np.abs(x - bound) < near

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ocp.model.compiled import Model
+from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Scales, Trajectory
@@ -15,16 +15,22 @@ from ocp.solution.trajectory import Scales, Trajectory
 # for the linear solver; beyond the second, nothing is left of them in the objective.
 DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL = 6.0, 60.0
 _LOGARITHM = 5.0
+_LEAST_SHARE = 0.1  # of the largest scale in a vector
 _VANISHED = 1e-6  # of the old scale: values this small are IPOPT's distance from a bound at zero, not a magnitude
 _SHORTEST = 1e-9  # of the horizon: on a shorter interval the controls are arbitrary
 _VARIABLE_SHRINKAGE = 1e3  # a variable's scale stays within this factor of its value, as it may yet grow again
 
 
-def suited(scales: Scales, model: Model) -> Scales:
-    """A logarithm has the same scale whatever its values."""
-    states = scales.states.copy()
+def suited(scales: Scales, scenario: Scenario) -> Scales:
+    """A logarithm has the same scale whatever its values. An entry of a vector of controls that is hardly used is
+    measured against the others."""
+    model, limits = scenario.model, scenario.limits
+    states, controls = scales.states.copy(), scales.controls.copy()
     states[list(model.logarithms or ())] = _LOGARITHM
-    return replace(scales, states=states)
+    for entries in (model.vectors or {}).values():
+        own = np.isin(model.controls, entries) & (limits.control_lower < limits.control_upper)
+        controls[own] = np.maximum(controls[own], _LEAST_SHARE * controls[own].max(initial=0.0))
+    return replace(scales, states=states, controls=controls)
 
 
 def rescaled(trajectory: Trajectory) -> Trajectory:

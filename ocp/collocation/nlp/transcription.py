@@ -21,6 +21,7 @@ from ocp.runtime.arrays import Array, call_rows
 from ocp.solution.trajectory import Scales, Trajectory
 
 _OBJECTIVE_SIZE = 100.0  # so that each of about a hundred points weighs about 1 against IPOPT's barrier
+_FEW_CONTROLS = 6
 _LARGE_PULSES = 5  # of many pulses few can be large, so only so many of their sizes add up
 
 
@@ -52,7 +53,7 @@ def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory) -> Transcripti
 class _Transcriber:
     def __init__(self, scenario: Scenario, mesh: Mesh, guess: Trajectory) -> None:
         model = scenario.model
-        self.scenario, self.mesh, self.scales = scenario, mesh, suited(guess.scales, model)
+        self.scenario, self.mesh, self.scales = scenario, mesh, suited(guess.scales, scenario)
         self.unknowns = unknowns = Unknowns(scenario, mesh)
         lower, upper = self.bounds = unknowns.bounds(scenario)
         start = np.clip(unknowns.start(scenario, guess), lower, upper)
@@ -86,9 +87,11 @@ class _Transcriber:
         self.leave_bounds()
 
         scales = replace(self.scales, objective=float(self.earning_sizes[0]) or 1.0)
+        # Each of many controls has only its share of the objective, and the barrier would keep it off its bounds.
+        shares = max((len(scales.controls) / _FEW_CONTROLS) ** 2, 1.0)
         program = Program(
             builder,
-            -self.scenario.model.sense * _OBJECTIVE_SIZE / scales.objective,
+            -self.scenario.model.sense * _OBJECTIVE_SIZE * shares / scales.objective,
             unknowns.discount_scaling(self.scenario),
         )
         rows = (self.defects, self.path, self.pricing.entries(), self.entry, integrals, ends, ties)
@@ -140,7 +143,8 @@ class _Transcriber:
                 rest = rest & (rows < 0)
         rows = builder.constrain(batch, columns, rest, exact)
         self.pricing.add(rows, cells, rows >= 0)
-        self.enter(flow, group, general, sizes)
+        if not self.scenario.model.discrete:
+            self.enter(flow, group, general, sizes)
         self.join(flow, group)
 
     def curving(self, flow: Flow, k: Array) -> Array:

@@ -36,6 +36,8 @@ class Unknowns:
         self.first_node = np.append(0, np.cumsum(mesh.degree))  # of each interval, and the very last node
         self.interval, self.position = ragged(mesh.degree)  # of each point
         self.s = radau.tables().points[mesh.degree[self.interval], self.position]
+        self.nodes = self.s  # a period's point is at its start instead, which makes its step explicit
+        self.s = np.full(len(self.s), -1.0) if model.discrete else self.s
         self.weights = radau.tables().weights[mesh.degree[self.interval], self.position]
 
         degree = mesh.degree[:, None]
@@ -256,11 +258,12 @@ class Unknowns:
     def start(self, scenario: Scenario, guess: Trajectory) -> Array:
         w = np.empty(self.size)
         w[self.states[0]] = polynomials.at_starts(guess.states[:1])[0]
-        w[self.states[1:]] = polynomials.at_points(guess.states, *self.locate(guess, self.interval, self.s))
+        w[self.states[1:]] = polynomials.at_points(guess.states, *self.locate(guess, self.interval, self.nodes))
         owners = self.value_interval, self.value_control
         s = radau.control_nodes()[0][self._basis[owners], self.counts[owners], self.value_position]
-        controls = polynomials.at_points(guess.controls, *self.locate(guess, self.value_interval, s))
-        w[self.values] = controls[np.arange(len(s)), self.value_control]
+        k, s = self.locate(guess, self.value_interval, s)
+        series = guess.controls[k, :, self.value_control]
+        w[self.values] = np.einsum("pd,pd->p", polynomials.basis(s, series.shape[1]), series)
         w[self.variables], w[self.integrals] = guess.variables, guess.integrals
         w[self.knots] = self.virtual_breaks(scenario)[self.knot_breaks]
         return w

@@ -9,9 +9,11 @@ import numpy as np
 
 from ocp.collocation.job import Job
 from ocp.collocation.starts.guess import simulate
+from ocp.model.compiled import chosen_controls
 from ocp.model.scenario import Scenario
 from ocp.model.trains import Train
 from ocp.model.typical import Typical, between, random_variables, spread_times
+from ocp.model.vectors import grouped
 from ocp.runtime.arrays import Array
 from ocp.solution.trajectory import Trajectory
 
@@ -63,7 +65,7 @@ def few_pulse_starts(job: Job, train: Train, usual: Typical) -> Iterable[Traject
 
 def of_each_kind(scenario: Scenario, usual: Typical) -> Iterator[Trajectory]:
     """The controls at either bound, which for a stock means rebuilding and exhaustion; short and long free times; early
-    and late switches; and each control apart from the others."""
+    and late switches; each control apart from the others, and each half of a vector."""
     limits, count = scenario.limits, len(usual.control_sizes)
     low, high = np.full(count, _LOW), np.where(np.isfinite(limits.control_upper - limits.control_lower), _HIGH, _BEYOND)
     middle = np.full((1, count), 0.5)
@@ -85,8 +87,13 @@ def of_each_kind(scenario: Scenario, usual: Typical) -> Iterator[Trajectory]:
     if count:
         yield _run(scenario, usual, np.array([high, low, low, low]), usual.variables)
         yield _run(scenario, usual, np.array([low, low, low, high]), usual.variables)
-    for alone in np.eye(count, dtype=bool)[:_MOST_APART] if count > 1 else ():
+    groups = list(grouped(chosen_controls(model := scenario.model), model.vectors).items())
+    for name, entries in groups[:_MOST_APART] if len(groups) > 1 else ():
+        alone = np.isin(model.controls, entries or [name])
         yield _run(scenario, usual, np.where(alone, high, low)[None], usual.variables)
+    for entries in [entries for _, entries in groups if entries][:_MOST_APART]:
+        for half in np.array_split(entries, 2) if len(entries) > 1 else ():
+            yield _run(scenario, usual, np.where(np.isin(model.controls, half), high, low)[None], usual.variables)
 
 
 def _run(scenario: Scenario, usual: Typical, fractions: Array, variables: Array) -> Trajectory:

@@ -15,7 +15,7 @@ from ocp.collocation.starts.optima import ALIKE, distance
 from ocp.model.positivity import with_natural_bounds
 from ocp.solution.trajectory import Trajectory
 
-_INTERVALS = 24
+_INTERVALS, _FEWER = 24, 12  # and with many states
 # IPOPT's usual barrier would push every stock away from zero, and so every start into the basin that conserves it.
 _EFFORT = Effort(barrier=1e-3, tolerance=1e-4, complementarity=1e-5, iterations=70)
 _INSIDE = 0.02  # of its scale: how far from its bounds each unknown starts, since IPOPT crawls along them
@@ -32,9 +32,10 @@ class Prober:
         self.job = replace(
             job, scenario=with_natural_bounds(job.scenario, ends, scales.states, scales.controls, known.variables)
         )
+        self.intervals = _FEWER if job.has_many_states else _INTERVALS
         self.shared: Transcription | None = None
         if not job.scenario.model.free_times.any():
-            self.shared = transcribe(self.job.scenario, surveying.first_mesh(job, like, _INTERVALS), known)
+            self.shared = transcribe(self.job.scenario, surveying.first_mesh(job, like, self.intervals), known)
         self.met: list[Iterate] = []
         self.probe(known)
 
@@ -42,7 +43,7 @@ class Prober:
         """Where a start leads, if that is new."""
         job = self.job
         if self.shared is None:
-            transcription = transcribe(job.scenario, surveying.first_mesh(job, start, _INTERVALS), start)
+            transcription = transcribe(job.scenario, surveying.first_mesh(job, start, self.intervals), start)
         else:
             transcription = replace(self.shared, start=self.shared.unknowns.start(job.scenario, start))
         lower, upper = transcription.bounds

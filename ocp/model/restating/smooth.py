@@ -36,6 +36,7 @@ from ocp.runtime.arrays import Array, column
 
 _POINTS = 96
 _ROUNDING, _STEP_ROUNDING = 0.03, 0.08  # of a guard's size: the width over which a survey at first rounds it off
+SHARPENING = 1e-8  # of that width: in discrete time a kink stays rounded off by so little, and needs no sides
 _CLEARANCE = 1e-8  # of that width: a path keeps so far from a step, or rounding would decide its side
 _SLACK: tuple[Form, ...] = ("slack",)
 _WALLS: tuple[Form, ...] = ("wall", "step")
@@ -63,6 +64,7 @@ def without_its_kinks(scenario: Scenario, relaxed: bool = False) -> Scenario:
             else ()
         )
         reach, threshold = guard_sizes(kinks, scatter) if kinks else np.zeros((2, 0))
+        threshold = threshold * (SHARPENING if model.discrete else 1.0)
         sizes.append((reach, threshold * [_STEP_ROUNDING if form == "step" else _ROUNDING for form in forms[-1]]))
     if all(form == "typed" for own in forms for form in own):
         return scenario
@@ -240,6 +242,7 @@ def _flow(
         constraints=constraints,
         fixed=(*flow.fixed, *[False] * (y.numel() + count)),
         walls=Walls(guarding, np.array(jumps, dtype=bool)) if count else None,
+        delayed=flow.delayed,
     )
 
 

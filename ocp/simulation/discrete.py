@@ -1,0 +1,136 @@
+"""A simulation in discrete time. It has no error but rounding, and what an infinite horizon leaves out."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.errors import SolveError
+from ocp.model.compiled import Equations, Step, defined_variables
+from ocp.model.corners import is_autonomous
+from ocp.model.periods import window, without_delays
+from ocp.model.scenario import Scenario
+from ocp.model.typical import LONGEST
+from ocp.runtime.arrays import Array
+from ocp.runtime.calls import current
+from ocp.simulation import pieces
+from ocp.simulation.controllers import ByControl, Controller
+from ocp.simulation.field import Field
+from ocp.simulation.periods import Run, run_periods
+from ocp.simulation.pieces import NODES, Finished, Pieces
+from ocp.simulation.reporting import report
+from ocp.simulation.result import Simulation
+from ocp.solution.curve import ByName, Curve
+
+_MOST_PERIODS = 200_000  # of an infinite horizon
+_RETURNED, _LARGE = 1e-8, 1e-6  # relative: states that have come back, and an error that calls for a warning
+_ROUNDING = 1e-14
+
+
+def simulate_periods(
+    scenario: Scenario, controller: Controller, variables: Array, times: Array, start: Array
+) -> Simulation:
+    first, end = round(times[0]), round(times[-1])
+    if scenario.endless and (turn := _last_turn(scenario, controller, times)) is not None:
+        run, earned, x = _run(scenario, controller, variables, first, sum(turn), start)
+        if (moved := np.abs(x[-1] - x[-1 - turn[1]]) / np.maximum(np.abs(x[-1]), 1e-300)).max() < _RETURNED:
+            rest = earned[-turn[1] :].sum() / math.expm1(scenario.discount * turn[1])
+            error = run.objective_error + abs(rest) * moved.max()
+            return replace(run, objective=float(run.objective + rest), objective_error=float(error))
+    if scenario.endless:
+        end = min(max(first + math.ceil(LONGEST / scenario.discount), round(times[-2]) + 1), first + _MOST_PERIODS)
+    run, earned, _ = _run(scenario, controller, variables, first, end, start)
+    try:
+        nudged = _run(scenario, controller, variables, first, end, start * (1 + _ROUNDING))[0].objective
+    except SolveError:
+        nudged = math.inf
+    run = replace(run, objective_error=run.objective_error + abs(nudged - run.objective))
+    if not run.objective_error <= _LARGE * (np.abs(earned).sum() + abs(run.objective)):
+        current().note(
+            "The path is so sensitive that rounding errors decide it. Controls that are fixed in advance cannot hold "
+            "an unstable stock; give the policy as a rule of the states."
+        )
+    if not scenario.endless:
+        return run
+    rest = float(np.abs(earned[-math.ceil(1 / scenario.discount) :]).sum())
+    if rest > _LARGE * np.abs(earned).sum():
+        current().note(
+            f"At t = {end}, where the run of the infinite horizon ends, the policy still earns {rest:.2g} in present "
+            "value per 1/δ periods. Its value may not be finite."
+        )
+    return replace(run, objective_error=run.objective_error + rest)
+
+
+def _last_turn(scenario: Scenario, controller: Controller, times: Array) -> tuple[int, int] | None:
+    """The start and the length of a turn after which the policy and the equations only repeat."""
+    laws = controller.laws if isinstance(controller, ByControl) else [None]
+    if not (is_autonomous(scenario.model.steps[-1].flow) and all(isinstance(law, float | Curve) for law in laws)):
+        return None
+    curves = [law for law in laws if isinstance(law, Curve)]
+    onset = max([times[-2], *(u.cycle.start if u.cycle else u.breaks[-2] for u in curves)])
+    return math.ceil(onset), math.lcm(*(max(round(u.cycle.period), 1) for u in curves if u.cycle))
+
+
+def _run(
+    typed: Scenario, controller: Controller, variables: Array, first: int, end: int, start: Array
+) -> tuple[Simulation, Array, Array]:
+    """Also each period's discounted earnings, and the states."""
+    scenario, nx = window(without_delays(typed), first, end), len(start)
+    limits, count, stocks = scenario.limits, len(scenario.model.controls), scenario.limits.state_lower == 0
+
+    def choose(step: Step, t: float, x: Array) -> Array:
+        return controller.regime(step, t, t + 1, x[:nx], None, None).controls(t, x[:nx])[0][1][:count]
+
+    def allowed(after: Array, _: Equations) -> bool:
+        return bool((after[stocks] >= 0).all())
+
+    run = run_periods(scenario, variables, np.append(start, limits.initial[nx:]), choose, allowed)
+    if not (defined := np.isfinite(run.states).all(axis=1)).all():
+        raise SolveError(
+            f"The simulation broke down at t = {first + defined.argmin() - 1}: the states blow up, or the transitions "
+            "are undefined."
+        )
+    sizes = np.maximum(np.abs(run.states).max(axis=0), 1e-300)
+    field, t = Field(scenario, variables, sizes), first + np.arange(len(run.steps), dtype=float)
+    kept, totals = zip(*(_phase(field, run, t, np.flatnonzero(run.steps == i)) for i in np.unique(run.steps)))
+    earned = np.vstack(totals)[:-1]
+    if not np.isfinite(earned).all():
+        raise SolveError(
+            f"The running term is not finite at t = {t[np.isfinite(earned).all(axis=1).argmin()]:g} under this policy."
+        )
+    gone = stocks & (run.states[1:] <= _ROUNDING * run.states[:-1]) & (run.states[:-1] > 0)
+    extinctions = {
+        name: float(t[1 + column.argmax()]) for name, column in zip(typed.model.states, gone.T) if column.any()
+    }
+    finished = Finished(field, list(kept), t[[0, -1]], [], extinctions)
+    found = report(finished, run.states[0], np.append(run.states[-1], earned.sum(axis=0)))
+    return (
+        replace(
+            found,
+            states=ByName("state", list(found.states.items())[:nx]),
+            objective_error=_ROUNDING * float(np.abs(earned[:, 0]).sum() + abs(found.objective)),
+            discrete=True,
+        ),
+        earned[:, 0],
+        run.states,
+    )
+
+
+def _phase(field: Field, run: Run, t: Array, k: Array) -> tuple[Pieces, Array]:
+    """Some periods as pieces, and what each adds to the objective and the integrals. The closing instant repeats the
+    last period's controls and outputs."""
+    step, last = field.scenario.model.steps[run.steps[k[0]]], np.minimum(k, len(run.controls) - 1)
+    mixture, x = [(1.0, run.controls[last])], run.states[k]
+    for row, variable in defined_variables(step):
+        field.variables[variable] -= field.values(step, mixture, t[k], x).path[0, row]  # type: ignore[arg-type]
+    values = field.values(step, mixture, t[k], x)  # type: ignore[arg-type]
+    if last[0] < k[0]:
+        earlier = field.values(step, mixture, t[last], run.states[last])  # type: ignore[arg-type]
+        values = values._replace(controls=earlier.controls, outputs=earlier.outputs)
+    breaks, rows = np.append(t[k], min(t[k[-1]] + 1, t[-1])), np.repeat(np.arange(len(k)), len(NODES))
+    repeated = values._make(part[rows] for part in values)
+    return pieces.flowing(field.scenario, step, "", breaks, t[k][rows], x[rows], repeated), values.slopes[
+        :, x.shape[1] :
+    ]

@@ -1,0 +1,82 @@
+"""The sweep in discrete time: the transitions forwards, the adjoint equations backwards, and Newton's update."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ocp.evidence.finding import Failure, Finding
+from ocp.evidence.periods import simulated_starts
+from ocp.evidence.samples import sample
+from ocp.model.compiled import Step
+from ocp.model.scenario import Scenario
+from ocp.model.typical import rate_slopes, typical
+from ocp.runtime.arrays import Array, call
+from ocp.runtime.settings import Settings
+from ocp.simulation.periods import run_periods, trajectory_of
+from ocp.solution import polynomials
+from ocp.solution.guess import Guess
+from ocp.solution.trajectory import Trajectory
+from ocp.sweep.descent import Descent
+from ocp.sweep.grid import make_grid
+from ocp.sweep.newton import COLD
+from ocp.sweep.path_constraints import to_impose
+from ocp.sweep.shooting import Policy
+from ocp.sweep.starts import FRACTIONS, promise
+
+_NEAR, _AT_BOUND = 1e-4, 1e-6  # the first barrier from an earlier window; and a relative distance
+
+
+def sweep_periods(scenario: Scenario, settings: Settings, guess: Guess | Trajectory | None) -> Finding:
+    """On a `window`. The result is not checked: that is for the whole of which it may be a part."""
+    descent = Descent(scenario, settings, constrained=True)
+    usual = descent.usual = typical(scenario, guess.variables if isinstance(guess, Guess) else None)
+    if isinstance(guess, Trajectory):
+        starts = [_tracking(scenario, guess)]
+    else:
+        shares = (np.full((1, len(scenario.model.controls)), fraction) for fraction in FRACTIONS)
+        paths = {name: path for name, path in (guess.paths if guess else {}).items() if name in scenario.model.controls}
+        starts = list(simulated_starts(scenario, usual, shares, Guess(paths, {})))
+    descent.impose(to_impose(sample(scenario, starts[0])))
+    shooting = descent.shooting(make_grid(scenario, usual.times, 1.0))
+    passes = [shooting.forward(_policy(scenario, start)) for start in starts]
+    forward = max(passes, key=lambda one: promise(shooting, usual, one))
+    if not np.isfinite(forward.objective):
+        raise Failure(
+            "The sweep cannot start: under every constant control that it tried, the states blow up or the equations "
+            "are undefined. Give a guess, or use collocation.",
+            "unconverged",
+        )
+    state = descent.converge(
+        descent.position(shooting, forward, None), _NEAR if isinstance(guess, Trajectory) else COLD
+    )
+    sensitivities = shooting.sensitivities(state.forward, state.backward)
+    return Finding(state.samples, state.residuals, state.objective, tuple(descent.history), sensitivities=sensitivities)
+
+
+def _tracking(scenario: Scenario, path: Trajectory) -> Trajectory:
+    """A run that steers back to the path in each period, since its controls alone may not hold the states to it."""
+    limits, scales, nx = scenario.limits, path.scales, path.states.shape[2]
+    x, u = polynomials.at_starts(path.states), path.controls[:, 0]
+
+    def choose(step: Step, t: float, state: Array) -> Array:
+        k = int(t - path.breaks[0])
+        rates, slopes = call(rate_slopes(step.flow), t, state, u[k], path.variables[step.variables], scenario.p)
+        room = np.minimum(u[k] - limits.control_lower, limits.control_upper - u[k]) / scales.controls
+        effects = slopes.reshape(-1, nx)[nx : nx + u.shape[1]].T * scales.controls * (room > _AT_BOUND)
+        miss = (x[k + 1] - state - rates) / scales.states
+        if not np.isfinite(effects.sum() + miss.sum()):
+            return u[k]
+        move = np.linalg.lstsq(effects / scales.states[:, None], miss, rcond=1e-3)[0] * scales.controls
+        return np.clip(u[k] + move, 0.1 * u[k] + 0.9 * limits.control_lower, 0.1 * u[k] + 0.9 * limits.control_upper)
+
+    first = np.where(np.isnan(limits.initial), x[0], limits.initial)
+    run = run_periods(
+        scenario, path.variables, first, choose, lambda after, _: bool((after >= limits.state_lower).all()), 0.9
+    )
+    return trajectory_of(scenario, run, path.variables, scales)
+
+
+def _policy(scenario: Scenario, start: Trajectory) -> Policy:
+    given, first = scenario.limits.initial, polynomials.at_starts(start.states[:1])[0]
+    controls = np.repeat(start.controls[:, :1], 2, axis=1)
+    return Policy(controls, np.where(np.isnan(given), first, given), start.variables, np.zeros(0))
