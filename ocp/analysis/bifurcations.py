@@ -28,7 +28,7 @@ _SEEDS = (0.013, 0.21, 0.47, 0.73, 0.987)  # places in the range from which bran
 
 @dataclass(frozen=True)
 class Bifurcation:
-    kind: str  # "saddle-node", "transcritical", "pitchfork" or "Hopf"
+    kind: str  # "saddle-node", "transcritical", "pitchfork" or "Hopf"; in discrete time also "period-doubling"
     value: float
     states: Mapping[str, float]
     frequency: float = 0.0  # of a Hopf point, in radians per unit of time
@@ -208,9 +208,18 @@ class _Tracer:
         values = np.linalg.eigvals(jacobian[:, :-1])
         sums = np.add.outer(values, values)[np.triu_indices(len(values), 1)]
         pairs = np.prod(np.sign(sums[np.abs(sums.imag) <= 1e-12 * np.abs(values).max()].real))
+        if (
+            self.system.statement.delayed or self.system.statement.discrete
+        ):  # there, where an oscillation turns unstable
+            values = self.exponents(y)
+            pairs = (-1) ** int(((values.real > 0) & (values.imag > 0)).sum())
         return np.array(
             [np.linalg.slogdet(np.vstack([jacobian, chord]))[0], np.linalg.slogdet(jacobian[:, :-1])[0], pairs]
         )
+
+    def exponents(self, y: Array) -> Array:
+        jacobian = np.nan_to_num(self.linearize(y)[1][:, :-1]) * self.pace * self.sizes[:, None] / self.sizes
+        return self.system.exponents(self.system.spectrum(jacobian, y[:-1] * self.sizes, *self.split(y[-1])))
 
     def inspect(self, a: Array, b: Array) -> None:
         chord = (b - a) / np.linalg.norm(b - a)
@@ -226,13 +235,15 @@ class _Tracer:
             self.note(left, test, turns=self.tangent(a, chord)[-1] * self.tangent(b, chord)[-1] < 0)
 
     def note(self, y: Array, test: int, turns: bool) -> None:
-        values = np.linalg.eigvals(self.linearize(y)[1][:, :-1]) * self.pace
+        values = self.exponents(y)
         critical = values[np.abs(values.real).argmin()]
         if test == 2 and not abs(critical.imag) > 1e-7 * self.pace > abs(critical.real):
             return  # two real eigenvalues of opposite sign: nothing happens there
         if ((y < self.lower - 1e-7) | (y > self.upper + 1e-7)).any():
             return
         kind = ("pitchfork" if turns else "transcritical", "saddle-node", "Hopf")[test]
+        if test == 2 and self.system.statement.discrete and abs(critical.imag) > np.pi - 1e-9:
+            kind = "period-doubling"
         x, value = (
             np.where(np.abs(y[:-1]) < 1e-8, 0.0, y[:-1]) * self.sizes,
             float(self.low + y[-1] * (self.high - self.low)),
@@ -247,7 +258,7 @@ class _Tracer:
         self.points.append(point)
 
     def branch(self, curve: Array) -> Branch:
-        stable = [np.linalg.eigvals(np.nan_to_num(self.linearize(y)[1][:, :-1])).real.max() < 0 for y in curve]
+        stable = [self.exponents(y).real.max() < 0 for y in curve]
         states = dict(zip(self.system.states, (curve[:, :-1] * self.sizes).T))
         return Branch(self.low + curve[:, -1] * (self.high - self.low), states, np.array(stable))
 

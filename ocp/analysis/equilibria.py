@@ -23,7 +23,7 @@ ZERO = 1e-7  # a real part this small beside the system's fastest rate counts as
 @dataclass(frozen=True)
 class Equilibrium:
     states: Mapping[str, float]
-    eigenvalues: tuple[complex, ...]
+    eigenvalues: tuple[complex, ...]  # the leading roots under delays; stable within the unit circle in discrete time
     kind: str  # "node", "focus", "saddle" or "non-hyperbolic"
     stable: bool | None  # None where the linearisation cannot tell
     invasion_rates: Mapping[str, float]  # of each stock that is absent: its growth per head when rare
@@ -146,10 +146,13 @@ def classify(system: System, x: Array, u: Array, p: Array, sizes: Array, pace: f
     jacobian = call(system.field, x, u, p)[1].reshape(len(x), -1)
     if not np.isfinite(jacobian).all():  # √x at zero: look from just inside
         jacobian = np.nan_to_num(call(system.field, x + 1e-12 * sizes, u, p)[1]).reshape(len(x), -1)
-    values = np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+    values = system.exponents(spectrum := system.spectrum(jacobian, x, u, p))
     growing, neutral = values.real > ZERO * pace, np.abs(values.real) <= ZERO * pace
-    mixed = growing.any() and not growing.all()
-    kind = "non-hyperbolic" if neutral.any() else "saddle" if mixed else "focus" if values.imag.any() else "node"
+    # Under delays nearly all roots are stable, and the leading one decides how the path leaves or returns.
+    leading = bool(system.scenario.model.delays)
+    mixed = growing.any() and not growing.all() and not leading
+    turning = (spectrum[:1] if leading else spectrum).imag.any()
+    kind = "non-hyperbolic" if neutral.any() else "saddle" if mixed else "focus" if turning else "node"
     # A stock is absent, rather than merely zero, if no other state feeds it.
     absent = (
         (x == 0)
@@ -159,7 +162,7 @@ def classify(system: System, x: Array, u: Array, p: Array, sizes: Array, pace: f
     invasion = {name: float(rate) for name, rate, lacking in zip(system.states, jacobian.diagonal(), absent) if lacking}
     return Equilibrium(
         named(system.states, x),
-        tuple(values.tolist()),
+        tuple(spectrum.tolist()),
         kind,
         False if growing.any() else None if neutral.any() else True,
         invasion,

@@ -11,7 +11,7 @@ import numpy as np
 from ocp.errors import ModelError, unknown_name
 from ocp.evidence.steady import stationary_points
 from ocp.model.problem import Problem
-from ocp.model.system import System, Values, named, system_of
+from ocp.model.system import System, Values, at_rest, named, system_of
 from ocp.runtime import roots
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.runtime.calls import public
@@ -67,10 +67,12 @@ def reference_points(
         raise ModelError(
             unknown_name("output", catch, model.outputs + system.inputs) + " Declare the catch with p.output."
         )
-    if not system.inputs or ca.depends_on(problem[catch], problem.time):
+    landed = system.statement.outputs[catch].expression if catch in model.outputs else problem[catch]
+    landed = at_rest(system.statement, landed)
+    if not system.inputs or ca.depends_on(landed, problem.time):
         raise ModelError("Reference points need a control, and a catch that does not depend on time.")
     rent = model.sense * system.running
-    measures = system.function(problem[catch], rent)
+    measures = system.function(landed, rent)
 
     def point(x: Array, u: Array, no_rent: bool = False) -> ReferencePoint:
         caught, earned = call(measures, x, u, p)
@@ -88,7 +90,7 @@ def reference_points(
     free_entry.sort(
         key=lambda found: (-sum(value != 0 for value in found.states.values()), -sum(found.states.values()))
     )
-    return ReferencePoints(best(problem[catch]), best(rent), next(iter(free_entry), None), tuple(free_entry))
+    return ReferencePoints(best(landed), best(rent), next(iter(free_entry), None), tuple(free_entry))
 
 
 def _without_rent(system: System, rent: ca.SX) -> list[tuple[Array, Array]]:

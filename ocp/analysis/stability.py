@@ -13,7 +13,7 @@ from ocp.model import checks
 from ocp.model.compiled import Point
 from ocp.model.problem import Problem
 from ocp.model.statement import Relations
-from ocp.model.system import Region, System, Values, modes, named, system_of
+from ocp.model.system import Region, System, Values, flow_of, modes, named
 from ocp.runtime import arguments, roots
 from ocp.runtime.arrays import Array, call_rows, column
 from ocp.runtime.calls import public
@@ -73,7 +73,7 @@ def check_lyapunov(
     The modes are each of the problem's phases under each of `controls`, which may be a list. `region` gives ranges by
     state. With `around`, the equilibrium, the function must also be least there.
     """
-    system = system_of(problem, parameters)
+    system = flow_of(problem, parameters, "check_lyapunov")
     V = system.in_states(function, "The Lyapunov function")
     slope = ca.gradient(V, system.x)
     tests = [
@@ -107,7 +107,7 @@ def check_dulac(
     time_limit: float | None = None,
 ) -> Verdict:
     """Whether the divergence of the flow times an expression keeps one sign, which rules out cycles in the plane."""
-    system = system_of(problem, parameters)
+    system = flow_of(problem, parameters, "check_dulac")
     if len(system.states) != 2:
         raise ModelError(f"Dulac's criterion is for two states, and the problem has {len(system.states)}.")
     B, box, verdicts = system.in_states(function, "The Dulac function"), _box(system, region), []
@@ -136,7 +136,7 @@ def check_invariant(
 
     Its boundary is sampled within `region`, which by default reaches far enough to take in a bounded set.
     """
-    system = system_of(problem, parameters)
+    system = flow_of(problem, parameters, "check_invariant")
     limits, stated = system.scenario.limits, list(checks.relations(relations, problem._kinds))
     if any(relation.equality for relation in stated):
         raise ModelError("A region is given by inequalities.")

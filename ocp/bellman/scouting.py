@@ -33,7 +33,7 @@ def has_grid(scenario: Scenario) -> bool:
     model = scenario.model
     return (
         len(model.states) == 1
-        and not (model.variables or model.integrals or np.isnan(scenario.limits.initial).any())
+        and not (model.variables or model.integrals or model.delays or np.isnan(scenario.limits.initial).any())
         and not any(constraint.equality for flow in flows(model) for constraint in flow.constraints)
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.errors import Reason
 from ocp.evidence import causes
+from ocp.evidence.delays import in_steps
 from ocp.evidence.escape import escaping_state, missing_bound
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import rows
@@ -141,7 +142,8 @@ def _worst_miss(iterate: Iterate) -> tuple[float, str]:
 
     IPOPT spreads an infeasibility over the dynamics, where it means little to the user.
     """
-    scenario, trajectory = iterate.scenario, iterate.trajectory
+    scenario = iterate.scenario
+    trajectory = in_steps(iterate.samples)[0].trajectory if scenario.model.delays else iterate.trajectory
     model, limits, scales, v = scenario.model, scenario.limits, trajectory.scales, trajectory.variables
     accuracy = np.concatenate([1e-9 * scales.states, np.full(1 + len(model.integrals), 1e100)])
     stepper = Stepper(scenario, v, accuracy, limits.state_lower, limits.state_upper)
@@ -165,7 +167,11 @@ def _worst_miss(iterate: Iterate) -> tuple[float, str]:
             state = call(step.law.function, start, state, v[step.variables], scenario.p)[0]
             continue
         note(step.law, start, state, polynomials.at_starts(trajectory.controls[k : k + 1]), v[step.variables])
-        if start < end < np.inf:
+        if start < end and model.discrete:
+            point = Point(t=start, x=state, u=trajectory.controls[k, 0], v=v[step.variables], p=scenario.p)
+            change, _, added, _ = step.law.at(point)
+            state, integrals = state + change, integrals + added
+        elif start < end < np.inf:
             if (stretch := stepper.advance(step, start, end, state, trajectory.controls[k])) is None:
                 return misses[-1] if misses[-1][0] > _TELLING else (1e3, f"the states undefined after t = {start:.6g}")
             state, integrals = stretch.states[-1], integrals + stretch.integrals

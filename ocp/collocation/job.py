@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ocp.collocation.echoes import solve_with_delays
 from ocp.collocation.mesh import Mesh
 from ocp.collocation.nlp.ipopt import WITHOUT_PIVOTING, Effort, Solver
 from ocp.collocation.nlp.iterate import Iterate, run
@@ -48,6 +49,12 @@ class Job:
         return len(self.scenario.model.states) >= _MANY_STATES
 
     @property
+    def pins_junctions(self) -> bool:
+        """Whether gradual junctions stay pinned, for Newton's steps to place. A free one would join many states in one
+        front, or need several solves under delays."""
+        return self.has_many_states or self.scenario.model.delays is not None
+
+    @property
     def has_wandered(self) -> bool:
         """Whether a solve has used all the iterations that any gets."""
         return any(step.iterations >= ITERATIONS for step in self.history)
@@ -72,7 +79,11 @@ class Job:
         return Effort(barrier, tolerance, complementarity, iterations)
 
     def solve(self, mesh: Mesh, guess: Trajectory, effort: Effort) -> Iterate:
-        iterate = self.solve_transcribed(transcribe(self.scenario, mesh, guess), guess, effort)
+        def once(mesh: Mesh, guess: Trajectory, effort: Effort, stride: float = 0.0) -> Iterate:
+            return self.solve_transcribed(transcribe(self.scenario, mesh, guess, stride), guess, effort)
+
+        delayed = self.scenario.model.delays is not None
+        iterate = solve_with_delays(self.scenario, mesh, guess, effort, once) if delayed else once(mesh, guess, effort)
         if iterate.outcome.succeeded:
             self.history[-1] = replace(self.history[-1], residual=iterate.error)
         return iterate

@@ -95,7 +95,7 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         if strategy.patient and _follow_junctions(state, iterate):
             continue
         plan = revise(iterate, state.accuracy, bold=state.stalls > 0)
-        if job.has_many_states and _is_placed(iterate, plan):
+        if job.pins_junctions and _is_placed(iterate, plan):
             plan = None
         if _shifts_in_vain(state, iterate, plan):
             break
@@ -203,7 +203,7 @@ def _shift_junctions(job: Job, state: _State, iterate: Iterate, plan: Plan | Non
         return False
     state.shifts, state.shifted_from = state.shifts + 1, iterate.objective
     provisional = shortfall(iterate, state.tol, state.accuracy, provisional=True)
-    if job.has_many_states:  # a free junction would join them all in one front, and Newton's steps place it as well
+    if job.pins_junctions:
         state.mesh = refine(iterate, moved.pinning(moved.gradual), provisional, state.degrees)
     else:
         state.mesh = moved if moved.pinned.any() else refine(iterate, moved, provisional, state.degrees)
@@ -298,5 +298,5 @@ def _refine(job: Job, state: _State, iterate: Iterate, ratio: Array, arcs_hold: 
     if growth > _GROWN and error > max(state.tol, state.refined[1] / growth**_LEAST_ORDER):
         return False
     if arcs_hold:
-        state.mesh = state.mesh.pinning(state.mesh.gradual & job.has_many_states)
+        state.mesh = state.mesh.pinning(state.mesh.gradual & job.pins_junctions)
     return True

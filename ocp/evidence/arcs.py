@@ -11,6 +11,7 @@ from ocp.evidence.linearity import linear_controls, uncrossable_bounds
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples
 from ocp.evidence.state_constraints import TOUCHING
+from ocp.model.compiled import chosen_controls
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
@@ -101,7 +102,7 @@ def find_arcs(
 
     controls = {}
     lasting = np.flatnonzero(samples.widths > 0)
-    for j, name in enumerate(model.controls):
+    for j, name in enumerate(chosen_controls(model)):
         if exact:
             arcs = [Arc(labels[k, j].item(), breaks[k], breaks[k + 1]) for k in lasting]
         else:

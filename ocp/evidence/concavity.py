@@ -90,7 +90,7 @@ def _flow_is_concave(
     tangent = H_own + (slope_own * (z - own) / scale).sum(axis=1)
     if _bends_down(bend, worth) and not (np.greater(H, tangent + _NOISE * (np.abs(tangent) + worth))).any():
         return True
-    if controls.start == controls.stop or slots.size or any(c.state is None for c in flow.constraints):
+    if controls.start == controls.stop or slots.size or flow.delayed or any(c.state is None for c in flow.constraints):
         return False
     for _ in range(_NEWTON_STEPS):  # Arrow: to the best controls, where H is strictly concave in them
         usable = np.isfinite(bend).all(axis=(1, 2))

@@ -13,6 +13,7 @@ from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, call_rows, ragged
 from ocp.solution import polynomials
 from ocp.solution.curve import Curve
+from ocp.solution.earlier import delayed_values
 from ocp.solution.trajectory import Trajectory
 
 
@@ -24,6 +25,9 @@ def _observe(scenario: Scenario, trajectory: Trajectory, k: Array, s: Array) -> 
     x = np.clip(basis @ trajectory.states[k], limits.state_lower, limits.state_upper)
     u = np.clip(basis @ trajectory.controls[k], limits.control_lower, limits.control_upper)
     t = inner_times(trajectory.breaks[k, None], trajectory.breaks[k + 1, None], (s + 1) / 2)
+    if model.delays is not None:
+        delayed = delayed_values(scenario, trajectory, np.repeat(k, s.shape[1]), t.ravel())
+        u[:, :, model.delays.slots] = delayed.reshape(*s.shape, -1)
     outputs = np.zeros((*s.shape, len(model.outputs)))
     for group in group_intervals(model, trajectory.step[k]):
         if isinstance(group.law, Flow):

@@ -40,6 +40,10 @@ def linear_controls(samples: Samples) -> Array:
     for flow, group in samples.flow_groups():
         bend = hamiltonian_terms(flow, _POINTS, *_nearby(samples, group)).H_uu
         linear[group.intervals] = ~(np.abs(bend) > 0).any(axis=0)
+    if (delays := samples.scenario.model.delays) is not None:
+        for slot, j in zip(delays.slots, delays.sources - samples.states.shape[2]):
+            if j >= 0:
+                linear[:, j] &= linear[samples.widths > 0, slot].all()
     linear.flags.writeable = False
     return linear
 

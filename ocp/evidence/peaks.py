@@ -9,7 +9,7 @@ from ocp.evidence.linearity import linear_controls
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples, rows, term_weights
 from ocp.evidence.walls import on_their_sides
-from ocp.model.compiled import Flow, cached, wall_count
+from ocp.model.compiled import Flow, cached, delayed_controls, wall_count
 from ocp.model.hamiltonian import reach
 from ocp.model.nonsmooth import nonsmooth_parts
 from ocp.runtime.arrays import Array, column
@@ -22,6 +22,7 @@ def higher_peaks(samples: Samples, residuals: Residuals) -> tuple[Array, Array]:
     controls after that move."""
     scenario, limits = samples.scenario, samples.scenario.limits
     curved, middle = samples.free & ~linear_controls(samples), len(samples.s) // 2
+    curved[:, delayed_controls(scenario.model)] = False  # theirs is the sum of H at two times
     gain, better = np.zeros(len(samples.widths)), samples.controls[:, middle].copy()
     # In discrete time an optimum need not be H's highest peak.
     for flow, group in () if scenario.model.discrete else samples.flow_groups():

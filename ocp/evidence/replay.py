@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ocp.evidence.delays import in_steps
 from ocp.evidence.samples import Samples, rows
 from ocp.model.compiled import Jump, Point
 from ocp.model.corners import inner_times
@@ -33,7 +34,35 @@ class Replay:
 
 
 def replay(samples: Samples, tol: float, size: float) -> Replay:
-    """`size` is the objective's."""
+    """`size` is the objective's. With delays it is the method of steps."""
+    if samples.scenario.model.delays is None:
+        return _replay(samples, tol, size)
+    fine, parent = in_steps(samples)
+    found, first = _replay(fine, tol, size), np.flatnonzero(np.diff(parent, prepend=-1))
+    return replace(
+        found, difference=np.maximum.reduceat(found.difference, first), excess=np.fmax.reduceat(found.excess, first)
+    )
+
+
+def _remembering(samples: Samples, k: int, deviations: Array) -> Array:
+    """An interval's controls, with the delayed values of the states that were integrated. `deviations` are theirs from
+    the trajectory's, [interval, sample, state]. They are tiny, so a cubic follows them well enough."""
+    scenario, trajectory, controls = samples.scenario, samples.trajectory, samples.trajectory.controls[k].copy()
+    if (delays := scenario.model.delays) is None or k == 0:
+        return controls
+    nodes, breaks = polynomials.gauss(4)[0], trajectory.breaks
+    for slot, source, lag in zip(delays.slots, delays.sources, scenario.lags):
+        if source < deviations.shape[2]:
+            t = breaks[k] + trajectory.widths[k] * (nodes + 1) / 2 - lag
+            j = np.searchsorted(breaks, t, "right") - 1
+            past = j.clip(0, k - 1)
+            at = np.clip(SAMPLES * (t - breaks[past]) / np.maximum(trajectory.widths[past], 1e-300) - 1, 0, SAMPLES - 1)
+            values = [np.interp(a, np.arange(SAMPLES), deviations[i, :, source]) for a, i in zip(at, past)]
+            controls[:4, slot] += polynomials.fitting(nodes) @ np.where(j < 0, 0.0, values)
+    return controls
+
+
+def _replay(samples: Samples, tol: float, size: float) -> Replay:
     scenario, trajectory = samples.scenario, samples.trajectory
     model, limits, scales = scenario.model, scenario.limits, trajectory.scales
     spread = np.abs(samples.terms.integrands).max(axis=(0, 1)) * trajectory.span
@@ -43,7 +72,7 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
     )
     s = np.ones(1) if model.discrete else 2 * np.arange(1, SAMPLES + 1) / SAMPLES - 1
     claimed = polynomials.at_nodes(trajectory.states, s)
-    integrated = claimed.copy()
+    integrated, deviations = claimed.copy(), np.zeros(claimed.shape)
     # A stock that is small now may be large later, so errors count against its present size.
     # A state at nothing still needs no more than its price makes worth while, or rounding would stall the steps.
     worth = 1e-2 * size / samples.discounting.max() / np.abs(samples.costates).max(axis=1)
@@ -87,14 +116,14 @@ def replay(samples: Samples, tol: float, size: float) -> Replay:
             integrated[k] = state = state + rates
             objective, integrals = objective + samples.discounting[k, 0] * running[0], integrals + integrands
         elif end > start:
-            stretch = stepper.advance(step, start, end, state, trajectory.controls[k], local[k])
+            stretch = stepper.advance(step, start, end, state, _remembering(samples, k, deviations), local[k])
             strayed = stretch is None or (np.abs(stretch.states - claimed[k]) > _GROWN * threshold).any()
             if strayed and _is_unstable(samples, k):
                 stretch, restarts = _in_pieces(stepper, samples, k, state, local[k]), restarts + SAMPLES - 1
             if stretch is None:
                 failed_at = start
                 break
-            integrated[k], state = stretch.states, stretch.states[-1]
+            integrated[k], deviations[k], state = stretch.states, stretch.states - claimed[k], stretch.states[-1]
             objective, integrals = objective + stretch.value, integrals + stretch.integrals
 
     objective += call(model.ends, first, claimed[-1, -1], trajectory.integrals, v, scenario.p)[0][0]

@@ -10,12 +10,24 @@ from typing import Any
 import numpy as np
 
 from ocp.evidence.multipliers import best_multipliers
-from ocp.model.compiled import Flow, Jump, Model, Point, cached, equalities, is_jump, path_width, steps_by_law
+from ocp.model.compiled import (
+    Flow,
+    Jump,
+    Model,
+    Point,
+    cached,
+    chosen_controls,
+    equalities,
+    is_jump,
+    path_width,
+    steps_by_law,
+)
 from ocp.model.corners import inner_times
 from ocp.model.hamiltonian import Terms, acting_controls, hamiltonian_terms, path_normals, reach
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, call_rows
 from ocp.solution import polynomials
+from ocp.solution.earlier import delayed_values, shifted
 from ocp.solution.result import Solution
 from ocp.solution.trajectory import Trajectory
 
@@ -105,7 +117,7 @@ def fits(scenario: Scenario, solution: Solution) -> bool:
     """Whether a solution has the shape of the scenario's model."""
     model, old = scenario.model, solution._trajectory
     return (
-        (tuple(solution.states), tuple(solution.controls)) == (model.states, model.controls)
+        (tuple(solution.states), tuple(solution.controls)) == (model.states, chosen_controls(model))
         and (len(old.variables), len(old.integrals)) == (len(model.variables), len(model.integrals))
         and (len(old.end_multipliers), old.path_multipliers.shape[2]) == (len(model.end_constraints), path_width(model))
         and (old.step[-1] + 1, len(solution.impulses)) == (len(model.steps), is_jump(model).sum())
@@ -151,11 +163,17 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
         terms=terms,
         free=np.zeros((len(t), nu), dtype=bool),
     )
+    if model.delays is not None:
+        k = np.repeat(np.arange(len(t)), len(s))
+        samples.controls[:, :, model.delays.slots] = delayed_values(scenario, trajectory, k, t.ravel()).reshape(
+            *shape, -1
+        )
+    ahead = advanced_terms(samples)
     for flow, group in samples.flow_groups():
         k = group.intervals
         unit = np.concatenate([scales.states, scales.controls, scales.variables[group.variables].max(axis=0)])
         samples.free[k] = acting_controls(flow) & (limits.control_lower < limits.control_upper) & (widths[k, None] > 0)
-        results = _terms(samples, flow, group, unit)
+        results = _terms(samples, flow, group, unit, ahead)
         for target, values in zip(terms, results):
             target[k, :, : values.shape[1]] = values.reshape(len(k), len(s), values.shape[1])
         for j, constraint in enumerate(flow.constraints):
@@ -168,7 +186,7 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
     return samples
 
 
-def _terms(samples: Samples, flow: Flow, group: Group, unit: Array) -> Terms:
+def _terms(samples: Samples, flow: Flow, group: Group, unit: Array, ahead: dict[str, Array]) -> Terms:
     """It fills in the group's `densities`."""
     k, points, count = group.intervals, samples.points(group), len(flow.constraints)
     widths, masses = samples.widths[k, None, None], samples.multipliers[k, :, :count]
@@ -176,7 +194,12 @@ def _terms(samples: Samples, flow: Flow, group: Group, unit: Array) -> Terms:
     # Where a mixed inequality's multiplier is negative the control should leave it, and H_u must show that.
     equality, mixed = equalities(flow), reach(flow).order == 0
     samples.densities[k, :, :count] = density = np.where(mixed & ~equality, np.maximum(density, 0.0), density)
-    terms = hamiltonian_terms(flow, len(points.t), points, term_weights(samples, flow, k), unit)
+
+    def evaluated() -> Terms:
+        own = hamiltonian_terms(flow, len(points.t), points, term_weights(samples, flow, k), unit)
+        return own._replace(**{name: getattr(own, name) + rows(part[k]) for name, part in ahead.items()})
+
+    terms = evaluated()
     if not mixed.any():
         return terms
     sense, free = samples.scenario.model.sense, np.repeat(samples.free[k], len(samples.s), axis=0)
@@ -192,7 +215,29 @@ def _terms(samples: Samples, flow: Flow, group: Group, unit: Array) -> Terms:
     samples.offset[k] = (raised[:, None] @ normals).reshape(len(k), len(samples.s), -1) * samples.free[k, None]
     density[:, :, mixed] = best.reshape(len(k), len(samples.s), -1)
     samples.densities[k, :, :count] = density
-    return hamiltonian_terms(flow, len(points.t), points, term_weights(samples, flow, k), unit)
+    return evaluated()
+
+
+def advanced_terms(samples: Samples) -> dict[str, Array]:
+    """What delays add to some of the `Terms`. A state or control acts again one lag later, through its delayed value;
+    that is worth e^(−δ lag) times H's slope in the value then, and nothing beyond the horizon's end."""
+    scenario, nx, names = samples.scenario, samples.states.shape[2], ("H_u", "H_uu", "H_u_size")
+    if (delays := scenario.model.delays) is None:
+        return {}
+    later, widths = np.zeros((*samples.t.shape, len(delays.slots), len(names))), samples.widths[:, None, None]
+    np.divide(samples.multipliers, widths, out=samples.densities, where=widths > 0)
+    for flow, group in samples.flow_groups():
+        k, points = group.intervals, samples.points(group)
+        terms = hamiltonian_terms(flow, len(points.t), points, term_weights(samples, flow, k))
+        later[k] = np.stack([getattr(terms, name)[:, delays.slots] for name in names], axis=2).reshape(later[k].shape)
+    fitting, k = polynomials.fitting(samples.s[1:-1]), np.repeat(np.arange(len(later)), len(samples.s))
+    ahead = np.zeros((len(k), nx + samples.controls.shape[2], len(names)))
+    for i, (source, lag) in enumerate(zip(delays.sources, scenario.lags)):
+        found, s = shifted(samples.trajectory.breaks, k, samples.t.ravel(), lag)
+        values = polynomials.at_points(fitting @ later[:, 1:-1, i], found.clip(max=len(later) - 1), s)
+        ahead[:, source] += np.where(found[:, None] < len(later), np.exp(-scenario.discount * lag) * values, 0.0)
+    ahead = ahead.reshape(*samples.t.shape, *ahead.shape[1:])
+    return {"H_x": ahead[:, :, :nx, 0]} | {name: ahead[:, :, nx:, i] for i, name in enumerate(names)}
 
 
 def term_weights(samples: Samples, flow: Flow, k: Array) -> Array:

@@ -14,7 +14,7 @@ from ocp.errors import ModelError
 from ocp.model import checks
 from ocp.model.compiled import Limits
 from ocp.model.scenario import require_objective
-from ocp.model.system import System, named
+from ocp.model.system import System, at_rest, named
 from ocp.runtime import roots
 from ocp.runtime.arrays import Array, call, call_rows, column
 from ocp.solution.summary import figure, listed
@@ -27,7 +27,11 @@ _MOST_CASES = 64
 class SteadyState:
     """`eigenvalues` are those of the linearised optimality system. They come in pairs that sum to δ, and there are
     fewer than twice the states where a singular control or a constraint pins the path. At a `saddle` half of them are
-    stable, so that one optimal path leads to the point from anywhere near it."""
+    stable, so that one optimal path leads to the point from anywhere near it.
+
+    In discrete time the pairs multiply to 1/β, and the stable ones lie within the unit circle. With delays there are
+    infinitely many, so none is given and `saddle` is None.
+    """
 
     states: Mapping[str, float]
     controls: Mapping[str, float]
@@ -37,12 +41,12 @@ class SteadyState:
     kinds: Mapping[str, str]  # by control: "lower", "upper", "interior" or "singular"
     constraints: tuple[str, ...]  # those that are active
     eigenvalues: tuple[complex, ...]
-    saddle: bool
+    saddle: bool | None
     derivatives: Mapping[str, Mapping[str, float]]  # [state, control or "lambda_" + state][parameter]
 
     def __str__(self) -> str:
         kinds = ", ".join([f"{name} {kind}" for name, kind in self.kinds.items()] + list(self.constraints))
-        character = "saddle point" if self.saddle else "not a saddle point"
+        character = {True: "saddle point", False: "not a saddle point", None: "with delays"}[self.saddle]
         lines = [f"{listed(self.states)}; {listed(self.controls)} ({kinds}; {character})"]
         lines.append(f"  {listed(self.costates, 'shadow price of ')}; running term {figure(self.running)}")
         for name in list(self.states)[:4]:
@@ -58,7 +62,10 @@ def optimal_steady_states(system: System, starts: int = _STARTS, cases: int = _M
             "The running term depends on time, so there is no steady state. Use `discount=` for discounting."
         )
     discount = Limits(*system.scenario.model.limits.call([system.p])).discount
-    return stationary_points(system, system.scenario.model.sense, system.running, discount, True, starts, cases)
+    assert system.statement.objective is not None
+    return stationary_points(
+        system, system.scenario.model.sense, system.statement.objective.running, discount, True, starts, cases
+    )
 
 
 def stationary_points(
@@ -92,7 +99,7 @@ class _Conditions:
         self, system: System, sense: int, running: ca.SX, discount: ca.SX, constrained: bool, starts: int
     ) -> None:
         self.system, self.sense = system, sense
-        statement, limits, x, u = system.problem._statement, system.scenario.limits, system.x, system.u
+        statement, limits, x, u = system.statement, system.scenario.limits, system.x, system.u
         excesses: list[ca.SX] = []
         self.rows: list[tuple[str, bool]] = []  # each one's label, and whether it is an equality
         self.bounds: dict[int, tuple[str, str]] = {}  # the rows that bound a control: its name and the side
@@ -122,20 +129,28 @@ class _Conditions:
             excesses.append(relation.excess)
             self.rows.append((relation.label, relation.equality))
         g = column(excesses)
-        if not all(ca.depends_on(ca.vertcat(x, u, system.p), symbol) for symbol in ca.symvar(g)):
+        if not all(ca.depends_on(ca.vertcat(x, u, system.p), symbol) for symbol in ca.symvar(at_rest(statement, g))):
             raise ModelError("A constraint depends on time, a variable or an end value, so there is no steady state.")
 
         costates, multipliers = ca.SX.sym("l", x.numel()), ca.SX.sym("m", g.numel())
-        H = running + ca.dot(costates, system.rates) - sense * ca.dot(multipliers, g)
-        z, equations = (
-            ca.vertcat(x, u, costates, multipliers),
-            ca.vertcat(system.rates, ca.gradient(H, u), discount * costates - ca.gradient(H, x), g),
+        # In discrete time the costates act a period later, and a period's interest takes the discount rate's place.
+        acting, rate = (
+            (ca.exp(-discount) * costates, ca.expm1(discount)) if statement.discrete else (costates, discount)
         )
+        H = running + ca.dot(acting, column(statement.rates[name] for name in system.states))
+        H -= sense * ca.dot(multipliers, g)
+        slopes, names = ca.gradient(H, ca.vertcat(x, u)), [*system.states, *system.inputs]
+        for q in statement.delayed:
+            slopes[names.index(q.source)] += ca.exp(-discount * q.lag) * ca.gradient(H, q.symbol)
+        z, n = ca.vertcat(x, u, costates, multipliers), x.numel()
+        equations = at_rest(statement, ca.vertcat(system.rates, slopes[n:, :], rate * acting - slopes[:n], g))
         self.function = ca.Function(
             "steady", [z, system.p], [ca.densify(equations), ca.densify(ca.jacobian(equations, z).T)]
         )
         self.details = ca.Function(
-            "details", [z, system.p], [ca.densify(ca.jacobian(equations, system.p).T), ca.densify(running), discount]
+            "details",
+            [z, system.p],
+            [ca.densify(ca.jacobian(equations, system.p).T), ca.densify(at_rest(statement, running)), discount],
         )
         state_sizes = system.sizes(system.controls(None))
         control_sizes = system.control_sizes(state_sizes)
@@ -229,6 +244,12 @@ class _Conditions:
         )
         finite = np.abs(alpha) < 1e4 * pace * np.abs(beta)
         values = np.sort_complex(alpha[finite] / beta[finite])
+        saddle: bool | None = 2 * int((values.real < -1e-9 * pace).sum()) == len(values)
+        if system.scenario.model.delays:
+            values, saddle = values[:0], None
+        elif system.statement.discrete:
+            values = _multipliers(scaled / norms, mass, n, m)
+            saddle = int((np.abs(values) < 1 - 1e-9).sum()) == n
         slopes = -np.linalg.solve(scaled / norms, np.nan_to_num(in_p.reshape(len(z), -1)[kept]) / norms)
         slopes = (
             np.where(np.abs(slopes * np.where(np.isfinite(p), p, 0)) < 1e-11 * (p != 0), 0.0, slopes) * local[:, None]
@@ -244,6 +265,19 @@ class _Conditions:
             kinds={name: kinds[name] for name in system.inputs},
             constraints=tuple(self.rows[i][0] for i in active if i not in self.bounds),
             eigenvalues=tuple(values.tolist()),
-            saddle=2 * int((values.real < -1e-9 * pace).sum()) == len(values),
+            saddle=saddle,
             derivatives={label: named(system.scenario.model.parameters, row) for label, row in zip(labels, slopes)},
         )
+
+
+def _multipliers(jacobian: Array, mass: Array, n: int, m: int) -> Array:
+    """The eigenvalues in discrete time, from the pencil of the conditions at rest.
+
+    The states step forwards. The adjoint equations give the costates of the period before, so their rows change sides.
+    """
+    before, after, rows = jacobian + mass, mass.copy(), slice(n + m, 2 * n + m)
+    before[rows], after[rows] = mass[rows], mass[rows] - jacobian[rows]
+    alpha, beta = eigvals(before, after, homogeneous_eigvals=True)
+    finite = np.abs(alpha) < 1e9 * np.abs(beta)
+    values = np.where(np.abs(alpha) < 1e-12 * np.abs(beta), 0.0, alpha)[finite] / beta[finite]
+    return values[np.argsort(np.abs(values), kind="stable")]

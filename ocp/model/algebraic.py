@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -16,7 +17,7 @@ from ocp.errors import ModelError
 from ocp.model import checks
 from ocp.model.nonsmooth import nonsmooth_parts
 from ocp.model.series import without_derivative
-from ocp.model.statement import Relation, Statement, Unknown
+from ocp.model.statement import Output, Relation, Statement, Unknown
 from ocp.runtime.arrays import Array, column
 
 _WITHIN, _BEYOND = 60, 20  # trial points of Newton's method: within the bounds, and then without them
@@ -130,3 +131,34 @@ def _newton(step: ca.Function, given: ca.SX, start: ca.SX, lower: ca.SX, upper: 
         z, ahead = ca.if_else(good, trial, z), ca.if_else(good, onward, ahead)
         damping = ca.if_else(good, ca.fmin(4 * damping, 1), damping / 4)
     return ca.if_else(ca.fabs(ahead) <= _CONVERGED * ca.fabs(z) + 1e-9 * ca.fabs(start) + 1e-300, z, math.nan)
+
+
+def resolved(statement: Statement, extra: Sequence[Relation] = ()) -> Statement:
+    """The problem's own equations without its algebraic states, which become outputs. `extra` are a phase's relations,
+    which join the problem's."""
+    found = eliminate(statement, [*statement.path_relations, *extra])
+    if not statement.algebraics:
+        return replace(statement, path_relations=found.relations)
+
+    def plain(value: Any) -> Any:
+        return None if value is None else found.apply([value])[0]
+
+    objective, outputs = (
+        statement.objective,
+        {name: Output(q.symbol, q.unit) for name, q in statement.algebraics.items()},
+    )
+    states, controls = (
+        {name: replace(q, lower=plain(q.lower), upper=plain(q.upper)) for name, q in group.items()}
+        for group in (statement.states, statement.controls)
+    )
+    return replace(
+        statement,
+        states=states,  # type: ignore[arg-type]
+        controls=controls,
+        algebraics={},
+        outputs={name: replace(q, expression=plain(q.expression)) for name, q in (statement.outputs | outputs).items()},
+        integrals=[replace(q, integrand=plain(q.integrand)) for q in statement.integrals],
+        rates={name: plain(rate) for name, rate in statement.rates.items()},
+        path_relations=[replace(r, excess=plain(r.excess)) for r in found.relations],
+        objective=objective and replace(objective, running=plain(objective.running)),
+    )

@@ -90,7 +90,7 @@ class Flow:
     constraints: tuple[Constraint, ...]
     fixed: tuple[bool, ...]
     walls: Walls | None = None
-    delayed: tuple[int, ...] | None = None  # the entries of u that are delayed values
+    delayed: tuple[tuple[int, int], ...] | None = None  # the slots and sources of the model's `Delays`
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def symbols(self) -> Point:

@@ -96,6 +96,7 @@ class _Compiler:
         self.x = column(q.symbol for q in statement.states.values())
         self.delayed = [q for q, zero in zip(statement.delayed, undelayed) if not zero]
         sources = statement.states | statement.controls
+        self.sources = [list(sources).index(q.source) for q in self.delayed]
         self.present = [(q.symbol, sources[q.source].symbol) for q, zero in zip(statement.delayed, undelayed) if zero]
         self.u = column([*(q.symbol for q in statement.controls.values()), *(q.symbol for q in self.delayed)])
         self.p = column(q.symbol for q in statement.parameters.values())
@@ -174,10 +175,9 @@ class _Compiler:
         s, delayed = self.statement, self.delayed
         if not delayed:
             return None
-        names = [*s.states, *s.controls]
         return Delays(
             slots=len(s.controls) + np.arange(len(delayed)),
-            sources=np.array([names.index(q.source) for q in delayed]),
+            sources=np.array(self.sources),
             lags=ca.Function("lags", [self.p], [column(q.lag for q in delayed)]),
             histories=ca.Function("histories", [self.t, self.p], [column(self.history(q.source) for q in delayed)]),
         )
@@ -297,7 +297,7 @@ class _Compiler:
             observe=point_function("observe", point, dict(zip(Observed._fields, results[len(Equations._fields) :]))),
             constraints=tuple(constraints),
             fixed=(*(name in fixed for name in s.controls), *[False] * len(self.delayed)),
-            delayed=tuple(range(len(s.controls), self.u.numel())) or None,
+            delayed=tuple(enumerate(self.sources, len(s.controls))) or None,
         )
         if s.timeline or s.dated:
             key = flow.function.serialize(), flow.observe.serialize(), flow.constraints, flow.fixed

@@ -11,6 +11,7 @@ import numpy as np
 
 from ocp.errors import ModelError
 from ocp.model.compiled import Equations, Flow, Model, Point, cached, flows, point_function
+from ocp.model.delays import echoes
 from ocp.model.nonsmooth import Nonsmooth, nonsmooth_parts
 from ocp.model.scenario import Scenario
 from ocp.model.series import MAX_CORNERS
@@ -41,7 +42,25 @@ def find_corners(scenario: Scenario, start: float, end: float) -> Corners:
     """The model's corners strictly between two times, in order. Discrete time has none."""
     laws = [] if scenario.model.discrete else flows(scenario.model)
     switches = [switch for flow in laws for switch in _switches(scenario.model, flow)]
-    return corners_of(switches, scenario.p, start, end)
+    if scenario.model.delays is None or not laws:
+        return corners_of(switches, scenario.p, start, end)
+    return _with_echoes(scenario, switches, start, end)
+
+
+def _with_echoes(scenario: Scenario, switches: list[Switch], start: float, end: float) -> Corners:
+    """The equations jump one lag after whatever is fixed and abrupt, and the adjoint equations one lag before it."""
+    model, lags, times = scenario.model, scenario.lags, scenario.times(scenario.some_variables)
+    assert model.delays is not None
+    point, first, last = flows(model)[0].symbols(), times[0], end + lags.max()
+    history = model.delays.histories(point.t, point.p[: model.delays.lags.nnz_in(0)])
+    parts = nonsmooth_parts(ca.Function("history", [point.t, point.p], [history]), model.tables)
+    old = corners_of(time_switches(parts, point.t, point.p, ca.SX(0, 1)), scenario.p, first - lags.max(), first)
+    own = corners_of(switches, scenario.p, first, last if model.free_times[-1] else min(last, times[-1]))
+    fixed = np.concatenate([old.times, own.times, times[~model.free_times & np.isfinite(times)]])
+    moved = echoes(fixed, np.append(lags, -lags), max(start, first), end, 1)
+    inside = (own.times > start) & (own.times < end - 1e-11 * abs(end))
+    order = np.argsort(found := np.append(own.times[inside], moved))
+    return Corners(found[order], np.vstack([own.gradients[inside], np.zeros((len(moved), len(scenario.p)))])[order])
 
 
 def corners_of(switches: list[Switch], p: Array, start: float, end: float) -> Corners:

@@ -104,16 +104,19 @@ def reach(flow: Flow) -> Reach:
 
 @cached
 def acting_controls(flow: Flow) -> Array:
-    """Whether each control appears anywhere in the flow, and is neither a wall's side nor a delayed value."""
+    """Whether each control appears in the flow or acts later, and is neither a wall's side nor a delayed value."""
     acts = np.zeros(len(flow.fixed), dtype=bool)
     for output in Equations._fields:
         acts[flow.sparsity(output, "u").get_col()] = True
+    for _, source in flow.delayed or ():
+        if (j := source - flow.function.numel_in("x")) >= 0:
+            acts[j] = not flow.fixed[j]
     return acts & _choosable(flow)
 
 
 def _choosable(flow: Flow) -> Array:
     slots = np.arange(len(flow.fixed))
-    return (slots < len(slots) - wall_count(flow)) & ~np.isin(slots, flow.delayed or ())
+    return (slots < len(slots) - wall_count(flow)) & ~np.isin(slots, [slot for slot, _ in flow.delayed or ()])
 
 
 @cached

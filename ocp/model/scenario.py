@@ -17,7 +17,7 @@ from ocp.model.compiled import Flow, Jump, Limits, Model, Observed, Point, cache
 from ocp.model.compiler import compile_problem, statement_of
 from ocp.model.problem import Problem
 from ocp.runtime import arguments
-from ocp.runtime.arrays import Array, call
+from ocp.runtime.arrays import Array, call, call_rows
 
 DEEPEST = 690.0  # δt beyond which the discount factor stays as it is, so that a quotient of two is a number
 _UNDERFLOW = 600.0  # δt; the smallest number is about e^(−708), and the horizon needs some of that
@@ -118,7 +118,20 @@ def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scena
 
 
 def with_values(model: Model, p: Array) -> Scenario:
-    return Scenario(model, p, Limits(*call(model.limits, p)))
+    scenario = Scenario(model, p, Limits(*call(model.limits, p)))
+    if (delays := model.delays) is not None:  # a delayed value has its source's bounds, unless its history breaks them
+        lower, upper, start = (
+            scenario.limits.control_lower,
+            scenario.limits.control_upper,
+            scenario.times(scenario.some_variables)[0],
+        )
+        for i, (slot, lag) in enumerate(zip(delays.slots, scenario.lags)):
+            history = call_rows(delays.histories, 200, start - np.linspace(0, lag, 200), p[: delays.lags.nnz_in(0)])[0][
+                :, i
+            ]
+            lower[slot] = -math.inf if history.min() < lower[slot] else lower[slot]
+            upper[slot] = math.inf if history.max() > upper[slot] else upper[slot]
+    return scenario
 
 
 def require_objective(scenario: Scenario) -> None:
@@ -126,14 +139,19 @@ def require_objective(scenario: Scenario) -> None:
         raise ModelError("The problem has no objective. Add p.maximize(…) or p.minimize(…).")
 
 
-def refuse_kinds(scenario: Scenario, what: str, instead: str, delays: bool = True, discrete: bool = True) -> None:
-    """`what` cannot handle the kinds of statement that are flagged. `instead` is a sentence on what can."""
+def refuse_kinds(scenario: Scenario, what: str, instead: str, delays: bool = True) -> None:
+    """`what` cannot handle discrete time, nor as a rule `delays`. `instead` is a sentence on what can."""
     for kind, stated in (
         ("delays (p.delayed)", delays and scenario.model.delays),
-        ("discrete time (p.transitions)", discrete and scenario.model.discrete),
+        ("discrete time (p.transitions)", scenario.model.discrete),
     ):
         if stated:
             raise ModelError(f"{what} does not handle {kind}. {instead}")
+
+
+def require_discounting(scenario: Scenario, what: str) -> None:
+    if scenario.endless and not scenario.discount > 0:
+        raise ModelError(f"{what} needs a positive discount rate on an infinite horizon. ocp.solve does not.")
 
 
 def check_timeline(scenario: Scenario) -> None:
@@ -187,9 +205,9 @@ def _check_fixed_controls(scenario: Scenario) -> None:
 
 def _check_endless(scenario: Scenario) -> None:
     model = scenario.model
-    if not scenario.discount > 0:
+    if scenario.discount < 0:
         raise ModelError(
-            f"An infinite horizon needs a positive discount rate, but it is {scenario.discount:g}: the "
+            f"An infinite horizon needs a discount rate that is zero or positive, but it is {scenario.discount:g}: the "
             "objective would have no finite value."
         )
     if not np.isnan(scenario.limits.final).all() or model.ends.jac_sparsity(1, 1).nnz():

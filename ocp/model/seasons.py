@@ -44,6 +44,8 @@ class Seasons:
 def find_seasons(scenario: Scenario) -> Seasons | None:
     """None unless the horizon is infinite, and its equations change for ever with a period."""
     flow = scenario.model.steps[-1].law
+    if scenario.model.delays or scenario.model.discrete:
+        return None
     if not (scenario.endless and isinstance(flow, Flow)) or is_autonomous(flow) or not _suggested(flow).nnz_out(0):
         return None
     probe = _Probe(scenario)

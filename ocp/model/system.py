@@ -12,9 +12,13 @@ import numpy as np
 
 from ocp.errors import ModelError, unknown_name
 from ocp.model import checks
+from ocp.model.algebraic import resolved
 from ocp.model.compiled import Flow, Step, steps_by_law
+from ocp.model.periods import check_periods
 from ocp.model.problem import Problem
-from ocp.model.scenario import Scenario, bind
+from ocp.model.scenario import Scenario, bind, refuse_kinds
+from ocp.model.spectrum import characteristic_roots, multipliers
+from ocp.model.statement import Statement
 from ocp.runtime import arguments
 from ocp.runtime.arguments import finite_range
 from ocp.runtime.arrays import Array, call, call_rows, column
@@ -25,9 +29,14 @@ Region = Mapping[str, tuple[float, float]] | None
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """The problem's own equations, without its phases and impulses, as expressions in its own symbols."""
+    """The problem's own equations, without its phases and impulses, as expressions in its own symbols.
+
+    Its delayed values are the present ones, as they are at rest; `statement` still has them. In discrete time its rates
+    are the changes over a period.
+    """
 
     problem: Problem
+    statement: Statement  # without algebraic states
     scenario: Scenario
     x: ca.SX
     u: ca.SX  # the controls, then any variables that the equations use: to an equilibrium they are all constants
@@ -52,10 +61,38 @@ class System:
         return self.function(self.rates, ca.jacobian(self.rates, self.x).T)
 
     @cached_property
+    def _delayed_slopes(self) -> ca.Function:
+        """(x, u, p) → the lags of the delayed states, and for each the Jacobian in that state's earlier value."""
+        statement, n = self.statement, len(self.states)
+        own, rates = (
+            [q for q in statement.delayed if q.source in self.states],
+            column(statement.rates[x] for x in self.states),
+        )
+        slopes = [ca.jacobian(rates, q.symbol) @ ca.DM.eye(n)[self.states.index(q.source), :] for q in own]
+        return self.function(column(q.lag for q in own), at_rest(statement, column(ca.vec(a.T) for a in slopes)))
+
+    def spectrum(self, jacobian: Array, x: Array, u: Array, p: Array) -> Array:
+        """At an equilibrium with this Jacobian of the rates, with the least stable first: its eigenvalues; with
+        delays the leading characteristic roots; and in discrete time the map's eigenvalues."""
+        lags, earlier = call(self._delayed_slopes, x, u, p)
+        earlier = np.nan_to_num(earlier).reshape(len(lags), len(x), len(x))
+        acting = (lags > 0) & earlier.any(axis=(1, 2))
+        parts = jacobian - earlier[acting].sum(axis=0), earlier[acting], lags[acting]
+        if self.statement.discrete:
+            return multipliers(*parts)
+        return characteristic_roots(*parts) if acting.any() else np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+
+    def exponents(self, spectrum: Array) -> Array:
+        """Rates of growth and turning, whatever the kind of time."""
+        return np.log(np.where(spectrum == 0, 1e-300, spectrum) + 0j) if self.statement.discrete else spectrum
+
+    @cached_property
     def outputs(self) -> ca.Function:
         """(x, u, p) → the running term and the outputs. An output that needs time or an end value is NaN."""
         known = ca.vertcat(self.x, self.u, self.p)
-        values = [self.problem[name] for name in self.scenario.model.outputs]
+        values = [
+            at_rest(self.statement, self.statement.outputs[name].expression) for name in self.scenario.model.outputs
+        ]
         usable = [all(ca.depends_on(known, symbol) for symbol in ca.symvar(value)) for value in values]
         return self.function(self.running, column(value if ok else np.nan for value, ok in zip(values, usable)))
 
@@ -118,13 +155,29 @@ class System:
         return lower, upper
 
 
+def at_rest(statement: Statement, value: ca.SX) -> ca.SX:
+    """With each delayed value as its present one."""
+    sources = statement.states | statement.controls
+    now = column(sources[q.source].symbol for q in statement.delayed)
+    return ca.substitute(value, column(q.symbol for q in statement.delayed), now) if statement.delayed else value
+
+
+def flow_of(problem: Problem, parameters: Values, what: str) -> System:
+    """The system, for what needs the present states alone to give the direction of a continuous flow."""
+    system = system_of(problem, parameters)
+    instead = "analysis.equilibria, analysis.bifurcations and analysis.steady_states do, and so do solve and simulate."
+    refuse_kinds(system.scenario, what, instead)
+    return system
+
+
 def system_of(problem: Problem, parameters: Values) -> System:
-    scenario, statement = bind(problem, parameters), problem._statement
+    scenario, statement = bind(problem, parameters), resolved(problem._statement)
+    check_periods(scenario)
     model, limits = scenario.model, scenario.limits
     for name in statement.states.keys() - statement.rates.keys():
         raise ModelError(f"The analysis uses the problem's own dynamics, and {name!r} has some only within phases.")
-    rates = column(statement.rates[name] for name in model.states)
-    running = statement.objective.running if statement.objective else ca.SX(0)
+    rates = at_rest(statement, column(statement.rates[name] for name in model.states))
+    running = at_rest(statement, statement.objective.running) if statement.objective else ca.SX(0)
     if ca.depends_on(rates, statement.time):
         raise ModelError("The dynamics depend on time, so they have no equilibria. Put a parameter in time's place.")
     if ca.depends_on(running, statement.time):
@@ -133,13 +186,14 @@ def system_of(problem: Problem, parameters: Values) -> System:
         raise ModelError("The equations use an end value or an integral, which an equilibrium does not have.")
     used = {symbol.name() for symbol in ca.symvar(ca.vertcat(rates, running))}
     held = [i for i, name in enumerate(model.variables) if name in used]
-    inputs = (*model.controls, *(model.variables[i] for i in held))
+    count = len(statement.controls)
+    inputs = (*statement.controls, *(model.variables[i] for i in held))
     x, u, p = (column(problem[name] for name in names) for names in (model.states, inputs, model.parameters))
     lower, upper = (
-        np.append(limits.control_lower, limits.variable_lower[held]),
-        np.append(limits.control_upper, limits.variable_upper[held]),
+        np.append(limits.control_lower[:count], limits.variable_lower[held]),
+        np.append(limits.control_upper[:count], limits.variable_upper[held]),
     )
-    return System(problem, scenario, x, u, p, rates, running, inputs, lower, upper)
+    return System(problem, statement, scenario, x, u, p, rates, running, inputs, lower, upper)
 
 
 def stock_range(system: System, least: float = 0.0) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from ocp.model.compiled import Flow, Point, Step, cached, point_function, steps_by_law
+from ocp.model.compiled import Flow, Model, Point, Step, cached, point_function, steps_by_law
 from ocp.model.corners import find_corners
 from ocp.model.scenario import Scenario, time_ranges, time_slopes
 from ocp.runtime.arrays import Array, call, call_rows
@@ -47,10 +47,10 @@ def typical(
     usual = _typical(scenario, given, horizon, stretch)
     if given or not has_open_end(scenario):
         return usual
-    return _typical(scenario, given, horizon, stretch**2 * _own_time(scenario, usual) / np.ptp(usual.times))
+    return _typical(scenario, given, horizon, stretch**2 * own_time(scenario, usual) / np.ptp(usual.times))
 
 
-def _own_time(scenario: Scenario, usual: Typical) -> float:
+def own_time(scenario: Scenario, usual: Typical) -> float:
     """A few times as long as the states take to change by their own sizes, at the start."""
     limits, step = scenario.limits, next(step for step in scenario.model.steps if isinstance(step.law, Flow))
     u, count = between(limits.control_lower, limits.control_upper, usual.control_sizes, 0.3), len(usual.initial)
@@ -100,10 +100,21 @@ def _typical(scenario: Scenario, given: Mapping[str, float] | None, horizon: flo
         initial = np.where(unknown, np.where(balance > 0, sizes, middle), initial)
     initial = np.clip(initial, limits.state_lower, limits.state_upper)
     for step in steps:
+        as_their_sources(model, state_sizes, control_sizes)
         _propagate(scenario, step, times, initial, variables, state_sizes, control_sizes, variable_sizes)
+    if model.delays is not None:  # a control that acts only later is as large as its delayed value must be
+        own = model.delays.sources >= len(initial)
+        sources, slots = model.delays.sources[own] - len(initial), model.delays.slots[own]
+        control_sizes[sources] = np.where(control_sizes[sources] > 0, control_sizes[sources], control_sizes[slots])
     control_sizes = np.maximum(control_sizes, np.abs(np.clip(0.0, limits.control_lower, limits.control_upper)))
     known = (np.where(found > 0, found, 1.0) for found in (state_sizes, control_sizes, variable_sizes))
     return Typical(initial, variables, np.isnan(guessed) & ~is_time, times, *known)
+
+
+def as_their_sources(model: Model, states: Array, controls: Array) -> None:
+    """Give the delayed values among `controls` the sizes of their sources, in place."""
+    if model.delays is not None:
+        controls[model.delays.slots] = np.append(states, controls)[model.delays.sources]
 
 
 def has_open_end(scenario: Scenario) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 from ocp.errors import ModelError, OutOfTime, SolveError
 from ocp.model.corners import is_autonomous
 from ocp.model.problem import Problem
+from ocp.model.scenario import refuse_kinds, require_discounting
 from ocp.model.system import stock_range, system_of
 from ocp.runtime.arguments import finite_range
 from ocp.runtime.arrays import Array, call_rows
@@ -53,6 +54,8 @@ def feedback(
     """
     scenario, system = solvable(problem, parameters), system_of(problem, parameters)
     model, limits = scenario.model, scenario.limits
+    require_discounting(scenario, "ocp.feedback")
+    refuse_kinds(scenario, "ocp.feedback", "ocp.solve gives the policy from any start.")
     if (
         len(model.states) != 1
         or not scenario.endless

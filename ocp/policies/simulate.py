@@ -149,7 +149,7 @@ def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, ste
     if isinstance(policy, Tabulated):
         return _tabulated_plan(problem, scenario, policy, factors)
     if isinstance(policy, OnOff):
-        refuse_kinds(scenario, "An OnOff rule", "Give ocp.simulate a rule with casadi.if_else instead.", delays=False)
+        refuse_kinds(scenario, "An OnOff rule", "Give ocp.simulate a rule with casadi.if_else instead.")
         return _Plan(lambda v: automaton(problem, scenario, policy, factors, v))
     if callable(policy):
         return _Plan(lambda v: controllers.from_function(scenario, policy, factors))
@@ -206,7 +206,7 @@ def _tabulated_plan(problem: Problem, scenario: Scenario, policy: Tabulated, fac
         law if isinstance(law, Curve) else through_points(stocks, np.full(len(stocks), law), policy.stock)
         for law in controller.laws
     ]
-    if model.discrete:
+    if model.discrete or model.delays:
         i = model.states.index(policy.stock)
         laws: list[Any] = [lambda t, x, u=u: u(np.clip(x[i], stocks[0], stocks[-1])) for u in curves]
         return _Plan(lambda v: controllers.ByControl(laws, factors), policy.variables)

@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 
 from ocp.errors import OutOfTime, SolveError
 from ocp.model.problem import Problem
-from ocp.model.scenario import Scenario, bind, require_objective
+from ocp.model.scenario import Scenario, bind, refuse_kinds, require_objective
 from ocp.policies.simulate import prepared
 from ocp.runtime.arguments import finite_range
 from ocp.runtime.arrays import Array
@@ -63,6 +63,7 @@ def best_threshold(
     After `time_limit` seconds it raises a `SolveError`.
     """
     scenario, template = bind(problem, parameters), OnOff(trigger, 0.0, **rule)
+    refuse_kinds(scenario, "ocp.best_threshold", "ocp.simulate runs a rule with casadi.if_else.")
     require_objective(scenario)
     runs: dict[float, Simulation] = {}
 

@@ -16,10 +16,12 @@ from scipy.integrate import DOP853, LSODA, OdeSolver
 from ocp.errors import SolveError
 from ocp.model.compiled import Jump, Point, Step, defined_variables
 from ocp.model.corners import INSIDE, find_corners
+from ocp.model.delays import echoes
 from ocp.runtime.arrays import Array, call
 from ocp.simulation import events, picard, pieces
 from ocp.simulation.controllers import Controller, Regime
 from ocp.simulation.field import Field
+from ocp.simulation.past import Past
 from ocp.simulation.pieces import FIT, NODES, Pieces
 from ocp.solution import polynomials
 
@@ -30,6 +32,7 @@ _MOST_EVENTS = 20_000
 _PATIENCE, _HEADWAY, _CRAWL, _MOST_CRAWLS = 400, 0.02, 1e-4, 8
 _MISFIT, _WORTH = 1e-6, 1e-10  # what a step's polynomial may miss: of a quantity's size, and of that times the horizon
 _EASING = 1.5  # of a limit on the steps that the sampling has set
+_DEPTH, _MOST_ECHOES = 6, 1000  # of the corners, at which steps end; the integrator finds the rest by itself
 _FEW, _MANY = 8, 512  # corners ahead, for which Picard's iteration is used
 
 
@@ -59,6 +62,9 @@ class Engine:
         corners = find_corners(scenario, times[0], times[-1]).times
         self._switching = self.controller.breaks(np.linspace(times[0], times[-1], self.resolution.samples + 1), initial)
         cuts = np.union1d(self._switching, corners)
+        if len(scenario.lags):
+            self.field.past, cuts = Past(scenario, times[0]), np.union1d(cuts[np.isfinite(cuts)], times)
+            cuts = np.union1d(cuts, echoes(cuts, scenario.lags, times[0], times[-1], _DEPTH, _MOST_ECHOES))
         for step, start, end in zip(scenario.model.steps, times.tolist(), times[1:].tolist()):
             close = 1e-13 * max(abs(start), abs(end))
             if isinstance(step.law, Jump):
@@ -105,7 +111,11 @@ class Engine:
         k, ahead, waiting, failures = 0, _FEW, 0, 0
         while k < len(breaks) - 1:
             start, stop, guard = float(breaks[k]), float(breaks[k + 1]), None
-            if len(breaks) - k > _FEW and k >= waiting and not (self.controller.opaque or self._stiff):
+            if (
+                len(breaks) - k > _FEW
+                and k >= waiting
+                and not (self.controller.opaque or self._stiff or self.field.past)
+            ):
                 if len(ends := self._short_steps(step, breaks[k : k + ahead + 1], y)):
                     ahead = min(2 * ahead, _MANY) if len(ends) == ahead else max(len(ends), _FEW)
                     k, y, failures = k + len(ends), ends[-1], 0
@@ -188,7 +198,7 @@ class Engine:
         earned = np.abs(y[nx:]) + np.maximum(np.abs(first[nx:]), seen) * min(end - start, self._span / 32)
         # Earnings that start from nothing have no size yet; the sampling of each step looks after them until they do.
         absolute = np.append(1e-3 * tolerance * self.field.sizes, np.where(earned > 0, tolerance * earned / 10, 1e100))
-        longest = min(longest, end - start, math.inf if earned.all() else self._span / 32)
+        longest = min(longest, end - start, math.inf if earned.all() else self._span / 32, *self.field.scenario.lags)
         if self._stiff:
             return LSODA(slopes, start, y, end, rtol=tolerance, atol=absolute, max_step=longest)
         stride = min(longest, 2 * self._stride) if self._stride < math.inf or longest < self._span / 50 else None
@@ -227,6 +237,8 @@ class Engine:
         self.pieces.append(
             pieces.flowing(field.scenario, step, along.regime.label, np.array([start, end]), t, x, values)
         )
+        if field.past is not None:
+            field.past.add(end, FIT @ np.hstack([x, values.controls])[: len(NODES)])
         return None
 
     def _fire(self, step: Step, regime: Regime, t: float, y: Array, guard: int, inner: float) -> int | None:

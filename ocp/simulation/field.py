@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.model.compiled import Equations, Flow, Observed, Point, Step, cached
+from ocp.model.compiled import Equations, Flow, Observed, Point, Step, cached, chosen_controls
 from ocp.model.corners import state_switches
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, pointwise
 from ocp.simulation.controllers import Mixture, Regime
+from ocp.simulation.past import Past
 
 _RELEASE = 1e-9  # a stock counts as back from zero above this share of its size
 _NUDGE = 1e-6  # relative, for a difference quotient
@@ -35,6 +36,7 @@ class Field:
     def __init__(self, scenario: Scenario, variables: Array, sizes: Array) -> None:
         self.scenario, self.variables, self.sizes = scenario, variables.copy(), sizes
         self.stocks = scenario.limits.state_lower == 0
+        self.past: Past | None = None  # of a run with delays
         self.held: set[int] = set()  # stocks that are at zero
 
     def clipped(self, x: Array) -> Array:
@@ -75,6 +77,7 @@ class Field:
         return np.hstack(found)
 
     def _point(self, step: Step, t: float | Array, x: Array, u: Array) -> Point:
+        u = u if self.past is None else self.past.filled(t, u)
         return Point(t=t, x=x, u=u, v=self.variables[step.variables], p=self.scenario.p)
 
     def _slopes(self, point: Point, equations: Equations) -> Array:
@@ -108,7 +111,7 @@ class Field:
         def rate_under(controls: Array) -> Array:
             return Equations(*callers(step.flow)[0](*point._replace(u=controls))).rates[..., i, None]
 
-        for chosen in np.eye(len(rest), dtype=bool):
+        for chosen in np.eye(len(rest), dtype=bool)[: len(chosen_controls(self.scenario.model))]:
             eased = np.where(chosen & (rate_under(np.where(chosen, rest, u)) > rate), rest, eased)
         best = rate_under(eased)
         return eased + (u - eased) * np.where(best > 0, best / (best - rate), 0.0)

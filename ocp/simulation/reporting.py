@@ -119,13 +119,16 @@ def _path_violations(field: Field, pieces: list[Pieces]) -> list[Violation]:
     bounds += [f"{name} <= {bound:g}" for name, bound in zip(model.controls, limits.control_upper)]
     controls = np.abs(np.concatenate([piece.controls for piece in pieces])).max(axis=(0, 1))
     worst: dict[str, Violation] = {}
+    delayed = tuple(f"{name} " for name in model.controls[len(chosen_controls(model)) :])  # their sources are reported
     for flow in dict.fromkeys(piece.step.flow for piece in pieces):
         own = [piece for piece in pieces if piece.step.law is flow]
         labels = [constraint.label for constraint in flow.constraints] + bounds
         sizes = np.concatenate([_constraint_sizes(field, own[-1], controls), controls, controls])
         for j, (label, k) in enumerate(zip(labels, np.argmax([piece.excess for piece in own], axis=0))):
             amount = float(own[k].excess[j])
-            if amount > max(_NEGLIGIBLE * sizes[j], worst[label].amount if label in worst else 0.0):
+            if not (j >= len(flow.constraints) and label.startswith(delayed)) and amount > max(
+                _NEGLIGIBLE * sizes[j], worst[label].amount if label in worst else 0.0
+            ):
                 worst[label] = Violation(label, amount, float(own[k].excess_times[j]))
     return list(worst.values())
 

@@ -27,9 +27,13 @@ class Integrated(NamedTuple):
 
 class Stepper:
     """Integrates a scenario's phases. `accuracy` holds the absolute error allowed per step for the states, the
-    objective and the integrals; the equations see the states clipped to `lower` and `upper`."""
+    objective and the integrals; the equations see the states clipped to `lower` and `upper`. If `undelayed`, all
+    lags count as zero; otherwise the delayed values are among the controls."""
 
-    def __init__(self, scenario: Scenario, variables: Array, accuracy: Array, lower: Array, upper: Array) -> None:
+    def __init__(
+        self, scenario: Scenario, variables: Array, accuracy: Array, lower: Array, upper: Array, undelayed: bool = False
+    ) -> None:
+        self._undelayed = undelayed and scenario.model.delays is not None
         limits = scenario.limits
         self._variables, self._units = variables, accuracy / _ABSOLUTE
         self._shared = np.concatenate(
@@ -55,7 +59,7 @@ class Stepper:
         initial[:count] = states / self._units[:count]
         path = np.empty((SAMPLES, len(initial)))
         for stiff in (False, True):
-            buffer, run = _integrator(step.flow, stiff)[1:]
+            buffer, run = _integrator(step.flow, stiff, self._undelayed)[1:]
             buffer.set_arg(0, initial.data)
             buffer.set_arg(2, inputs.data)
             buffer.set_res(0, path.reshape(-1).data)
@@ -81,7 +85,7 @@ def _legendre() -> ca.Function:
 
 
 @cached
-def _integrator(flow: Flow, stiff: bool) -> tuple[ca.Function, ca.FunctionBuffer, ca.Function]:
+def _integrator(flow: Flow, stiff: bool, undelayed: bool) -> tuple[ca.Function, ca.FunctionBuffer, ca.Function]:
     nx, nu, nv, parameters = map(flow.function.numel_in, "xuvp")
     total = nx + 1 + flow.function.numel_out("integrands")
     sizes = [1, 1, nu * CONTROL_SIZE, nv, parameters, 1, 1, nu, nu, nx, nx, total]
@@ -94,7 +98,10 @@ def _integrator(flow: Flow, stiff: bool) -> tuple[ca.Function, ca.FunctionBuffer
     t = ca.fmin(ca.fmax(start + width * fraction, start + margin), start + width - margin)
     controls = ca.mtimes(ca.reshape(coefficients, CONTROL_SIZE, nu).T, _legendre()(2 * fraction - 1))
     states = ca.fmin(ca.fmax(scaled[:nx] * units[:nx], floor), ceiling)
-    equations = flow.apply(Point(t=t, x=states, u=ca.fmin(ca.fmax(controls, low), high), v=v, p=p))
+    controls = ca.fmin(ca.fmax(controls, low), high)
+    for slot, source in flow.delayed or () if undelayed else ():
+        controls[slot] = ca.vertcat(states, controls)[source]
+    equations = flow.apply(Point(t=t, x=states, u=controls, v=v, p=p))
     ode = width * accumulating(equations, ca.exp(-discount * (t - base))) / units
     options = {
         "reltol": 1e-13,

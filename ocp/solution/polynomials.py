@@ -80,3 +80,16 @@ def locate(breaks: Array, t: Array, side: str = "right") -> tuple[Array, Array]:
     s = np.full(len(t), 1.0 if side == "right" else -1.0)
     s[regular] = 2 * (t - start)[regular] / (end[regular] - start[regular]) - 1
     return interval, np.clip(s, -1, 1)
+
+
+def series_at(series: Array, s: Array) -> Array:
+    """One Legendre series at a few points. At one point, plain numbers are many times quicker than arrays."""
+    at = float(s[0]) if len(s) == 1 else s
+    total, earlier, present = 0.0 * at, 0.0, 1.0 + 0.0 * at
+    for n, coefficient in enumerate(series.tolist()):
+        total, earlier, present = (
+            total + coefficient * present,
+            present,
+            ((2 * n + 1) * at * present - n * earlier) / (n + 1),
+        )
+    return np.atleast_1d(total)

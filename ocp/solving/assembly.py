@@ -13,7 +13,7 @@ from ocp.evidence.finding import Finding
 from ocp.evidence.fitting import output_curves
 from ocp.evidence.samples import Samples
 from ocp.files.json_format import library_versions
-from ocp.model.compiled import Flow, Jump
+from ocp.model.compiled import Flow, Jump, chosen_controls
 from ocp.model.scenario import Scenario
 from ocp.model.typical import LONGEST
 from ocp.runtime.arrays import Array, call
@@ -31,7 +31,8 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
 
     def curves(what: str, names: Iterable[str], coefficients: Array, lower: Array, upper: Array) -> ByName[Curve]:
         found = (
-            Curve(trajectory.breaks, coefficients[:, :, i], float(lower[i]), float(upper[i])) for i in range(len(lower))
+            Curve(trajectory.breaks, coefficients[:, :, i], float(lower[i]), float(upper[i]))
+            for i in range(coefficients.shape[2])
         )
         return ByName(what, zip(names, found))
 
@@ -40,7 +41,11 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         find_arcs(samples, finding.residuals, finding.exact, tol) if report else ({}, {})
     )
     sensitivities = [] if finding.sensitivities is None else (finding.sensitivities + 0.0).tolist()
-    trajectory = replace(trajectory, controls=_without_idle_ends(trajectory))
+    names, scales = chosen_controls(model), trajectory.scales
+    whole, count = replace(trajectory, controls=_without_idle_ends(trajectory)), len(names)
+    trajectory = replace(
+        whole, controls=whole.controls[:, :, :count], scales=replace(scales, controls=scales.controls[:count])
+    )
     for array in (trajectory.breaks, trajectory.states, trajectory.controls, trajectory.costates):
         array.flags.writeable = False
     return Solution(
@@ -52,9 +57,9 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         objective_error=report.error if report and report.optimal else math.inf,
         tol=tol,
         states=curves("state", model.states, trajectory.states, limits.state_lower, limits.state_upper),
-        controls=curves("control", model.controls, trajectory.controls, limits.control_lower, limits.control_upper),
+        controls=curves("control", names, trajectory.controls, limits.control_lower, limits.control_upper),
         costates=curves("state", model.states, trajectory.costates, -unbounded, unbounded),
-        outputs=ByName("output", output_curves(scenario, trajectory, max(tol / 10, 1e-12) if report else 1.0)),
+        outputs=ByName("output", output_curves(scenario, whole, max(tol / 10, 1e-12) if report else 1.0)),
         variables=ByName("variable", zip(model.variables[: model.declared_variables], trajectory.variables.tolist())),
         parameters=ByName("parameter", scenario.parameters),
         sensitivities=ByName("parameter", zip(model.parameters, sensitivities)),
@@ -62,14 +67,14 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
         arcs=ByName("control", arcs),
         constraint_arcs=ByName("active constraint", constraint_arcs),
         phases=_phases(samples),
-        impulses=_impulses(samples),
+        impulses=impulses_of(samples),
         evidence=report.evidence if report else None,
         history=finding.history,
         optimality=finding.optimality,
         other_optima=finding.other_optima,
         libraries=library_versions(),
         _trajectory=trajectory,
-        _restart=finding.restart,
+        _restart={} if model.delays else finding.restart,
         _restated=finding.restated,
     )
 
@@ -123,7 +128,7 @@ def _phases(samples: Samples) -> tuple[PhaseSpan, ...]:
     return tuple(spans)
 
 
-def _impulses(samples: Samples) -> tuple[Impulse, ...]:
+def impulses_of(samples: Samples) -> tuple[Impulse, ...]:
     scenario, trajectory, impulses = samples.scenario, samples.trajectory, []
     for k, index in enumerate(trajectory.step.tolist()):
         step = scenario.model.steps[index]

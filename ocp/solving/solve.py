@@ -14,6 +14,7 @@ import numpy as np
 from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
+from ocp.model.delays import check_delays
 from ocp.model.doubts import doubts
 from ocp.model.periods import check_periods
 from ocp.model.problem import Problem
@@ -164,6 +165,12 @@ def quietly(
 def _solved(
     problem: Problem, method: str, scenario: Scenario, settings: Settings, guess: Guess | None
 ) -> tuple[Finding, Solution]:
+    if scenario.endless and (
+        not scenario.discount or (method == "sweep" and scenario.model.delays and not scenario.model.discrete)
+    ):
+        from ocp.solving.turnpike import on_the_turnpike
+
+        return on_the_turnpike(problem, scenario, settings, lambda *given: _solved(problem, method, *given, guess))
     if scenario.model.discrete:
         from ocp.solving.discrete import find_in_periods
 
@@ -211,6 +218,7 @@ def solvable(problem: Problem, parameters: Mapping[str, float] | None) -> Scenar
     require_objective(scenario)
     check_timeline(scenario)
     check_periods(scenario)
+    check_delays(scenario)
     return scenario
 
 

@@ -20,6 +20,7 @@ from ocp.runtime import arguments
 from ocp.runtime.calls import public
 from ocp.solution import polynomials
 from ocp.solution.curve import Cycle
+from ocp.solution.earlier import with_slots
 from ocp.solution.result import Evidence, Solution
 from ocp.solution.trajectory import Trajectory
 from ocp.solving.discrete import verify_periods
@@ -47,7 +48,7 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
     if solution.cycle:
         scenario = _finite(scenario, solution.cycle)
         own = with_jump(scenario, solution.cycle, own)
-    typed = sample(scenario, replace(own, controls=own.controls * scale))
+    typed = sample(scenario, with_slots(scenario, replace(own, controls=own.controls * scale)))
     if solution._restated is None:
         return examine(typed, measure(typed), solution.objective, solution.tol).evidence
 

@@ -19,7 +19,7 @@ from ocp.evidence.residuals import measure
 from ocp.evidence.samples import sample
 from ocp.model.compiled import Flow, Point
 from ocp.model.hamiltonian import Terms, ends_adjoint, hamiltonian_terms
-from ocp.model.scenario import Scenario
+from ocp.model.scenario import Scenario, refuse_kinds
 from ocp.model.typical import typical
 from ocp.runtime.arrays import Array, accumulate, call, call_rows
 from ocp.runtime.calls import current
@@ -38,6 +38,7 @@ _PERIODS = {2: "a two", 3: "a three", 4: "a four", 5: "a five", 6: "a six", 7: "
 
 
 def solve_by_classic_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
+    refuse_kinds(scenario, "The classic sweep", "Use method='sweep'.")
     flow = _only_flow(scenario)
     model, limits, usual, nothing = scenario.model, scenario.limits, typical(scenario), np.zeros(0)
     grid = make_grid(scenario, usual.times, settings.step or np.ptp(usual.times) / _STEPS)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from ocp.evidence.fitting import applied_controls
-from ocp.evidence.samples import group_intervals, rows
+from ocp.evidence.samples import advanced_terms, group_intervals, rows, sample
 from ocp.model.compiled import Flow, Point, path_width
 from ocp.model.corners import inner_times
 from ocp.model.hamiltonian import hamiltonian_terms, path_normals
@@ -70,6 +72,9 @@ def interpolate(
         end_multipliers,
         scales,
     )
+    if model.delays is not None:
+        price_slopes -= advanced_terms(sample(scenario, trajectory))["H_x"][:, [0, -1]] * widths[:, None, None]
+        trajectory = replace(trajectory, costates=_HERMITE @ np.concatenate([prices, price_slopes], axis=1))
     return applied_controls(scenario, trajectory)
 
 

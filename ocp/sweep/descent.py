@@ -9,17 +9,18 @@ import numpy as np
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import sample
 from ocp.model.scenario import Scenario
-from ocp.model.typical import Typical
+from ocp.model.typical import Typical, as_their_sources
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
 from ocp.runtime.settings import Settings
 from ocp.solution.result import Iteration
 from ocp.solution.trajectory import Scales
+from ocp.sweep.delayed import DelayedShooting
 from ocp.sweep.ends import make_ends
 from ocp.sweep.grid import Grid
 from ocp.sweep.newton import COLD, WARM, newton_update
 from ocp.sweep.path_constraints import Imposed, to_impose
-from ocp.sweep.position import Position, constraint_sizes, importance
+from ocp.sweep.position import Position, constraint_sizes, importance, row_shares
 from ocp.sweep.refinement import carried_estimate, carried_policy
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.symptoms import runaway
@@ -57,7 +58,7 @@ class Descent:
         self.imposed, self.ends = imposed, make_ends(self.scenario, imposed.kept[-1])
 
     def shooting(self, grid: Grid) -> Shooting:
-        return Shooting(grid, self.ends, self.imposed)
+        return (DelayedShooting if self.scenario.model.delays else Shooting)(grid, self.ends, self.imposed)
 
     def position(
         self, shooting: Shooting, forward: Forward, multipliers: Multipliers | None, backward: Backward | None = None
@@ -69,6 +70,7 @@ class Descent:
         controls = np.abs(policy.controls).max(axis=(0, 1))
         controls = np.where(controls > 1e-6 * usual.control_sizes, controls, usual.control_sizes)
         variables = np.maximum(np.abs(policy.variables), usual.variable_sizes)
+        as_their_sources(self.scenario.model, states, controls)
         scales = Scales(states, controls, variables, 1.0)
         samples = sample(self.scenario, shooting.trajectory(forward, backward, weights, scales))
         sensitivity = samples.terms.H_u_size * controls + np.abs(samples.terms.H_uu) * controls**2 / 2
@@ -88,7 +90,7 @@ class Descent:
                 samples = sample(self.scenario, replace(samples.trajectory, costates=0 * samples.trajectory.costates))
         samples = replace(samples, trajectory=replace(samples.trajectory, scales=replace(scales, objective=worth)))
         sizes = constraint_sizes(shooting, forward, samples)
-        stiffness = self.strictness * worth * importance(samples) / sizes**2
+        stiffness = self.strictness * worth * row_shares(shooting, samples) / sizes**2
         multipliers = Multipliers(weights if multipliers is None else multipliers.estimate, stiffness)
         return Position(shooting, forward, backward, multipliers, samples, sizes)
 
@@ -101,7 +103,7 @@ class Descent:
     def converge(self, state: Position, barrier: float = COLD) -> Position:
         """The optimum on the position's grid."""
         self.previous = state.forward.policy.controls
-        if self.imposed is None:
+        if self.imposed is None or self.scenario.model.delays:  # the Riccati recursion cannot look back
             state = self.alternate(state)
         else:
             forward, estimate, costates = newton_update(state, barrier, self.record)
@@ -155,6 +157,8 @@ class Descent:
     def restored(self, state: Position) -> Position:
         """With the end constraints met, if what they miss by is worth a noticeable share of the tolerance."""
         forward, estimate, scales = state.forward, state.multipliers.estimate, state.samples.trajectory.scales
+        if self.imposed is not None:  # a pass for each of so many constraints would cost too much
+            return state
         binding = self.ends.equality | (estimate > 0)
         if not np.abs(estimate * forward.constraints)[binding].sum() > self.settings.tol * abs(state.objective) / 20:
             return state

@@ -36,7 +36,7 @@ def suits_newton(state: Position) -> bool:
     spike of an impulse beyond what RK4 can integrate."""
     model = state.samples.scenario.model
     small = len(model.states) + len(model.controls) + len(model.variables) <= _SMALL
-    return small and not state.kink and not find_spikes(state.samples)
+    return small and not model.delays and not state.kink and not find_spikes(state.samples)
 
 
 def newton_update(state: Position, barrier: float, record: Callable[[Forward], bool]) -> tuple[Forward, Array, Array]:

@@ -10,21 +10,31 @@ A pass that is `constrained` also gives each step's path constraints, at its sta
 from __future__ import annotations
 
 import casadi as ca
+import numpy as np
 
 from ocp.model.compiled import Flow, Jump, Limits, Model, Point, accumulating, cached, path_width, steps_by_law
 from ocp.model.corners import INSIDE
 from ocp.model.hamiltonian import reach
+
+RECORDED = (0.0, 1 / 3, 2 / 3, 1.0)
+_DENSE = ((2 / 3, -3 / 2, 1), (-2 / 3, 1, 0), (2 / 3, -1 / 2, 0))  # RK4's weights within a step, over its share
 
 
 @cached
 def advance(model: Model, law: Flow | Jump, constrained: bool) -> ca.Function:
     """(x, data, p) → x after one step, what the step adds to the objective and the integrals, and its constraints.
 
-    data = (start, end, controls at the start, controls at the end, the law's variables)
+    data = (start, end, controls at the start, controls at the end, the law's variables, delayed values at the middle)
+    With delays, their sources at the `RECORDED` shares of the step follow the constraints.
     """
     nx, nu = len(model.states), len(model.controls)
+    sources = model.delays.sources.tolist() if model.delays else []
     slots = max(len(step.variables) for step in model.steps)
-    x, data, p = ca.SX.sym("x", nx), ca.SX.sym("data", 2 + 2 * nu + slots), ca.SX.sym("p", len(model.parameters))
+    x, data, p = (
+        ca.SX.sym("x", nx),
+        ca.SX.sym("data", 2 + 2 * nu + slots + len(sources)),
+        ca.SX.sym("p", len(model.parameters)),
+    )
     used = law.function.numel_in("v")
     start, end, first, last, v, _ = ca.vertsplit(data, [0, 1, 2, 2 + nu, 2 + 2 * nu, 2 + 2 * nu + used, data.numel()])
     discounting = Limits(*model.limits.call([p])).discounting
@@ -32,12 +42,18 @@ def advance(model: Model, law: Flow | Jump, constrained: bool) -> ca.Function:
     if isinstance(law, Jump):
         after, payoff = law.function(start, x, v, p)
         earned = ca.vertcat(discounting(start) * payoff, ca.SX.zeros(len(model.integrals)))
-        return ca.Function("advance", [x, data, p], [after, earned, ca.vec(path)])
+        return ca.Function(
+            "advance",
+            [x, data, p],
+            [after, earned, ca.vertcat(ca.vec(path), ca.SX.zeros(len(RECORDED) * len(sources)))],
+        )
 
     def slope(t: ca.SX, state: ca.SX, u: ca.SX) -> ca.SX:
         return accumulating(law.apply(Point(t=t, x=state, u=u, v=v, p=p)), discounting(t))
 
     h, middle, mean = end - start, (start + end) / 2, (first + last) / 2
+    if model.delays is not None:
+        mean[model.delays.slots.tolist()] = data[data.numel() - len(sources) :]
     margin = INSIDE * (ca.fabs(start) + h)  # so that a corner at either end is seen from within
     if model.discrete:
         equations = law.apply(Point(t=start, x=x, u=mean, v=v, p=p))
@@ -58,7 +74,13 @@ def advance(model: Model, law: Flow | Jump, constrained: bool) -> ca.Function:
         bulge = (2 * values[1] - values[0] - values[2]) / 3
         for j, order in enumerate(reach(law).order):
             path[j, :] = ca.horzcat(*(value[j] if order else value[j] + bulge[j] for value in values))
-    results = [ca.densify(result) for result in (after, change[nx:], ca.vec(path))]
+    records = []
+    for share in RECORDED if sources else ():
+        b1, b2, b4 = (share * np.polyval(terms, share) for terms in _DENSE)
+        state = x + h * (b1 * k1 + b2 * (k2 + k3) + b4 * k4)[:nx]
+        point = Point(t=start + margin + share * (h - 2 * margin), x=state, u=first + share * (last - first), v=v, p=p)
+        records.append(ca.vertcat(state, law.observe(*point)[0])[sources])
+    results = [ca.densify(result) for result in (after, change[nx:], ca.vertcat(ca.vec(path), *records))]
     return ca.Function("advance", [x, data, p], results, {"cse": True})
 
 

@@ -14,10 +14,12 @@ from ocp.evidence.residuals import Residuals, measure
 from ocp.evidence.samples import Samples
 from ocp.evidence.tail import tail_error
 from ocp.runtime.arrays import Array, call, call_rows
+from ocp.sweep.path_constraints import quadrature
 from ocp.sweep.shooting import Backward, Forward, Shooting
 from ocp.sweep.update import Multipliers
 
 _OFF = 0.03  # a control's residual that no step's length explains
+_STIFFER = 10.0  # than a constraint at the end, for one that holds all along
 _RESTING = 0.05  # of the horizon: far more than a few crossings take
 
 
@@ -110,6 +112,16 @@ class Position:
 def importance(samples: Samples) -> float:
     """How much the end of the horizon weighs beside its start."""
     return float(samples.discounting[-1, -1] / samples.discounting.max())
+
+
+def row_shares(shooting: Shooting, samples: Samples) -> Array:
+    """How much each constraint weighs in a penalty: one at the end as the end does, one on a step as that step does."""
+    count, at_ends = len(shooting.grid), np.full(len(shooting.ends.equality), importance(samples))
+    if shooting.imposed is None:
+        return at_ends
+    shares = np.maximum(samples.widths[:count] / samples.trajectory.span, 0.1 / count) * samples.discounting[:count, 0]
+    shares = _STIFFER * shares[:, None, None] / samples.discounting.max() * quadrature(shooting.grid, shooting.imposed)
+    return np.append(at_ends, shares[shooting.rows])
 
 
 def constraint_sizes(shooting: Shooting, forward: Forward, samples: Samples) -> Array:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.evidence import causes
+from ocp.evidence.delays import delay_sensitivities
 from ocp.evidence.escape import escaping_state
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.report import Report, examine, magnitude
@@ -112,7 +113,9 @@ class _Sweep:
     def finding(self, state: Position, report: Report) -> Finding:
         self.descent.require_feasible(state, 1e-4)
         with finishing():
-            sensitivities = state.shooting.sensitivities(state.forward, state.backward)
+            sensitivities = state.shooting.sensitivities(state.forward, state.backward) + delay_sensitivities(
+                state.samples
+            )
         return Finding(
             state.samples,
             state.residuals,
@@ -130,12 +133,24 @@ class _Sweep:
         self.usual = self.descent.usual = typical(self.scenario, guess.variables if guess else None, cut)
         # With a given step, a grid twice as coarse provides the error estimate.
         length, least = (2 * step, 1) if step else (np.ptp(self.usual.times) / _FIRST_STEPS, min(len(model.steps), 2))
+        if model.delays is not None:
+            length = self.within_lags(length)
         state, length = self.first_state(length, least, guess)
         if self.descent.constrained and self.descent.imposed is None:
             self.descent.impose(to_impose(state.samples))
             state, length = self.first_state(length, least, guess)
         searching = len(model.steps) > 1 and model.declared_variables and guess is None
         return self.best_of_several(state) if searching else self.descent.converge(state), length, least
+
+    def within_lags(self, length: float) -> float:
+        """A step that divides the shortest lag, so that corners come again on breaks."""
+        lag, span = self.scenario.lags.min(), np.ptp(self.usual.times)
+        if span > lag * _MOST_STEPS / 4 or (self.settings.step and length > lag):
+            message = (
+                f"The sweep's steps cannot be longer than half the shortest lag, {lag:g}, which takes too many here."
+            )
+            raise Failure(f"{message} Use collocation.", "unsupported")
+        return length if self.settings.step else lag / np.ceil(lag / length)
 
     def best_of_several(self, first: Position) -> Position:
         """Free times and pulse sizes make for many local optima, so the coarsest grid gets a few seeded starts."""

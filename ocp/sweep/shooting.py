@@ -45,6 +45,7 @@ class Forward:
     objective: float
     constraints: Array  # those of `Ends`, and then the path constraints that are imposed
     earned: Array  # [interval, the objective and each integral]
+    records: Array  # of the delays' sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Backward:
     gradient: Policy
     costates: Array  # at the breaks, in present value
     integral_prices: Array
-    in_edges: Array
+    in_data: Array
     in_times: Array
     in_p: Array
 
@@ -78,14 +79,27 @@ class Shooting:
 
     def forward(self, policy: Policy) -> Forward:
         grid, data = self.grid, self.data(policy)
-        later, earned, path = accumulate(self._forward, len(grid), policy.initial, data, self._p, grid.law)
+        later, earned, path, records = self._run(policy.initial, data)
         states = np.append(policy.initial, later).reshape(len(grid) + 1, -1)
         earned = earned.reshape(len(grid), -1)
         totals = earned.sum(axis=0)
         z = np.concatenate([states[0], states[-1], totals[1:], policy.variables, policy.tail])
         terminal, constraints = call(self.ends.value, z, data[-1, 1], self.scenario.p)
         constraints = np.append(constraints, path[self.rows.ravel()])
-        return Forward(policy, data, states, z, float(totals[0] + terminal[0]), constraints, earned)
+        return Forward(policy, data, states, z, float(totals[0] + terminal[0]), constraints, earned, records)
+
+    def _run(self, initial: Array, data: Array) -> tuple[Array, Array, Array, Array]:
+        later, earned, path = accumulate(self._forward, len(data), initial, data, self._p, self.grid.law)
+        return later, earned, path, np.zeros(0)
+
+    def _retreat(self, forward: Forward, last: Array, prices: Array, known: Array | None) -> list[Array]:
+        """The results of the backward steps, the last step's first."""
+        arguments = (forward.states[-2::-1], forward.data[::-1], self._p, prices[::-1], self.grid.law[::-1])
+        if known is None:
+            return accumulate(self._backward, len(prices), last, *arguments)
+        results = call_rows(self._backward, len(prices), known[::-1], *arguments)
+        results[0][:-1] = known[-2::-1]
+        return results
 
     def backward(self, forward: Forward, weights: Array, known: Array | None = None) -> Backward:
         """The gradient of objective + weights · constraints. `known` are the costates after each step, if they are."""
@@ -95,18 +109,8 @@ class Shooting:
         in_z, in_p = call(self.ends.adjoint, forward.z, forward.data[-1, 1], self.scenario.p, at_ends)
         sizes = np.cumsum([nx, nx, len(model.integrals), len(model.variables)])
         in_first, last, prices, in_variables, in_tail = np.split(in_z, sizes)
-        arguments = (
-            forward.states[-2::-1],
-            forward.data[::-1],
-            self._p,
-            np.hstack([np.tile(np.append(1.0, prices), (count, 1)), on_steps[::-1]]),
-            grid.law[::-1],
-        )
-        if known is None:
-            earlier, in_data, in_each_p = accumulate(self._backward, count, last, *arguments)
-        else:
-            earlier, in_data, in_each_p = call_rows(self._backward, count, known[::-1], *arguments)
-            earlier[:-1] = known[-2::-1]
+        on_results = np.hstack([np.tile(np.append(1.0, prices), (count, 1)), on_steps])
+        earlier, in_data, in_each_p = self._retreat(forward, last, on_results, known)
         costates = np.append(last, earlier).reshape(count + 1, nx)[::-1]
         in_data = in_data.reshape(count, -1)[::-1]
 
@@ -116,16 +120,16 @@ class Shooting:
         if self.scenario.endless:
             in_times[-1] = 0.0
         if len(in_variables):
-            in_variables += np.bincount(grid.slots.ravel(), in_data[:, 2 + 2 * nu :].ravel(), len(in_variables) + 1)[
-                :-1
-            ]
+            in_variables += np.bincount(
+                grid.slots.ravel(), in_data[:, 2 + 2 * nu :][:, : grid.slots.shape[1]].ravel(), len(in_variables) + 1
+            )[:-1]
         if model.free_times.any():
             boundary, variable, slopes = time_slopes(self.scenario, policy.variables)
             in_variables += np.bincount(variable, slopes * in_times[boundary], len(in_variables))
         gradient = Policy(
             in_data[:, 2 : 2 + 2 * nu].reshape(count, 2, nu), in_first + costates[0], in_variables, in_tail
         )
-        return Backward(gradient, costates, prices, in_edges, in_times, in_p + in_each_p.reshape(count, -1).sum(axis=0))
+        return Backward(gradient, costates, prices, in_data, in_times, in_p + in_each_p.reshape(count, -1).sum(axis=0))
 
     def describe(self, forward: Forward, i: int) -> str:
         """How a constraint is missed, in words."""
@@ -139,7 +143,10 @@ class Shooting:
 
     def trajectory(self, forward: Forward, backward: Backward, weights: Array, scales: Scales) -> Trajectory:
         scenario, policy, nx = self.scenario, forward.policy, forward.states.shape[1]
-        model, step, states, controls = scenario.model, self.grid.step, forward.states, policy.controls
+        model, step, states = scenario.model, self.grid.step, forward.states
+        controls = forward.data[:, 2 : 2 + policy.controls[0].size].reshape(
+            policy.controls.shape
+        )  # with delayed values
         variables = scenario.snapped(policy.variables, SNAPPED)
         edges = self.grid.edges(variables)
         breaks = np.minimum(np.maximum.accumulate(np.append(edges[:, 0], edges[-1, 1])), edges[-1, 1])
@@ -185,5 +192,5 @@ class Shooting:
         weights = Limits._make([*states, gradient.initial * given, np.zeros(nx), *controls, *variables, 0.0, 0.0])
         corners = find_corners(scenario, forward.data[0, 0], forward.data[-1, 1])
         after = np.round(np.interp(corners.times, forward.data[:, 0], np.arange(len(self.grid)))).astype(int)
-        moved = (backward.in_edges[after, 0] + backward.in_edges[after - 1, 1]) @ corners.gradients
+        moved = (backward.in_data[after, 0] + backward.in_data[after - 1, 1]) @ corners.gradients
         return backward.in_p + moved + scenario.parameter_gradient(weights, backward.in_times, policy.variables)

@@ -121,7 +121,7 @@ def improve(
 
     Returns the last passes and the updated multipliers.
     """
-    sense, equality = shooting.scenario.model.sense, shooting.ends.equality
+    sense, equality = shooting.scenario.model.sense, shooting.equality
     best: list[tuple[float, Forward, Backward, Array]] = []
     merits: list[float] = []
 

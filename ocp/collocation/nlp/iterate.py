@@ -10,6 +10,7 @@ import numpy as np
 from ocp.collocation.mesh import Knot, Mesh, Mode
 from ocp.collocation.nlp.ipopt import Outcome, Solver
 from ocp.collocation.nlp.transcription import Transcription
+from ocp.evidence.delays import delay_sensitivities
 from ocp.evidence.fitting import applied_controls
 from ocp.evidence.report import magnitude
 from ocp.evidence.residuals import Residuals, measure
@@ -235,4 +236,5 @@ class Iterate:
         weights = Limits._make(
             [*(side.sum(axis=0) for side in states), initial, final, *by_control, *variables, on_discount, 0.0]
         )
+        direct = direct + delay_sensitivities(self.samples)
         return direct + scenario.parameter_gradient(weights, on_times, w[unknowns.variables])

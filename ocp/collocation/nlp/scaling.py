@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.model.scenario import Scenario
+from ocp.model.typical import as_their_sources
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Scales, Trajectory
@@ -30,6 +31,7 @@ def suited(scales: Scales, scenario: Scenario) -> Scales:
     for entries in (model.vectors or {}).values():
         own = np.isin(model.controls, entries) & (limits.control_lower < limits.control_upper)
         controls[own] = np.maximum(controls[own], _LEAST_SHARE * controls[own].max(initial=0.0))
+    as_their_sources(model, states, controls)
     return replace(scales, states=states, controls=controls)
 
 

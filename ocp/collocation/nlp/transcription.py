@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp.collocation.mesh import Knot, Mesh, Mode, Status
 from ocp.collocation.nlp import radau
+from ocp.collocation.nlp.delayed import Delayed, tail_quadrature
 from ocp.collocation.nlp.kernels import Kernel, constraint_kernel, ends_kernel, flow_kernel, jump_kernel
 from ocp.collocation.nlp.program import Batch, Builder, Program, Triplets
 from ocp.collocation.nlp.scaling import suited
@@ -46,18 +47,19 @@ class Transcription:
     bounds: tuple[Array, Array]
 
 
-def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory) -> Transcription:
-    return _Transcriber(scenario, mesh, guess).result()
+def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory, stride: float = 0.0) -> Transcription:
+    return _Transcriber(scenario, mesh, guess, stride).result()
 
 
 class _Transcriber:
-    def __init__(self, scenario: Scenario, mesh: Mesh, guess: Trajectory) -> None:
+    def __init__(self, scenario: Scenario, mesh: Mesh, guess: Trajectory, stride: float) -> None:
         model = scenario.model
         self.scenario, self.mesh, self.scales = scenario, mesh, suited(guess.scales, scenario)
-        self.unknowns = unknowns = Unknowns(scenario, mesh)
+        self.unknowns = unknowns = Unknowns(scenario, mesh, stride)
         lower, upper = self.bounds = unknowns.bounds(scenario)
         start = np.clip(unknowns.start(scenario, guess), lower, upper)
         self.builder = Builder(start, unknowns.scale(self.scales), lower < upper, scenario.p)
+        self.delayed = [Delayed(scenario, unknowns, i, start) for i in range(len(scenario.lags))]
         points, self.nx = len(unknowns.s), len(model.states)
         self.defects = self.builder.rows(np.tile(self.scales.states, (points, 1)))
         self.path, self.entry = np.full((points, path_width(model)), -1), np.full(mesh.status.shape, -1)
@@ -84,6 +86,7 @@ class _Transcriber:
         builder.scatter.add(np.append(0, integrals), self.earnings[flowing], unknowns.weights[flowing, None])
         ends, ties, tied = self.ends()
         self.order_knots()
+        self.tie_echoes()
         self.leave_bounds()
 
         scales = replace(self.scales, objective=float(self.earning_sizes[0]) or 1.0)
@@ -99,13 +102,19 @@ class _Transcriber:
             unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings, builder.start, self.bounds
         )
 
-    def apply(self, kernel: Kernel, group: Group, k: Array, s: Array) -> Batch:
+    def apply(self, kernel: Kernel, group: Group, k: Array, s: Array, in_tail: Array | None = None) -> Batch:
         variables = group.variables[np.searchsorted(group.intervals, k)]
         data, breaks = np.zeros((len(k), 0)), self.mesh.breaks
         if kernel.lookups is not None:
             t = inner_times(breaks[k], breaks[k + 1], (s + 1) / 2)
             data = call_rows(kernel.lookups, len(k), t, self.scenario.p)[0]
         gather, offset = self.unknowns.gather(k, s, variables, data)
+        if (delays := self.scenario.model.delays) is not None:
+            columns, held = 2 + self.nx + delays.slots, self.unknowns.first_value[k][:, delays.slots]
+            offset[:, columns] -= self.builder.start[held]  # the fixed unknowns that stand in their slots
+            for column, delayed in zip(columns, self.delayed):
+                matrix = delayed.at(k, s) if in_tail is None else delayed.in_tail(in_tail)
+                gather.add(matrix.row * offset.shape[1] + column, matrix.col, matrix.data)
         scales = np.tile(np.concatenate([[0, 0], self.scales.states, self.scales.controls]), (len(k), 1))
         z_scale = np.hstack([scales, self.scales.variables[variables], np.zeros(data.shape)])
         return self.builder.batch(kernel, gather, offset, z_scale)
@@ -119,6 +128,9 @@ class _Transcriber:
         earned = slice(nx, nx + self.earnings.shape[1])
         self.earnings[points] = batch.outputs[:, earned]
         self.earning_sizes += weights @ (batch.sizes[:, earned] + _magnitudes(batch.values[:, earned]))
+
+        if self.delayed and np.isinf(self.mesh.breaks[group.intervals[-1] + 1]):
+            self.remember(flow, group)
 
         count = len(flow.constraints)
         if count == 0:
@@ -146,6 +158,14 @@ class _Transcriber:
         if not self.scenario.model.discrete:
             self.enter(flow, group, general, sizes)
         self.join(flow, group)
+
+    def remember(self, flow: Flow, group: Group) -> None:
+        """An endless tail's rates and earnings are means over the delayed values that it meets. One evaluation at their
+        mean would hide the curvature that keeps the path steady up to the tail."""
+        t, weights = tail_quadrature(self.scenario, self.mesh.breaks, int(self.mesh.degree.max()) + 1)
+        tail = np.full(len(t), len(self.mesh) - 1)
+        batch = self.apply(flow_kernel(self.scenario.model, flow), group, tail, np.ones(len(t)), t)
+        self.builder.scatter.add(np.append(self.defects[-1], 0), batch.outputs[:, : self.nx + 1], weights[:, None])
 
     def curving(self, flow: Flow, k: Array) -> Array:
         """[interval, constraint]: whether a control that acts on it is more than a straight line."""
@@ -183,6 +203,8 @@ class _Transcriber:
         entering = (
             (after & ~before)[:, None] & (levels > 0) & ((levels < order) | ((levels == order) & smooth[:, None]))
         )
+        if flow.delayed:  # a derivative in time would need those of the delayed values
+            entering[:, 2], entering[:, 1, flow.sparsity("path", "u").row()] = False, False
         entering[:, 0, : crossing.shape[1]] = crossing
         leaving = (before & ~after & smooth)[:, None] & (levels == order)
         wanted = np.concatenate([entering, leaving]).reshape(2 * len(k), -1)
@@ -232,6 +254,14 @@ class _Transcriber:
         times = self.builder.start[knots]
         share = (self.unknowns.least_shares * np.diff(times) / np.ptp(times))[chosen]
         self.builder.linear.add(rows[:, None], knots[[-1, 0]], np.outer(share, [1.0, -1.0]))
+
+    def tie_echoes(self) -> None:
+        """Each echo moves as far as its knot."""
+        (echo, source), builder = self.unknowns.break_knots[self.unknowns.echoes, 0], self.builder
+        rows = builder.rows(builder.scale[echo])
+        builder.linear.add(rows, echo)
+        builder.linear.add(rows, source, -1.0)
+        builder.linear.add(rows, self.unknowns.one, builder.start[source] - builder.start[echo])
 
     def leave_bounds(self) -> None:
         """A continuous control starts a free arc from the value that it had on its bound."""

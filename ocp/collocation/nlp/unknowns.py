@@ -13,6 +13,7 @@ from ocp.collocation.nlp.scaling import DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_
 from ocp.evidence.samples import group_intervals
 from ocp.model.compiled import Flow, is_jump, wall_count
 from ocp.model.corners import inner_times
+from ocp.model.delays import echoes
 from ocp.model.hamiltonian import reach
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, ragged
@@ -22,14 +23,16 @@ from ocp.solution.trajectory import Scales, Trajectory
 _NEGLIGIBLE = 1e-13  # an interpolation weight this small is a zero spoilt by rounding
 _TRUST_WIDTHS, _TRUST_SPAN = 1.5, 1e-2  # a junction's trust radius: in its intervals' widths, plus of the horizon
 _LEAST_SHARE = 0.02
+_ECHO, _ROOM = 1e-9, 0.8  # of the horizon, within which a break is an echo; and of an interval, for a knot to take
 _CLEARANCE = 1.2  # trust radii, within which no break is anchored
 
 
 class Unknowns:
     """Positions in the vector w: the states at the nodes, the controls' values, the variables, the integrals, and
-    the times of the knots. Node 0 is the horizon's start, and point i is node i + 1."""
+    the times of the knots; with delays, a constant 1 too. Node 0 is the horizon's start, and point i is node i + 1."""
 
-    def __init__(self, scenario: Scenario, mesh: Mesh) -> None:
+    def __init__(self, scenario: Scenario, mesh: Mesh, stride: float = 0.0) -> None:
+        """With delays, a `stride` lets free times move so far, and stretch their whole phases."""
         model, self.mesh, self.walls = scenario.model, mesh, wall_count(scenario.model)
         self.groups = group_intervals(model, mesh.step)
         self.jump = is_jump(model)[mesh.step]
@@ -50,7 +53,14 @@ class Unknowns:
         self.value_position = position
 
         # The two breaks of an impulse share one knot.
+        self.stride, self.echoes = stride, np.zeros((2, 0), dtype=int)
         self.kinds = np.where(self._anchors(scenario), Knot.CORNER, mesh.knots)
+        if model.delays is not None and not stride and (moving := self._moving(scenario)).any():
+            # Knots move only the intervals beside them, and take their first echoes along.
+            self.kinds, self.echoes = (
+                np.where(mesh.knots == Knot.INNER, Knot.CORNER, mesh.knots),
+                self._echoes(scenario, moving),
+            )
         is_knot = self.kinds != Knot.INNER
         new_knot = is_knot & ~np.append(False, self.jump)
         self.knot_breaks = np.flatnonzero(new_knot)
@@ -60,9 +70,10 @@ class Unknowns:
             len(model.variables),
             len(model.integrals),
             new_knot.sum(),
+            model.delays is not None,
         ]
         self.size = int(sum(sizes))
-        states, self.values, self.variables, self.integrals, self.knots = np.split(
+        states, self.values, self.variables, self.integrals, self.knots, self.one = np.split(
             np.arange(self.size), np.cumsum(sizes)[:-1]
         )
         self.states = states.reshape(-1, len(model.states))
@@ -94,6 +105,38 @@ class Unknowns:
         return np.where(
             near & (mesh.junctions[first] | mesh.junctions[stop]) & (mesh.exact or not self.walls), _LEAST_SHARE, 0.0
         )
+
+    def _moving(self, scenario: Scenario) -> Array:
+        """For each break, whether it is a knot that the solver places."""
+        knots = self.mesh.knots
+        return (knots == Knot.JUNCTION) | (
+            (knots == Knot.STEP) & scenario.model.free_times[np.cumsum(knots == Knot.STEP) - 1]
+        )
+
+    def _echoes(self, scenario: Scenario, moving: Array) -> Array:
+        """Inner breaks that lie a lag or two from a moving one; and in the second row, that one."""
+        breaks, found = self.mesh.breaks, {}
+        for b in np.flatnonzero(moving).tolist():
+            times = echoes(
+                breaks[[b]], np.append(scenario.lags, -scenario.lags), breaks[0], breaks[0] + self.mesh.span, 2
+            )
+            near = np.searchsorted(breaks, times - _ECHO * self.mesh.span)
+            there = (np.abs(breaks[near] - times) < _ECHO * self.mesh.span) & (self.mesh.knots[near] == Knot.INNER)
+            found |= dict.fromkeys(near[there].tolist(), b)
+        return np.array([list(found), list(found.values())], dtype=int)
+
+    def _reach(self, scenario: Scenario, lower: Array, upper: Array) -> None:
+        """With delays, how far the knots may move. In place."""
+        mesh, echo = self.mesh, self.echoes[0]
+        moving, widths = (
+            self._moving(scenario),
+            np.pad(np.where(mesh.divisible, mesh.widths, np.inf), 1, constant_values=np.inf),
+        )
+        moving[echo] = True
+        room = np.array([widths[:-1], widths[1:]]) * _ROOM / (1 + np.array([np.roll(moving, 1), np.roll(moving, -1)]))
+        room = np.full(room.shape, self.stride) if self.stride else np.minimum(room, mesh.span / 10)
+        knots, own = self.break_knots[:, 0], np.flatnonzero(moving)
+        lower[knots[own]], upper[knots[own]] = mesh.breaks[own] - room[0, own], mesh.breaks[own] + room[1, own]
 
     def _anchors(self, scenario: Scenario) -> Array:
         """Inner breaks that stay where they are. Without them a junction deep in a discounted horizon would stretch
@@ -143,6 +186,7 @@ class Unknowns:
         upper[self.values] = np.select([mode == Mode.LOWER, mode == Mode.HELD], [low, held], high)
         lower[self.variables], upper[self.variables] = limits.variable_lower, limits.variable_upper
 
+        lower[self.one] = upper[self.one] = 1.0
         kind = self.kinds[self.knot_breaks]
         moving = (kind == Knot.JUNCTION) | ((kind == Knot.STEP) & model.free_times[self.knot_boundaries()])
         lower[self.knots[~moving]] = upper[self.knots[~moving]] = self.virtual_breaks(scenario)[
@@ -150,6 +194,8 @@ class Unknowns:
         ]
         junctions, times = self.knots[kind == Knot.JUNCTION], mesh.breaks[mesh.knots == Knot.JUNCTION]
         lower[junctions], upper[junctions] = times - self.trust_radii, times + self.trust_radii
+        if model.delays is not None:
+            self._reach(scenario, lower, upper)
         return lower, upper
 
     def knot_boundaries(self) -> Array:
@@ -256,7 +302,7 @@ class Unknowns:
         return factors
 
     def start(self, scenario: Scenario, guess: Trajectory) -> Array:
-        w = np.empty(self.size)
+        w = np.ones(self.size)
         w[self.states[0]] = polynomials.at_starts(guess.states[:1])[0]
         w[self.states[1:]] = polynomials.at_points(guess.states, *self.locate(guess, self.interval, self.nodes))
         owners = self.value_interval, self.value_control
@@ -331,9 +377,11 @@ class Unknowns:
         size = self.mesh.degree.max() + 1
         padded = np.zeros((*self.counts.shape, size))
         padded[self.value_interval, self.value_control, self.value_position] = w[self.values]
-        return np.einsum(
-            "kjdv,kjv->kdj", radau.control_nodes()[1][:, :, :size, :size][self._basis, self.counts], padded
-        )
+        return np.einsum("kjdv,kjv->kdj", self.control_fits(size), padded)
+
+    def control_fits(self, size: int) -> Array:
+        """[interval, control, degree, value]: from a control's values to its Legendre coefficients."""
+        return radau.control_nodes()[1][:, :, :size, :size][self._basis, self.counts]
 
 
 def _cleaned(weights: Array) -> Array:

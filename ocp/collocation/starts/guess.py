@@ -90,7 +90,12 @@ def simulate(
     reach = _RUNAWAY * typical.state_sizes
     accuracy = np.concatenate([_ROUGH * typical.state_sizes, np.full(1 + len(model.integrals), 1e100)])
     stepper = Stepper(
-        scenario, variables, accuracy, np.maximum(limits.state_lower, -reach), np.minimum(limits.state_upper, reach)
+        scenario,
+        variables,
+        accuracy,
+        np.maximum(limits.state_lower, -reach),
+        np.minimum(limits.state_upper, reach),
+        undelayed=True,
     )
     levels = between(limits.control_lower, limits.control_upper, typical.control_sizes, fractions)
     nodes = polynomials.gauss(4)[0]

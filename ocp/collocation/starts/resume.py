@@ -39,7 +39,7 @@ def stretched(scenario: Scenario, old: Trajectory, variables: Array) -> Trajecto
 def resumed(scenario: Scenario, solution: Solution) -> tuple[Mesh, Trajectory] | None:
     """The solution's mesh and trajectory, stretched to the scenario's times; None if they do not suit it."""
     model, limits, old = scenario.model, scenario.limits, solution._trajectory
-    if not (set(_KEPT) <= set(solution._restart) and fits(scenario, solution)):
+    if model.delays or not (set(_KEPT) <= set(solution._restart) and fits(scenario, solution)):
         return None
     guess = stretched(scenario, old, np.clip(old.variables, limits.variable_lower, limits.variable_upper))
     if not model.free_times.any() and ((guess.widths > 0) != (old.widths > 0)).any():

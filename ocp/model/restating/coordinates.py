@@ -21,6 +21,7 @@ from ocp.model.compiled import (
     Observed,
     Point,
     cached,
+    delayed_controls,
     flows,
     jump_function,
     point_function,
@@ -48,8 +49,15 @@ def in_other_coordinates(scenario: Scenario, logarithms: tuple[int, ...]) -> tup
     chosen: dict[int, int] = {}  # for a control, which of the exponents is its smallest
     controls, exponents = _exponents(scenario.model)
     values, harmless = call(exponents, scenario.p) if controls else np.zeros((2, 0))
+    delays = scenario.model.delays
+    remembered = [*delayed_controls(scenario.model), *(delays.slots if delays else ())]
     for i in np.argsort(values).tolist():
-        if 0 < values[i] < 1 and not harmless[i] and scenario.limits.control_lower[controls[i]] == 0:
+        if (
+            0 < values[i] < 1
+            and not harmless[i]
+            and controls[i] not in remembered
+            and scenario.limits.control_lower[controls[i]] == 0
+        ):
             chosen.setdefault(controls[i], i)
     if not (chosen or logarithms):
         return scenario, None
@@ -61,7 +69,7 @@ def proportional_states(scenario: Scenario, times: Array, states: Array, control
     """For each state, whether it starts above zero and changes in proportion to itself when small, so that it has a
     logarithm for ever. `states` and `controls` are their scales."""
     limits, random = scenario.limits, np.random.default_rng(0)
-    able = (limits.initial > 0) & ~(limits.final <= 0)
+    able = (limits.initial > 0) & ~(limits.final <= 0) & (scenario.model.delays is None)
     x = np.minimum(scattered(random, np.where(able, 0.0, limits.state_lower), limits.state_upper, states), 3 * states)
     u = np.minimum(scattered(random, limits.control_lower, limits.control_upper, controls), 3 * controls)
     t = random.uniform(times[0], times[-1], len(x))
