@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ocp.collocation.mesh import Knot, Mesh, Mode, with_breaks
+from ocp.collocation.nlp.delayed import SPRING, stiffness
 from ocp.collocation.nlp.ipopt import Effort
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.model.delays import echoes
 from ocp.model.scenario import Scenario
+from ocp.runtime.arrays import Array
 from ocp.solution.trajectory import Trajectory
 
 _SURVEY = 3  # the degree up to which a mesh is too rough for corners to matter
 _DEPTH, _MOST = 7, 250  # each echo is smoother by an order; and the most breaks that are spent on them
-_PASSES, _STRIDE = 25, 0.3  # of the horizon: how far a survey's free time may move in one
-_STILL, _ROUGHLY = 1e-7, 2e-3  # of the horizon: a move that needs no further pass; and in a survey
-_SQUEEZED = 0.3  # of its width
+_PASSES, _PUSHED, _FIRST = 15, 10.0, 3e-3
+_RADIUS = {True: 0.5, False: 0.03}  # of the horizon: the longest step, in a survey and after it
+_ROUNDING, _STILL, _ROUGHLY = 1e-13, 1e-8, 2e-3  # of the horizon: no move; one that needs no solve; and in a survey
 _WARM = 1e-8  # IPOPT's first barrier parameter
+
+Solve = Callable[[Mesh, Trajectory, Effort, bool], Iterate]
 
 
 def with_echoes(scenario: Scenario, mesh: Mesh) -> Mesh:
@@ -33,35 +37,108 @@ def with_echoes(scenario: Scenario, mesh: Mesh) -> Mesh:
     return with_breaks(mesh, echoes(mesh.breaks[sources], shifts, start, end, _DEPTH, _MOST))
 
 
-def solve_with_delays(
-    scenario: Scenario,
-    mesh: Mesh,
-    guess: Trajectory,
-    effort: Effort,
-    solve: Callable[[Mesh, Trajectory, Effort, float], Iterate],
-) -> Iterate:
-    """The program follows the knots only to first order, so it is solved again until they stay where they are."""
-    rough = mesh.degree.max() <= _SURVEY
-    stride, last = _STRIDE * mesh.span, np.zeros(int((mesh.knots != Knot.INNER).sum()))
+def solve_with_delays(scenario: Scenario, mesh: Mesh, guess: Trajectory, effort: Effort, solve: Solve) -> Iterate:
+    """The program follows its knots only to first order, so springs hold them. The springs' forces are the gradient,
+    by which a quasi-Newton method moves the knots between solves."""
+    rough, knots = mesh.degree.max() <= _SURVEY, _knots(mesh)
+    warm = replace(effort, barrier=1e-4 if rough else min(effort.barrier or _WARM, _WARM), brisk=rough)
+
+    def solved(times: Array, path: Trajectory, effort: Effort) -> Iterate:
+        trial = replace(mesh, breaks=_warped(mesh.breaks, mesh.breaks[knots], times))
+        trial.breaks[knots] = times
+        iterate = solve(trial := with_echoes(scenario, trial), path, effort, rough)
+        if rough or not iterate.outcome.succeeded or not _moves(iterate, times).any():
+            return iterate
+        # The forces are only as good as the guess from which they were derived.
+        again = solve(trial, replace(iterate.trajectory, breaks=trial.breaks), warm, rough)
+        return again if again.outcome.succeeded else iterate
+
+    times, walk = mesh.breaks[knots], _Walk(_RADIUS[rough])
+    iterate = solved(times, guess, effort)
     for _ in range(_PASSES):
-        mesh = with_echoes(scenario, mesh)
-        iterate = solve(mesh, guess, effort, stride if rough else 0.0)
-        knots = mesh.knots != Knot.INNER
-        moves = np.nan_to_num(iterate.mesh.breaks[knots] - mesh.breaks[knots])
-        if not iterate.outcome.succeeded or np.abs(moves).max() < (_ROUGHLY if rough else _STILL) * mesh.span:
+        if not iterate.outcome.succeeded or (step := _step(walk, iterate, times, rough)) is None:
             break
-        if (moves * last < 0).any():
-            stride = min(stride, np.abs(moves).max()) / 2
-        mesh, guess, last = _unblocked(mesh, iterate.mesh) if not rough else iterate.mesh, iterate.trajectory, moves
-        effort = replace(effort, barrier=1e-4 if rough else min(effort.barrier or _WARM, _WARM), brisk=rough)
+        for share in (1.0, 0.25):
+            moved = _in_order(times, share * _in_range(scenario, mesh.knots[knots], times, step))
+            breaks = _warped(iterate.mesh.breaks, iterate.mesh.breaks[_knots(iterate.mesh)], moved)
+            if (attempt := solved(moved, replace(iterate.trajectory, breaks=breaks), warm)).outcome.succeeded:
+                break
+        else:
+            break
+        gain, iterate, times = abs(attempt.objective - iterate.objective), attempt, moved
+        # Beside a singular arc the objective is so flat that further steps would follow the mesh's error.
+        if walk.updates and (mesh.modes == Mode.SINGULAR).any() and gain < iterate.error * iterate.magnitude / 30:
+            break
     return iterate
 
 
-def _unblocked(old: Mesh, new: Mesh) -> Mesh:
-    """Without the inner breaks against which a knot has squeezed an interval."""
-    still = (new.knots == Knot.INNER) & (new.breaks == old.breaks)
-    squeezed = np.pad(new.widths < _SQUEEZED * old.widths, 1)
-    dropped = still & (squeezed[1:] | squeezed[:-1])
-    kept = np.flatnonzero(~dropped[:-1])
-    widest = np.where(squeezed[1:-1][kept] & dropped[kept + 1], kept + 1, kept)
-    return new.select(widest, new.breaks[~dropped], new.knots[~dropped])
+@dataclass(eq=False)
+class _Walk:
+    """What the steps so far have shown."""
+
+    radius: float  # of the horizon
+    last: tuple[Array, Array] | None = None  # the knots' times and forces
+    inverse: Array = field(default_factory=lambda: np.zeros(0))  # of the Hessian
+    updates: int = 0
+
+
+def _knots(mesh: Mesh) -> Array:
+    return (mesh.knots != Knot.INNER) & np.isfinite(mesh.breaks)
+
+
+def _moves(iterate: Iterate, times: Array) -> Array:
+    moves = iterate.mesh.breaks[_knots(iterate.mesh)] - times
+    return np.where(np.abs(moves) > _ROUNDING * iterate.mesh.span, moves, 0.0)
+
+
+def _step(walk: _Walk, iterate: Iterate, times: Array, rough: bool) -> Array | None:
+    """None when the knots are in place, as far as this mesh can tell."""
+    if not (moves := _moves(iterate, times)).any():
+        return None
+    springs = stiffness(iterate.scenario, iterate.transcription.unknowns.mesh, iterate.transcription.scales, times)
+    force, span, last = springs * moves, iterate.mesh.span, walk.last
+    if last is None:  # a step for learning the curvature, short enough for a constraint to undo
+        walk.inverse = np.diag(np.clip(_FIRST * span / np.abs(moves).max(), 1, SPRING) / springs)
+    elif np.abs(force).max() > _PUSHED * np.abs(last[1]).max():  # a constraint has put a knot in its place
+        walk.inverse, walk.updates = np.diag(1 / springs), 0
+    else:
+        walk.inverse = _updated(walk.inverse, taken := times - last[0], last[1] - force, first=not walk.updates)
+        walk.radius = min(walk.radius * (0.5 if force @ taken < 0 else 1.5), _RADIUS[True])
+        walk.updates += 1
+    step, walk.last = (moves != 0) * (walk.inverse @ force), (times, force)
+    enough = _ROUGHLY if rough else max(_STILL, (walk.updates > 1) * iterate.residuals.costate.max() / 3)
+    if np.abs(step).max() < enough * span / (1 if walk.updates else SPRING):
+        return None
+    return step * min(1.0, max(walk.radius * span, np.abs(moves).max()) / np.abs(step).max())
+
+
+def _updated(inverse: Array, step: Array, change: Array, first: bool) -> Array:
+    """The BFGS update of an inverse Hessian. Where the objective does not curve, longer steps."""
+    if (curvature := step @ change) <= 0:
+        return inverse * 10
+    inverse = inverse * curvature / (change @ inverse @ change) if first else inverse
+    factor = np.eye(len(step)) - np.outer(step, change) / curvature
+    return factor @ inverse @ factor.T + np.outer(step, step) / curvature
+
+
+def _in_range(scenario: Scenario, kinds: Array, times: Array, step: Array) -> Array:
+    """Free times stay within what their variables' bounds allow."""
+    limits, own = scenario.limits, np.flatnonzero(kinds == Knot.STEP)
+    ends = [
+        scenario.times(np.clip(v, -1e150, 1e150))[: len(own)] for v in (limits.variable_lower, limits.variable_upper)
+    ]
+    clipped = step.copy()
+    clipped[own] = np.clip(times[own] + step[own], np.fmin(*ends), np.fmax(*ends)) - times[own]
+    return np.where((np.abs(clipped) < np.abs(step)) & (clipped * step >= 0), clipped, step)
+
+
+def _in_order(times: Array, step: Array) -> Array:
+    """Knots may meet, but not pass each other."""
+    closing = np.maximum(step[:-1], 0) - np.minimum(step[1:], 0)
+    passing = step[:-1] - step[1:] > np.diff(times)
+    shares = np.pad(np.where(passing, np.diff(times) / np.maximum(closing, 1e-300), 1.0), 1, constant_values=1.0)
+    return np.maximum.accumulate(times + step * np.minimum(shares[:-1], shares[1:]))
+
+
+def _warped(breaks: Array, old: Array, new: Array) -> Array:
+    return np.where(np.isfinite(breaks), np.interp(breaks, old, new), breaks)

@@ -79,8 +79,8 @@ class Job:
         return Effort(barrier, tolerance, complementarity, iterations)
 
     def solve(self, mesh: Mesh, guess: Trajectory, effort: Effort) -> Iterate:
-        def once(mesh: Mesh, guess: Trajectory, effort: Effort, stride: float = 0.0) -> Iterate:
-            return self.solve_transcribed(transcribe(self.scenario, mesh, guess, stride), guess, effort)
+        def once(mesh: Mesh, guess: Trajectory, effort: Effort, stretch: bool = False) -> Iterate:
+            return self.solve_transcribed(transcribe(self.scenario, mesh, guess, stretch), guess, effort)
 
         delayed = self.scenario.model.delays is not None
         iterate = solve_with_delays(self.scenario, mesh, guess, effort, once) if delayed else once(mesh, guess, effort)

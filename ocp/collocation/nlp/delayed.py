@@ -6,19 +6,26 @@ points, that gives every part of the curve its due weight on any mesh, so the co
 
 from __future__ import annotations
 
+import casadi as ca
 import numpy as np
 from scipy import sparse
 
+from ocp.collocation.mesh import Mesh
 from ocp.collocation.nlp import radau
+from ocp.collocation.nlp.kernels import Kernel, ends_kernel
 from ocp.collocation.nlp.program import Triplets
+from ocp.collocation.nlp.scaling import DISCOUNT_SCALING_UNTIL
 from ocp.collocation.nlp.unknowns import Unknowns
+from ocp.model.compiled import Flow, Model, cached
 from ocp.model.delays import BEFORE, given, is_given
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
 from ocp.solution.earlier import Overlaps, overlaps, shifted
+from ocp.solution.trajectory import Scales
 
-_NEGLIGIBLE = 1e-14
+SPRING, _LEAST_INTERVALS = 30.0, 30
+_NEGLIGIBLE, _SLIVER, _PIECE_POINTS = 1e-14, 1e-4, 9
 _HISTORY_POINTS = 8  # at least, on each piece
 
 
@@ -38,19 +45,21 @@ class Delayed:
         self.columns, self.fits = self._curve()
         self.series = np.einsum("kdn,kn->kd", self.fits, start[self.columns])
         pieces = overlaps(self.mesh.breaks, self.lag, max(self.size + 1, _HISTORY_POINTS))
+        self.moves, shape = Triplets(), (len(self.mesh) * self.size, unknowns.size)
         self._project(pieces)
         self._move_jumps()
-        self.matrix = sparse.csr_array(self.entries.matrix(len(self.mesh) * self.size, unknowns.size))
+        self.still = sparse.csr_array(self.entries.matrix(*shape))
+        self.matrix = self.still + sparse.csr_array(self.moves.matrix(*shape))
 
-    def at(self, k: Array, s: Array) -> sparse.coo_array:
-        """The values at local coordinates of intervals, as a matrix on w."""
+    def at(self, k: Array, s: Array, still: bool = False) -> sparse.coo_array:
+        """The values at local coordinates of intervals, as a matrix on w; if `still`, for knots that stay."""
         values = polynomials.basis(s, self.size) * (np.arange(self.size) < self.mesh.degree[k, None])
         cells = np.repeat(np.arange(len(k)), self.size), self._rows(k).ravel()
-        found = sparse.csr_array((values.ravel(), cells), (len(k), self.matrix.shape[0])) @ self.matrix
-        return sparse.coo_array(found)
+        found = sparse.csr_array((values.ravel(), cells), (len(k), self.matrix.shape[0]))
+        return sparse.coo_array(found @ (self.still if still else self.matrix))
 
-    def in_tail(self, t: Array) -> sparse.coo_array:
-        """The same at times within an endless tail."""
+    def exactly(self, t: Array) -> sparse.coo_array:
+        """The shifted curve itself at these times, for knots that stay."""
         breaks, entries = self.mesh.breaks, Triplets()
         k, s = polynomials.locate(breaks, t - self.lag)
         k[t - self.lag < breaks[0]] = -1
@@ -73,9 +82,9 @@ class Delayed:
         nodes = np.minimum(unknowns.first_node[:-1, None] + np.arange(size), unknowns.first_node[1:, None])
         return unknowns.states[nodes, self.source], radau.tables().fit_nodes[:, :size, :size][degree]
 
-    def _add(self, k: Array, columns: Array, values: Array) -> None:
+    def _add(self, k: Array, columns: Array, values: Array, moves: bool = False) -> None:
         """`values` are [piece, degree, column]."""
-        self.entries.add(
+        (self.moves if moves else self.entries).add(
             self._rows(k)[:, :, None],
             columns[:, None],
             values * (np.arange(self.size) < self.mesh.degree[k, None])[..., None],
@@ -107,9 +116,9 @@ class Delayed:
         effects = np.nan_to_num(effects) * np.isfinite(self.mesh.widths[target])[:, None, None]
         for b, share in ((k, (1 - s) / 2), (k + 1, (1 + s) / 2)):
             weights = (effects @ share[:, :, None]) * unknowns.break_shares[b, None]
-            self._add(target, unknowns.break_knots[b], weights)
+            self._add(target, unknowns.break_knots[b], weights, moves=True)
             undone = -weights @ self.start[unknowns.break_knots[b], None]
-            self._add(target, np.full((len(b), 1), unknowns.one), undone)
+            self._add(target, np.full((len(b), 1), unknowns.one), undone, moves=True)
 
     def _move_jumps(self) -> None:
         """A jump of the source moves with its break. Where it falls on a break again, each side gets half."""
@@ -135,6 +144,31 @@ class Delayed:
             self._move(target, -np.ones_like(s), after[kept], -effects)
 
 
+@cached
+def hides_curvature(flow: Flow, slots: tuple[int, ...]) -> bool:
+    """Whether a control that enters linearly may owe its steadiness to a term that is nonlinear in delayed values."""
+    point = flow.symbols()
+    equations, own = flow.apply(point), [j for j in range(point.u.numel()) if j not in slots and not flow.fixed[j]]
+    terms = ca.vertcat(equations.rates, equations.running)
+    return any(ca.is_linear(terms, point.u[j]) for j in own) and not ca.is_linear(terms, point.u[list(slots)])
+
+
+def piece_quadrature(scenario: Scenario, mesh: Mesh, intervals: Array) -> tuple[Array, Array, Array, Array]:
+    """For those of these intervals within which a delayed value passes a break: Gauss points between such times, as
+    intervals, local coordinates and times; and each one's weights [point, collocation point] in the interval's means."""
+    edges, size = mesh.breaks[np.isfinite(mesh.breaks)], int(mesh.degree.max())
+    cuts = np.union1d(edges, np.minimum(edges[:, None] + scenario.lags, edges[-1]))
+    k = np.searchsorted(edges, cuts[:-1], "right") - 1
+    shares = np.diff(cuts) / mesh.widths[k]
+    chosen = np.isin(k, intervals) & (shares > _SLIVER) & (shares < 1 - _SLIVER)
+    nodes, weights = polynomials.gauss(min(size + 1, _PIECE_POINTS))
+    t = (cuts[:-1][chosen, None] + np.diff(cuts)[chosen, None] * (nodes + 1) / 2).ravel()
+    k, weights = np.repeat(k[chosen], len(nodes)), np.outer(shares[chosen], weights).ravel()
+    s = 2 * (t - edges[k]) / mesh.widths[k] - 1
+    fits = radau.tables().fit_points[:, :size, :size][mesh.degree[k]]
+    return k, s, t, weights[:, None] * np.einsum("pd,pdi->pi", polynomials.basis(s, size), fits)
+
+
 def tail_quadrature(scenario: Scenario, breaks: Array, points: int) -> tuple[Array, Array]:
     """Times in an endless tail for as long as it remembers what came before, and their discounted weights. The last
     stands for a tail that remembers nothing, and takes as much weight from its own point."""
@@ -143,3 +177,15 @@ def tail_quadrature(scenario: Scenario, breaks: Array, points: int) -> tuple[Arr
     t = (cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2).ravel()
     shares = np.outer(np.diff(cuts), weights).ravel() * scenario.discount * np.exp(-scenario.discount * (t - start))
     return np.append(t, start + 2 * longest), np.append(shares, -shares.sum())
+
+
+def stiffness(scenario: Scenario, mesh: Mesh, scales: Scales, times: Array) -> Array:
+    """Of the springs that hold knots at these times. They outweigh the curvature that a first-order map gets wrong."""
+    weights = np.exp(-np.minimum(scenario.discount * (times - mesh.breaks[0]), DISCOUNT_SCALING_UNTIL))
+    return SPRING * scales.objective * weights * max(len(mesh), _LEAST_INTERVALS) / mesh.span**2
+
+
+@cached
+def spring_kernel(model: Model) -> Kernel:
+    move = ca.SX.sym("move")
+    return Kernel(move, ends_kernel(model).p, move**2 / 2)

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ocp.collocation.mesh import Knot, Mesh, Mode, Status
 from ocp.collocation.nlp import radau
-from ocp.collocation.nlp.delayed import Delayed, tail_quadrature
+from ocp.collocation.nlp.delayed import (
+    Delayed,
+    hides_curvature,
+    piece_quadrature,
+    spring_kernel,
+    stiffness,
+    tail_quadrature,
+)
 from ocp.collocation.nlp.kernels import Kernel, constraint_kernel, ends_kernel, flow_kernel, jump_kernel
 from ocp.collocation.nlp.program import Batch, Builder, Program, Triplets
 from ocp.collocation.nlp.scaling import suited
@@ -47,15 +55,15 @@ class Transcription:
     bounds: tuple[Array, Array]
 
 
-def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory, stride: float = 0.0) -> Transcription:
-    return _Transcriber(scenario, mesh, guess, stride).result()
+def transcribe(scenario: Scenario, mesh: Mesh, guess: Trajectory, stretch: bool = False) -> Transcription:
+    return _Transcriber(scenario, mesh, guess, stretch).result()
 
 
 class _Transcriber:
-    def __init__(self, scenario: Scenario, mesh: Mesh, guess: Trajectory, stride: float) -> None:
+    def __init__(self, scenario: Scenario, mesh: Mesh, guess: Trajectory, stretch: bool) -> None:
         model = scenario.model
         self.scenario, self.mesh, self.scales = scenario, mesh, suited(guess.scales, scenario)
-        self.unknowns = unknowns = Unknowns(scenario, mesh, stride)
+        self.unknowns = unknowns = Unknowns(scenario, mesh, stretch)
         lower, upper = self.bounds = unknowns.bounds(scenario)
         start = np.clip(unknowns.start(scenario, guess), lower, upper)
         self.builder = Builder(start, unknowns.scale(self.scales), lower < upper, scenario.p)
@@ -86,10 +94,11 @@ class _Transcriber:
         builder.scatter.add(np.append(0, integrals), self.earnings[flowing], unknowns.weights[flowing, None])
         ends, ties, tied = self.ends()
         self.order_knots()
-        self.tie_echoes()
         self.leave_bounds()
 
         scales = replace(self.scales, objective=float(self.earning_sizes[0]) or 1.0)
+        if self.delayed:
+            self.hold_knots(scales)
         # Each of many controls has only its share of the objective, and the barrier would keep it off its bounds.
         shares = max((len(scales.controls) / _FEW_CONTROLS) ** 2, 1.0)
         program = Program(
@@ -102,7 +111,8 @@ class _Transcriber:
             unknowns, program, scales, builder.contradicted, *rows, tied, self.earnings, builder.start, self.bounds
         )
 
-    def apply(self, kernel: Kernel, group: Group, k: Array, s: Array, in_tail: Array | None = None) -> Batch:
+    def apply(self, kernel: Kernel, group: Group, k: Array, s: Array, maps: list[Any] | None = None) -> Batch:
+        """`maps` take w to the delayed values, in place of the usual ones."""
         variables = group.variables[np.searchsorted(group.intervals, k)]
         data, breaks = np.zeros((len(k), 0)), self.mesh.breaks
         if kernel.lookups is not None:
@@ -112,8 +122,7 @@ class _Transcriber:
         if (delays := self.scenario.model.delays) is not None:
             columns, held = 2 + self.nx + delays.slots, self.unknowns.first_value[k][:, delays.slots]
             offset[:, columns] -= self.builder.start[held]  # the fixed unknowns that stand in their slots
-            for column, delayed in zip(columns, self.delayed):
-                matrix = delayed.at(k, s) if in_tail is None else delayed.in_tail(in_tail)
+            for column, matrix in zip(columns, maps or [delayed.at(k, s) for delayed in self.delayed]):
                 gather.add(matrix.row * offset.shape[1] + column, matrix.col, matrix.data)
         scales = np.tile(np.concatenate([[0, 0], self.scales.states, self.scales.controls]), (len(k), 1))
         z_scale = np.hstack([scales, self.scales.variables[variables], np.zeros(data.shape)])
@@ -131,6 +140,8 @@ class _Transcriber:
 
         if self.delayed and np.isinf(self.mesh.breaks[group.intervals[-1] + 1]):
             self.remember(flow, group)
+        if self.delayed and hides_curvature(flow, tuple(self.scenario.model.delays.slots.tolist())):
+            self.resolve(flow, group)
 
         count = len(flow.constraints)
         if count == 0:
@@ -164,8 +175,24 @@ class _Transcriber:
         mean would hide the curvature that keeps the path steady up to the tail."""
         t, weights = tail_quadrature(self.scenario, self.mesh.breaks, int(self.mesh.degree.max()) + 1)
         tail = np.full(len(t), len(self.mesh) - 1)
-        batch = self.apply(flow_kernel(self.scenario.model, flow), group, tail, np.ones(len(t)), t)
+        batch = self.apply(
+            flow_kernel(self.scenario.model, flow), group, tail, np.ones(len(t)), [d.exactly(t) for d in self.delayed]
+        )
         self.builder.scatter.add(np.append(self.defects[-1], 0), batch.outputs[:, : self.nx + 1], weights[:, None])
+
+    def resolve(self, flow: Flow, group: Group) -> None:
+        """Add what the equations lose by the delayed values' projection. Without it, a control could chatter at no
+        cost wherever the mesh is finer than one lag later."""
+        k, s, t, weights = piece_quadrature(self.scenario, self.mesh, group.intervals)
+        if not len(k):
+            return
+        kernel, first = flow_kernel(self.scenario.model, flow), self.unknowns.first_node
+        defects = self.defects[np.minimum(first[k, None] + np.arange(weights.shape[1]), first[k + 1, None] - 1)]
+        exact, projected = [d.exactly(t) for d in self.delayed], [d.at(k, s, still=True) for d in self.delayed]
+        for maps, sign in ((exact, 1.0), (projected, -1.0)):
+            outputs = self.apply(kernel, group, k, s, maps).outputs
+            self.builder.scatter.add(defects, outputs[:, None, : self.nx], sign * weights[:, :, None])
+            self.builder.scatter.add(0, outputs[:, self.nx], sign * weights.sum(axis=1))
 
     def curving(self, flow: Flow, k: Array) -> Array:
         """[interval, constraint]: whether a control that acts on it is more than a straight line."""
@@ -255,13 +282,22 @@ class _Transcriber:
         share = (self.unknowns.least_shares * np.diff(times) / np.ptp(times))[chosen]
         self.builder.linear.add(rows[:, None], knots[[-1, 0]], np.outer(share, [1.0, -1.0]))
 
-    def tie_echoes(self) -> None:
-        """Each echo moves as far as its knot."""
+    def hold_knots(self, scales: Scales) -> None:
+        """With delays, a spring holds each free knot, and each echo moves as far as its knot."""
         (echo, source), builder = self.unknowns.break_knots[self.unknowns.echoes, 0], self.builder
         rows = builder.rows(builder.scale[echo])
         builder.linear.add(rows, echo)
         builder.linear.add(rows, source, -1.0)
         builder.linear.add(rows, self.unknowns.one, builder.start[source] - builder.start[echo])
+        knots = np.setdiff1d(self.unknowns.knots[builder.free[self.unknowns.knots]], echo)
+        if len(knots):
+            gather, times = Triplets(), builder.start[knots]
+            gather.add(np.arange(len(knots)), knots)
+            batch = builder.batch(
+                spring_kernel(self.scenario.model), gather, -times[:, None], builder.scale[knots, None]
+            )
+            springs = stiffness(self.scenario, self.mesh, scales, times)
+            builder.scatter.add(0, batch.outputs[:, 0], -self.scenario.model.sense * springs)
 
     def leave_bounds(self) -> None:
         """A continuous control starts a free arc from the value that it had on its bound."""

@@ -31,8 +31,8 @@ class Unknowns:
     """Positions in the vector w: the states at the nodes, the controls' values, the variables, the integrals, and
     the times of the knots; with delays, a constant 1 too. Node 0 is the horizon's start, and point i is node i + 1."""
 
-    def __init__(self, scenario: Scenario, mesh: Mesh, stride: float = 0.0) -> None:
-        """With delays, a `stride` lets free times move so far, and stretch their whole phases."""
+    def __init__(self, scenario: Scenario, mesh: Mesh, stretch: bool = False) -> None:
+        """With delays, free times `stretch` their whole phases only if asked."""
         model, self.mesh, self.walls = scenario.model, mesh, wall_count(scenario.model)
         self.groups = group_intervals(model, mesh.step)
         self.jump = is_jump(model)[mesh.step]
@@ -53,9 +53,9 @@ class Unknowns:
         self.value_position = position
 
         # The two breaks of an impulse share one knot.
-        self.stride, self.echoes = stride, np.zeros((2, 0), dtype=int)
+        self.stretch, self.echoes = stretch, np.zeros((2, 0), dtype=int)
         self.kinds = np.where(self._anchors(scenario), Knot.CORNER, mesh.knots)
-        if model.delays is not None and not stride and (moving := self._moving(scenario)).any():
+        if model.delays is not None and not stretch and (moving := self._moving(scenario)).any():
             # Knots move only the intervals beside them, and take their first echoes along.
             self.kinds, self.echoes = (
                 np.where(mesh.knots == Knot.INNER, Knot.CORNER, mesh.knots),
@@ -134,7 +134,7 @@ class Unknowns:
         )
         moving[echo] = True
         room = np.array([widths[:-1], widths[1:]]) * _ROOM / (1 + np.array([np.roll(moving, 1), np.roll(moving, -1)]))
-        room = np.full(room.shape, self.stride) if self.stride else np.minimum(room, mesh.span / 10)
+        room = np.full(room.shape, mesh.span / 2) if self.stretch else np.minimum(room, mesh.span / 10)
         knots, own = self.break_knots[:, 0], np.flatnonzero(moving)
         lower[knots[own]], upper[knots[own]] = mesh.breaks[own] - room[0, own], mesh.breaks[own] + room[1, own]
 
