@@ -42,4 +42,8 @@ CATALOGUE = {
         "age-structured": f"{__name__}.age_structure:problem",
         "marine-reserve": f"{__name__}.coast:marine_reserve",
     },
+    "Delays, algebraic states and discrete time": {
+        name: f"{__name__}.extensions:{name.replace('-', '_')}"
+        for name in ("delayed-fishery", "delayed-recruitment", "market", "escapement")
+    },
 }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from ocp.analysis.latex import in_ascii
@@ -31,10 +31,11 @@ class Line:
 class Conditions:
     """SymPy expressions in current value. Their symbols are named as in the problem, with `lambda_x` for the costate of
     x, `mu_1`, … for the multipliers of path constraints and `nu_1`, … for those of end constraints. Where
-    the problem has such names of its own, the multipliers are `eta_1`, … and `zeta_1`, …."""
+    the problem has such names of its own, the multipliers are `eta_1`, … and `zeta_1`, …. A value at another
+    time is a symbol such as `x(t - tau)`."""
 
     hamiltonian: Expr
-    adjoint: Mapping[str, Expr]  # by state: its costate's derivative in time
+    adjoint: Mapping[str, Expr]  # by state: its costate's derivative in time; in discrete time, the costate itself
     optimal: Mapping[str, Expr]  # by control in which H is curved: the root of H_u = 0, where it has a closed form
     switching: Mapping[str, Expr]  # by control in which H is linear
     singular: Mapping[str, Expr]  # by such a control: its value on a singular arc
@@ -42,6 +43,8 @@ class Conditions:
     parameters: Mapping[str, float]
     statement: tuple[Line, ...]
     lines: tuple[Line, ...]
+    _shifts: Mapping[str, tuple[str, Expr]] = field(default_factory=dict)  # by name: the quantity, and how much later
+    _histories: Mapping[str, Expr] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -65,8 +68,17 @@ class Conditions:
         import sympy as sp
 
         values = {"t": t, **solution.parameters, **solution.variables}
-        values |= {name: curve(t) for name, curve in {**solution.states, **solution.controls}.items()}
-        values |= {f"lambda_{name}": curve(t) for name, curve in solution.costates.items()}
+        curves = {**solution.outputs, **solution.states, **solution.controls}
+        curves |= {f"lambda_{name}": curve for name, curve in solution.costates.items()}
+        values = {name: curve(t) for name, curve in curves.items()} | values
+        for name in self._shifts.keys() & {symbol.name for symbol in expression.free_symbols}:
+            source, later = self._shifts[name]
+            then = t + self.evaluate(later, solution, t)
+            if source in curves:
+                values[name] = curves[source](np.clip(then, solution.start, solution.end))
+            if source in self._histories:
+                before = self._histories[source].subs(sp.Symbol("t", real=True), sp.Symbol("t", real=True) + later)
+                values[name] = np.where(then < solution.start, self.evaluate(before, solution, t), values[name])
         symbols = sorted(expression.free_symbols, key=str)
         for name in {symbol.name for symbol in symbols} - values.keys():
             raise ModelError(unknown_name("quantity in the solution", name, values))

@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 
 from ocp.analysis.conditions import Conditions, Line
+from ocp.analysis.shifts import Shifts
 from ocp.analysis.symbolic import as_latex, as_text, converter, latex_text, symbol, tidy
 from ocp.errors import ModelError, unknown_name
 from ocp.model.scenario import Scenario
@@ -36,6 +37,10 @@ def _marked(value: Any, text: str, latex: str) -> Written:
     return as_text(value) + text, f"{{{as_latex(value)}}}{latex}"
 
 
+def _partial(z: Any) -> Written:
+    return f"dH/d{z.name}", rf"\partial H / \partial {as_latex(z)}"
+
+
 def _multipliers(letter: str, count: int, statement: Statement) -> list[Any]:
     """Numbered symbols, under another letter if the problem has names that would print like them."""
     names = [*statement.states, *statement.controls, *statement.parameters, *statement.variables]
@@ -56,9 +61,11 @@ class _Derivation:
     def __init__(self, statement: Statement, scenario: Scenario, phase: Stretch) -> None:
         assert statement.objective is not None
         self.statement, self.scenario, self.objective = statement, scenario, statement.objective
-        self.convert = convert = converter(
-            {table.value.element_hash(): (name, table.argument) for name, table in statement.tables.items()}
-        )
+        tables = {table.value.element_hash(): (name, table.argument) for name, table in statement.tables.items()}
+        self.shifts, self.discrete, lag = Shifts(), bool(statement.discrete), converter(tables)
+        earlier = {q.symbol.element_hash(): self.shifts.at(q.source, -lag(q.lag)) for q in statement.delayed}
+        self.convert = convert = converter(tables, earlier)
+        self.algebraics = [symbol(name) for name in statement.algebraics]
         self.sense, self.discount, self.t = self.objective.sense, convert(self.objective.discount), symbol("t")
         fixed = {symbol(name): convert(value) for name, value in phase.fixed.items()}
         rates = statement.rates | phase.rates
@@ -79,16 +86,34 @@ class _Derivation:
         self.start = 0 if statement.horizon is None else convert(statement.horizon[0])
         self.end = symbol("T") if statement.horizon is None else convert(statement.horizon[1])
 
-        self.H = self.running + sum(self.costates[x] * rate for x, rate in self.rates.items())
+        self.H = self.running + sum(self.worth_of_change(x, rate) for x, rate in self.rates.items())
         for integral in statement.integrals:
             price = sp.diff(self.ends, symbol(integral.symbol.name()))
             self.H += sp.exp(self.discount * (self.t - self.end)) * price * convert(integral.integrand)
         self.H -= self.sense * sum(mu * excess for mu, (excess, _) in zip(self.path_multipliers, self.path))
-        self.adjoint = {x: self.discount * price - tidy(sp.diff(self.H, x)) for x, price in self.costates.items()}
+        self.adjoint = {
+            x: self.slope(x) if self.discrete else self.discount * price - self.slope(x)
+            for x, price in self.costates.items()
+        }
         self.lines: list[Line] = []
         self.rules: dict[str, dict[str, Any]] = {
             key: {} for key in ("optimal", "switching", "singular", "legendre_clebsch")
         }
+
+    def worth_of_change(self, x: Any, rate: Any) -> Any:
+        if self.discrete:
+            return sp.exp(-self.discount) * self.shifts.at(self.costates[x].name, 1) * (x + rate)
+        return self.costates[x] * rate
+
+    def slope(self, z: Any) -> Any:
+        """Of H in a state or a control, with what it does one lag later, for as long as that is within the horizon."""
+        moving = [*self.rates, *self.costates.values(), *self.controls, *self.algebraics, *self.path_multipliers]
+        slope = tidy(sp.diff(self.H, z))
+        for lag in (self.convert(q.lag) for q in self.statement.delayed if q.source == z.name):
+            later = self.shifts.advanced(tidy(sp.diff(self.H, self.shifts.at(z.name, -lag))), lag, moving)
+            within = 1 if self.scenario.endless else sp.Heaviside(self.end - lag - self.t, 0)
+            slope += within * sp.exp(-self.discount * lag) * later
+        return slope
 
     def discounting(self, t: Any) -> Any:
         return sp.exp(-self.discount * (t if self.objective.base is None else t - self.convert(self.objective.base)))
@@ -97,24 +122,29 @@ class _Derivation:
         """Bounds on states, but for the zero that a stock keeps by itself, and bounds on controls that move with
         them."""
         found = []
-        for name, unknown in (self.statement.states | self.statement.controls).items():
+        for name, unknown in (self.statement.states | self.statement.controls | self.statement.algebraics).items():
             for side, bound in ((-1, unknown.lower), (1, unknown.upper)):
                 value, z = None if bound is None else self.convert(bound), symbol(name)
                 if value is not None and value.is_finite is not False:
                     needed = (
                         self.rates[z].subs(z, value) != 0
                         if z in self.rates
-                        else bool(value.free_symbols & self.rates.keys())
+                        else z in self.algebraics or bool(value.free_symbols & self.rates.keys())
                     )
                     found += [(side * (z - value), False)] * needed
         return found
 
     def result(self) -> Conditions:
-        add = self.lines.append
+        add, advanced = self.lines.append, ", with advanced terms" * bool(self.statement.delayed)
+        advanced += " (each by the equations of the phase that it reaches)" * bool(advanced and self.statement.timeline)
         add(_relation("Hamiltonian" + ", in current value" * (self.discount != 0), ("H", "H"), "=", self.H))
         for i, (x, slope) in enumerate(self.adjoint.items()):
-            add(_relation("" if i else "Adjoint equations", _marked(self.costates[x], "'", "'"), "=", slope))
+            left = self.costates[x] if self.discrete else _marked(self.costates[x], "'", "'")
+            add(_relation("" if i else "Adjoint equations" + advanced, left, "=", slope))
         self.transversality()
+        self.dates()
+        for i, z in enumerate(self.algebraics):
+            add(_relation("" if i else "Algebraic states", _partial(z), "=", self.slope(z), "=", 0))
         for i, (excess, equality) in enumerate(self.path):
             mu = self.path_multipliers[i]
             parts = (
@@ -125,8 +155,9 @@ class _Derivation:
             add(_relation("" if i else "Path constraints (a costate may jump where a state meets one)", *parts))
         self.impulses()
         for u in self.controls:
-            slope = tidy(sp.diff(self.H, u))
-            (self.curved if u in slope.free_symbols else self.linear)(u, slope)
+            # Through an algebraic state that it moves, a control may bend H although it looks linear.
+            bends = self.algebraics and any(equality and excess.has(u) for excess, equality in self.path)
+            (self.curved if (slope := self.slope(u)).has(u) or bends else self.linear)(u, slope)
         adjoint = {x.name: slope for x, slope in self.adjoint.items()}
         return Conditions(
             self.H,
@@ -135,7 +166,22 @@ class _Derivation:
             parameters=self.scenario.parameters,
             statement=self.stated(),
             lines=tuple(self.lines),
+            _shifts=self.shifts.known,
+            _histories={q.source: self.history(q.source) for q in self.statement.delayed},
         )
+
+    def history(self, name: str) -> Any:
+        given = self.statement.histories.get(name)
+        return self.convert(self.statement.states[name].initial if given is None else given)
+
+    def dates(self) -> None:
+        for q in self.statement.dated:
+            time, value = self.convert(q.time), self.convert(q.expression)
+            price = sp.exp(self.discount * (time - self.end)) * sp.diff(self.ends, self.convert(q.symbol))
+            words = f"At t = {as_text(time)}, where a value counts, each costate before exceeds that after by"
+            for x in (x for x in self.rates if value.has(x)):
+                self.lines.append(_relation(words, tidy(price * sp.diff(value, x)), "for", self.costates[x]))
+                words = ""
 
     def transversality(self) -> None:
         model, words = self.scenario.model, "Transversality"
@@ -199,7 +245,7 @@ class _Derivation:
                 self.lines.append(
                     _relation("", tidy(sp.diff(value, symbol(name))), "=", 0, f"unless {name} is at a bound")
                 )
-        if self.scenario.model.free_times.any():
+        if self.scenario.model.free_times.any() and not self.statement.delayed:
             slope = tidy(sp.diff(value, self.t) - self.discount * self.convert(pulses[0].payoff))
             self.lines.append(
                 _relation("", ("H(after) - H(before)", "H^{+} - H^{-}"), "=", slope, "where its time is free")
@@ -215,7 +261,7 @@ class _Derivation:
         self.lines.append(
             _relation(
                 f"Control {u.name}: between its bounds",
-                (f"dH/d{u.name}", rf"\partial H / \partial {as_latex(u)}"),
+                _partial(u),
                 "=",
                 slope,
                 "=",
@@ -241,6 +287,9 @@ class _Derivation:
         for bound, sign in zip(self.limits(u), ("<", ">")[:: self.sense]):
             if bound is not None:
                 add(_relation("", _marked(u, "*", "^{*}"), "=", bound, "where", sigma, sign, 0))
+        if self.discrete or self.statement.delayed or self.algebraics:
+            add(_relation("", sigma, "=", 0, "where it is between its bounds"))
+            return
         derivative, vanishing = switching, []
         for _ in range(2):
             vanishing += [derivative, odd := self.along(derivative)]
@@ -309,6 +358,11 @@ class _Derivation:
                 f"integral from {start[0]} to {end[0]} of {integrand[0]}",
                 rf"\int_{{{start[1]}}}^{{{end[1]}}} \left[{integrand[1]}\right] dt",
             )
+            if not self.discrete
+            else (
+                f"sum over {start[0]} <= t < {end[0]} of {integrand[0]}",
+                rf"\sum_{{{start[1]} \le t < {end[1]}}} \left[{integrand[1]}\right]",
+            )
         ] * (self.running != 0)
         if not self.objective.terminal.is_zero():
             parts.append(
@@ -333,8 +387,11 @@ class _Derivation:
                 if value is not None
                 for part in ("with", symbol(f"{label}({x.name})"), "=", convert(value))
             ]
-            lines.append(_relation("", _marked(x, "'", "'"), "=", rate, *ends))
-        for name, unknown in (statement.states | statement.controls).items():
+            left, right = (self.shifts.at(x.name, 1), x + rate) if self.discrete else (_marked(x, "'", "'"), rate)
+            lines.append(_relation("", left, "=", right, *ends))
+        for name in dict.fromkeys(q.source for q in statement.delayed):
+            lines.append(_relation("", symbol(name), "=", self.history(name), "before the start"))
+        for name, unknown in (statement.states | statement.controls | statement.algebraics).items():
             low, high = ([] if bound is None else [convert(bound)] for bound in (unknown.lower, unknown.upper))
             if low or high:
                 lines.append(_relation("", *low, *["<="] * len(low), symbol(name), *["<="] * len(high), *high))

@@ -16,6 +16,7 @@ from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.steady import optimal_steady_states
 from ocp.model import checks
 from ocp.model.problem import Problem
+from ocp.model.scenario import refuse_kinds, require_discounting
 from ocp.model.system import Values, named, stock_range, system_of
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
@@ -152,6 +153,10 @@ def skiba_points(
     starts where the problem says. A threshold across which the control is continuous is not a Skiba point.
     """
     scenario = solvable(problem, parameters)
+    refuse_kinds(
+        scenario, "analysis.skiba_points", "ocp.scan over a parameter for the start shows where the policy jumps."
+    )
+    require_discounting(scenario, "analysis.skiba_points")
     note_doubts(problem, parameters)
     first, last = _ends(problem, parameters, between)
     segment, found = Segment(problem, scenario.parameters, first, last), SkibaPoints()

@@ -60,9 +60,12 @@ def symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
-def converter(tables: Mapping[int, tuple[str, ca.SX]]) -> Callable[[ca.SX], Any]:
-    """`tables` names the expressions, by `element_hash`, that are to be shown as functions of their arguments."""
-    done: dict[int, Any] = {}
+def converter(
+    tables: Mapping[int, tuple[str, ca.SX]], known: Mapping[int, Any] | None = None
+) -> Callable[[ca.SX], Any]:
+    """`tables` names the expressions, by `element_hash`, that are to be shown as functions of their arguments.
+    Those that are `known` have their forms already."""
+    done: dict[int, Any] = dict(known or {})
 
     def convert(node: ca.SX) -> Any:
         key = node.element_hash()
@@ -115,9 +118,14 @@ def latex_text(text: str) -> str:
 class _Printer(LatexPrinter):
     def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
         name = expr.name
+        if shifted := re.fullmatch(r"(.+?)\((t [-+] [\w ./*+-]+)\)", name):
+            time = re.sub(r"[^\W\d]\w*", lambda word: self._print_Symbol(symbol(word[0])), shifted[2].replace("*", " "))
+            return f"{self._print_Symbol(symbol(shifted[1]))}({time})"
         for prefix in ("lambda_", "mu_", "nu_"):
             if name.startswith(prefix):
                 return rf"\{prefix}{{{self._print_Symbol(symbol(name.removeprefix(prefix)))}}}"
+        if entry := re.fullmatch(r"(.+)\[(\d+)\]", name):
+            return f"{{{self._print_Symbol(symbol(entry[1]))}}}_{{{entry[2]}}}"
         if end := re.fullmatch(r"(initial|final)\((.+)\)", name):
             return self._print_Symbol(symbol(end[2])) + ("(t_0)" if end[1] == "initial" else "(T)")
         if not re.fullmatch(f"{_LETTER}+(_{_LETTER}+)*", name):

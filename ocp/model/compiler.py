@@ -57,6 +57,12 @@ def statement_of(problem: Problem) -> Statement:
     return problem._statement
 
 
+def zero_lag_parameters(statement: Statement, parameters: Mapping[str, float]) -> set[str]:
+    """Those on which a lag depends that is zero."""
+    lags = [q.lag for q, zero in zip(statement.delayed, _undelayed(statement, parameters)) if zero]
+    return {symbol.name() for lag in lags for symbol in ca.symvar(lag)}
+
+
 def _undelayed(statement: Statement, parameters: Mapping[str, float]) -> tuple[bool, ...]:
     """For each delayed value, whether its lag is zero."""
     if not statement.delayed:

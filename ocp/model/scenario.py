@@ -37,6 +37,11 @@ class Scenario:
         """The discount factor, at a time or an array of them."""
         return np.exp(np.maximum(-self.discount * (t - self.limits.base[0]), -DEEPEST))
 
+    @property
+    def lifetime(self) -> float:
+        """1/δ; without discounting, a unit of time for want of any other."""
+        return 1 / self.discount if self.discount > 0 else 1.0
+
     @cached_property
     def lags(self) -> Array:
         """For each delayed value."""

@@ -76,7 +76,7 @@ def _typical(scenario: Scenario, given: Mapping[str, float] | None, horizon: flo
     variables, is_time = spread_times(scenario, variables, np.isnan(guessed), horizon, stretch)
     times = np.maximum.accumulate(scenario.times(variables))
     if np.isinf(times[-1]):
-        times[-1] = max(horizon or 0.0, times[-2] + 1 / scenario.discount)
+        times[-1] = max(horizon or 0.0, times[-2] + scenario.lifetime)
     span = times[-1] - times[0]
     variable_sizes = np.where(is_time, np.maximum(np.abs(variables), span / len(model.steps)), variable_sizes)
 
@@ -129,10 +129,10 @@ def has_open_end(scenario: Scenario) -> bool:
 
 def _first_cut(scenario: Scenario, start: float) -> float:
     """Where to begin an infinite horizon's tail at first: past the last of the data, if they come to an end."""
-    last = start + LONGEST / scenario.discount
+    last = start + LONGEST * scenario.lifetime
     corners = find_corners(scenario, start, last).times
     ended = len(corners) and corners[-1] < (start + last) / 2
-    return float((corners[-1] if ended else start) + 2 / scenario.discount)
+    return float((corners[-1] if ended else start) + 2 * scenario.lifetime)
 
 
 def random_variables(scenario: Scenario, usual: Typical, random: np.random.Generator) -> Array:
@@ -173,7 +173,7 @@ def spread_times(
     targets = times.copy()
     last_known = times[:-1][anchored[:-1]].max(initial=times[0])
     if np.isinf(times[-1]):
-        targets[-1] = max(horizon or 0.0, last_known + 1 / scenario.discount)
+        targets[-1] = max(horizon or 0.0, last_known + scenario.lifetime)
     elif not anchored[-1]:
         length = times[-1] - last_known if times[-1] > last_known else max(last_known - times[0], 1.0)
         targets[-1] = last_known + stretch * length

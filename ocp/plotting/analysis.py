@@ -15,7 +15,7 @@ from ocp.analysis.bifurcations import Diagram, bifurcations
 from ocp.analysis.reference import reference_points
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
-from ocp.model.system import Values, system_of
+from ocp.model.system import Values, flow_of, system_of
 from ocp.plotting import style
 from ocp.plotting.paths import polyline, shown_until
 from ocp.runtime.arrays import Array, call_rows
@@ -148,7 +148,8 @@ def shadow_price(
     Harvesting pays where the net revenue is the higher. With several stocks, that revenue is net of what the control
     does to the others.
     """
-    system = system_of(problem, {name: value for name, value in solution.parameters.items() if name in problem})
+    shared = {name: value for name, value in solution.parameters.items() if name in problem}
+    system = flow_of(problem, shared, "A plot of the marginal revenue")
     state, control = state or system.states[0], control or next(iter(solution.controls), "")
     for name, kind, known in ((state, "state", system.states), (control, "control", solution.controls)):
         if name not in known:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ocp.analysis.equilibria import Equilibrium, equilibria, typical_pace
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
-from ocp.model.system import Region, System, Values, system_of
+from ocp.model.system import Region, System, Values, flow_of
 from ocp.plotting import style
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.runtime.calls import public
@@ -36,7 +36,7 @@ def solution_curves(
     time_limit: float | None = None,
 ) -> Figure:
     """One state against time from several starts, on its slope field, with the equilibria."""
-    system = system_of(problem, parameters)
+    system = flow_of(problem, parameters, "A phase portrait")
     if len(system.states) != 1:
         raise ModelError("A slope field is for one state. For more, use phase_portrait.")
     u, found = system.controls(controls), equilibria(problem, controls, parameters)
@@ -97,7 +97,7 @@ def phase_portrait(
 
     With more states, the flow is that of the slice through a stable equilibrium, and orbits are projected.
     """
-    system = system_of(problem, parameters)
+    system = flow_of(problem, parameters, "A phase portrait")
     names = axes or system.states[:2]
     if len(names) != 2:
         raise ModelError("A phase portrait needs two states. For one, use solution_curves.")

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
+from ocp.model.compiled import chosen_controls
 from ocp.model.problem import Problem
-from ocp.model.scenario import Scenario
+from ocp.model.scenario import Scenario, refuse_kinds
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, public
@@ -78,6 +79,7 @@ def calendar(
     optimised. The result is a local optimum; the relaxed one bounds how much better any calendar could be.
     """
     scenario = solvable(problem, parameters)
+    refuse_kinds(scenario, "ocp.calendar", "ocp.solve takes phases that fix the control.", delays=False)
     model = scenario.model
     arguments.whole("seasons", seasons, 1, _MOST_SEASONS)
     if not arguments.number(shortest, "shortest") >= 0 or (seasons is None and not shortest):
@@ -120,12 +122,12 @@ def calendar(
 
 def _switched_control(scenario: Scenario, control: str | None) -> tuple[str, float, float]:
     """The name of the control that opens and closes, and its bounds."""
-    model, limits = scenario.model, scenario.limits
+    model, limits, controls = scenario.model, scenario.limits, chosen_controls(scenario.model)
     if len(model.steps) > 1 or scenario.endless:
         raise ModelError("A calendar needs a finite horizon, and a problem with no phases or impulses of its own.")
-    name = control or (model.controls[0] if len(model.controls) == 1 else None)
-    if name is None or name not in model.controls:
-        raise ModelError(unknown_name("control for the calendar", name, model.controls))
+    name = control or (controls[0] if len(controls) == 1 else None)
+    if name is None or name not in controls:
+        raise ModelError(unknown_name("control for the calendar", name, controls))
     low, high = (bound[model.controls.index(name)] for bound in (limits.control_lower, limits.control_upper))
     if not (np.isfinite(high - low) and high > low):
         raise ModelError(f"The control {name!r} needs two different, finite bounds to stand for closed and open.")

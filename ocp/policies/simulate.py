@@ -22,8 +22,9 @@ from ocp.model.compiled import chosen_controls, dated_variables
 from ocp.model.doubts import doubts
 from ocp.model.periods import check_periods
 from ocp.model.problem import Problem
-from ocp.model.scenario import Scenario, bind, check_timeline, refuse_kinds
+from ocp.model.scenario import Scenario, bind, check_timeline, refuse_kinds, truncated
 from ocp.model.statement import Expression
+from ocp.model.typical import own_time, typical
 from ocp.model.vectors import Vectors, grouped
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call
@@ -50,6 +51,7 @@ Found: TypeAlias = Solution | Simulation | FeedbackRule | OnOff
 Policy: TypeAlias = "Found | Table | DataFrame | str | PathLike[str] | Rule | Mapping[str, Rule] | None"
 
 _FORGOTTEN = 30.0  # δt after which the rest of an infinite horizon counts as constant
+_SETTLING = 100.0  # without discounting: the same, in the equations' own times
 
 
 @public
@@ -114,7 +116,8 @@ def prepared(
     plan = _plan(problem, scenario, policy, _factors(scenario, scale), steps)
     v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
     start = _initial(scenario, plan.initial, _numbers(initial, scenario.model.states, "state", scenario.model.vectors))
-    return scenario, plan.controller(v), v, _times(scenario, v, plan.span), start
+    settled = float(policy._trajectory.breaks[-2]) if isinstance(policy, Solution) else -math.inf
+    return scenario, plan.controller(v), v, _times(scenario, v, plan.span, settled), start
 
 
 @dataclass(frozen=True)
@@ -234,7 +237,8 @@ def _initial(scenario: Scenario, if_free: Mapping[str, float], overrides: Mappin
     return start
 
 
-def _times(scenario: Scenario, v: Array, span: tuple[float, float]) -> Array:
+def _times(scenario: Scenario, v: Array, span: tuple[float, float], settled: float) -> Array:
+    """`settled` is the time from which a solution only holds its last values."""
     times = scenario.times(v)
     slack = 1e-6 * (np.ptp(times[np.isfinite(times)]) or 1.0)
     if not (np.diff(times) >= -slack).all():
@@ -245,6 +249,11 @@ def _times(scenario: Scenario, v: Array, span: tuple[float, float]) -> Array:
             f"The policy covers t from {span[0]:g} to {span[1]:g}, but the horizon runs from {times[0]:g} to "
             f"{times[-1]:g}."
         )
-    if scenario.endless:
+    if scenario.endless and scenario.discount:
         times[-1] = times[-2] + _FORGOTTEN / scenario.discount
+    elif scenario.endless:
+        trial = truncated(scenario, times[-2] + 1)
+        times[-1] = (
+            settled if settled > times[-2] else times[-2] + math.ceil(_SETTLING * own_time(trial, typical(trial)))
+        )
     return np.maximum.accumulate(times)

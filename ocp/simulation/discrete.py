@@ -33,13 +33,13 @@ def simulate_periods(
     scenario: Scenario, controller: Controller, variables: Array, times: Array, start: Array
 ) -> Simulation:
     first, end = round(times[0]), round(times[-1])
-    if scenario.endless and (turn := _last_turn(scenario, controller, times)) is not None:
+    if scenario.endless and scenario.discount and (turn := _last_turn(scenario, controller, times)) is not None:
         run, earned, x = _run(scenario, controller, variables, first, sum(turn), start)
         if (moved := np.abs(x[-1] - x[-1 - turn[1]]) / np.maximum(np.abs(x[-1]), 1e-300)).max() < _RETURNED:
             rest = earned[-turn[1] :].sum() / math.expm1(scenario.discount * turn[1])
             error = run.objective_error + abs(rest) * moved.max()
             return replace(run, objective=float(run.objective + rest), objective_error=float(error))
-    if scenario.endless:
+    if scenario.endless and scenario.discount:
         end = min(max(first + math.ceil(LONGEST / scenario.discount), round(times[-2]) + 1), first + _MOST_PERIODS)
     run, earned, _ = _run(scenario, controller, variables, first, end, start)
     try:
@@ -54,11 +54,12 @@ def simulate_periods(
         )
     if not scenario.endless:
         return run
-    rest = float(np.abs(earned[-math.ceil(1 / scenario.discount) :]).sum())
+    stretch = math.ceil(1 / scenario.discount if scenario.discount else (end - first) / 4)
+    rest = float(np.abs(earned[-stretch:]).sum())
     if rest > _LARGE * np.abs(earned).sum():
         current().note(
             f"At t = {end}, where the run of the infinite horizon ends, the policy still earns {rest:.2g} in present "
-            "value per 1/δ periods. Its value may not be finite."
+            f"value per {stretch} periods. Its value may not be finite."
         )
     return replace(run, objective_error=run.objective_error + rest)
 

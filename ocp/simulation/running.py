@@ -71,12 +71,13 @@ def run_checked(
     if beyond is not None:
         run = replace(run, objective=run.objective + beyond)
     elif scenario.endless:
-        # The earnings of the last 1/δ, as the measure of what lies beyond.
-        rest = abs(engine.earned_since(times[-1] - 1 / scenario.discount))
+        # The earnings of the last 1/δ, or else the last quarter, as the measure of what lies beyond.
+        stretch = 1 / scenario.discount if scenario.discount else (times[-1] - times[-2]) / 4
+        rest = abs(engine.earned_since(times[-1] - stretch))
         error += rest
         if rest > _LARGE * size:
             current().note(
                 f"At t = {times[-1]:.6g}, where the run of the infinite horizon ends, the policy still earns "
-                f"{rest:.2g} in present value per 1/δ. Its value may not be finite."
+                f"{rest:.2g} in present value per {stretch:.3g} units of time. Its value may not be finite."
             )
     return replace(run, objective_error=float(error))

@@ -13,7 +13,7 @@ from ocp.evidence.periods import own_prices, passed_prices
 from ocp.evidence.samples import Samples, sample
 from ocp.model.compiled import Observed, chosen_controls, path_width
 from ocp.model.periods import boundaries, counted_parameters, without_delays
-from ocp.model.scenario import Scenario
+from ocp.model.scenario import Scenario, truncated
 from ocp.runtime.arrays import Array, call_rows
 from ocp.runtime.calls import finishing
 from ocp.runtime.settings import Settings
@@ -25,6 +25,7 @@ from ocp.solution.trajectory import Trajectory
 from ocp.solving.assembly import assemble
 from ocp.solving.periods import Solver, Turn, beyond, closed, cycle_of, examined, in_windows
 from ocp.solving.restatement import Restatement, restate
+from ocp.solving.turnpike import first_half
 from ocp.solving.turns import with_states
 
 
@@ -156,6 +157,9 @@ def _by_period(solution: Solution, scenario: Scenario, samples: Samples, turn: T
 
 def verify_periods(scenario: Scenario, solution: Solution, scale: float) -> Evidence | None:
     """None if the solution belongs to another problem."""
+    if halved := bool(scenario.endless and not scenario.discount and solution._restated):
+        assert solution._restated is not None
+        scenario = truncated(scenario, float(solution._restated.trajectory.breaks[-1]))
     model, restatement = scenario.model, _restated(without_delays(scenario), solution.method)
     if not (solution.discrete and solution._restated) or not _fits(restatement.scenario, solution._restated.trajectory):
         return None
@@ -166,7 +170,7 @@ def verify_periods(scenario: Scenario, solution: Solution, scale: float) -> Evid
     found = examined(restatement.scenario, replace(path, controls=path.controls * factors), None, solution.tol)
     found = _typed(restatement, found, solution.tol)
     assert found.report is not None
-    rest = 0.0
+    rest = first_half(found.samples, solution.tol).earned - found.objective if halved else 0.0
     if scenario.endless:
         rest = beyond(found.samples, Turn(int(solution.cycle.period) if solution.cycle else 1, 0.0))[0]
     evidence, t = found.report.evidence, path.breaks[:-2]
@@ -178,6 +182,7 @@ def verify_periods(scenario: Scenario, solution: Solution, scale: float) -> Evid
     nx, nu, inner = len(model.states), len(solution.controls), (carried.trajectory if carried else path)
     solved = np.hstack([polynomials.at_starts(inner.states)[:-1, :nx], inner.controls[:-1, 0, :nu]])
     departure = np.abs(own - solved) / np.append(inner.scales.states[:nx], inner.scales.controls[:nu])
+    departure = departure[t < solution._trajectory.breaks[-2]] if halved else departure
     evidence = Evidence({**evidence.checks, "objective": claimed}, simulated)
     return with_states(evidence, float(departure.max()), "they are not those that were solved")
 

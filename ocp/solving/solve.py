@@ -14,6 +14,7 @@ import numpy as np
 from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
+from ocp.model.compiler import zero_lag_parameters
 from ocp.model.delays import check_delays
 from ocp.model.doubts import doubts
 from ocp.model.periods import check_periods
@@ -23,7 +24,7 @@ from ocp.model.seasons import Seasons, find_seasons
 from ocp.runtime import arguments
 from ocp.runtime.calls import ONE_AT_A_TIME, calling, checked_limit, current, finishing, public
 from ocp.runtime.settings import Settings
-from ocp.solution.curve import Cycle, with_vectors
+from ocp.solution.curve import ByName, Cycle, with_vectors
 from ocp.solution.guess import Guess, Guide
 from ocp.solution.result import Solution
 from ocp.solving.assembly import assemble, repeating
@@ -158,7 +159,10 @@ def quietly(
             if call.expired and failure.reason in ("infeasible", "unconverged"):  # too little was tried to tell which
                 raise OutOfTime(str(call.out_of_time()), "unconverged", last) from None
             raise SolveError(str(failure), failure.reason, last) from None
-        solution = with_vectors(solution, scenario.model.vectors)
+        # A lag cannot fall below zero, so the objective has no derivative in it there.
+        unknown = dict.fromkeys(zero_lag_parameters(problem._statement, scenario.parameters), math.nan)
+        slopes = {name: unknown.get(name, slope) for name, slope in solution.sensitivities.items()}
+        solution = with_vectors(replace(solution, sensitivities=ByName("parameter", slopes)), scenario.model.vectors)
     return solution, " ".join(filter(None, [_shortcoming(finding, settings.tol), *call.notes]))
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from ocp.errors import ModelError
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import Samples
+from ocp.evidence.steady import optimal_steady_states
 from ocp.model.corners import is_autonomous
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, truncated
@@ -42,6 +43,7 @@ class Half:
 
     cut: int
     earned: float  # with what holding the last values earns for ever
+    left_out: float  # what the whole earns more
     late: float  # the gross earnings of its second half; or with discounting, the doubt about what follows
     gross: float
     motion: float  # of the states at the cut, relatively, over the half's own length
@@ -65,7 +67,16 @@ def first_half(samples: Samples, tol: float) -> Half:
         late = abs(rest) * min(float(pace[cut]) * span, 1.0)
     steady = np.ptp(running[first : cut + 1]) <= max(_STEADY, math.sqrt(tol)) * abs(running[cut, 0])
     total, gross = float(earned[:cut].sum() + payoffs + rest), float(parts[:cut].sum() + abs(payoffs))
-    return Half(cut, total, late, gross, float(pace[cut]) * span, float(running[cut, 0]), bool(steady))
+    return Half(
+        cut,
+        total,
+        float(earned[cut:].sum() - rest),
+        late,
+        gross,
+        float(pace[cut]) * span,
+        float(running[cut, 0]),
+        bool(steady),
+    )
 
 
 def _payoffs(samples: Samples) -> float:
@@ -109,8 +120,6 @@ def on_the_turnpike(
 
 
 def _best_steady_state(problem: Problem, scenario: Scenario) -> list[tuple[dict[str, float], dict[str, float], float]]:
-    from ocp.evidence.steady import optimal_steady_states
-
     try:
         points = optimal_steady_states(system_of(problem, scenario.parameters))
     except ModelError:

@@ -9,14 +9,15 @@ import numpy as np
 from ocp.errors import ModelError
 from ocp.evidence.report import examine, with_replay
 from ocp.evidence.residuals import measure
-from ocp.evidence.samples import Samples, fits, sample
+from ocp.evidence.samples import fits, sample
 from ocp.evidence.walls import slides_on_a_step
 from ocp.model.compiled import is_jump, path_width
 from ocp.model.cyclic import with_cycle
 from ocp.model.problem import Problem
-from ocp.model.scenario import Scenario
+from ocp.model.scenario import Scenario, truncated
 from ocp.model.seasons import find_seasons
 from ocp.runtime import arguments
+from ocp.runtime.arrays import Array
 from ocp.runtime.calls import public
 from ocp.solution import polynomials
 from ocp.solution.curve import Cycle
@@ -26,6 +27,7 @@ from ocp.solution.trajectory import Trajectory
 from ocp.solving.discrete import verify_periods
 from ocp.solving.restatement import restate
 from ocp.solving.solve import solvable
+from ocp.solving.turnpike import first_half
 from ocp.solving.turns import as_cycle, drift_of, with_jump, with_states
 
 _OTHER = "The solution belongs to a problem with other states, controls, phases or constraints."
@@ -45,6 +47,13 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
         return evidence
     if solution.discrete or not fits(scenario, solution):
         raise ModelError(_OTHER)
+    if (
+        scenario.endless
+        and solution._restated
+        and not solution.cycle
+        and solution._restated.trajectory.breaks[-1] < np.inf
+    ):
+        return _verify_half(scenario, solution, scale)
     if solution.cycle:
         scenario = _finite(scenario, solution.cycle)
         own = with_jump(scenario, solution.cycle, own)
@@ -60,8 +69,27 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
     report = examine(samples, residuals := measure(samples), solution.objective, solution.tol)
     if not slides_on_a_step(samples, residuals.excess):
         report = with_replay(report, typed, solution.objective, solution.tol)
-    evidence = with_states(report.evidence, *_departure(typed, restatement.carried_back(found)))
+    t = typed.t[typed.trajectory.widths > 0, 1:-1].ravel()
+    evidence = with_states(report.evidence, *_departure(typed.trajectory, restatement.carried_back(found), t))
     return as_cycle(evidence, samples, residuals, solution.cycle, drift_of(typed)[0]) if solution.cycle else evidence
+
+
+def _verify_half(scenario: Scenario, solution: Solution, scale: float) -> Evidence:
+    """An endless solution that is the first half of a finite one."""
+    assert solution._restated is not None
+    found, cut = solution._restated.trajectory, solution._trajectory.breaks[-2]
+    restatement = restate(truncated(scenario, float(found.breaks[-1])), solution._restated.form)
+    if not _has_shape(restatement.scenario, found):
+        raise ModelError(_OTHER)
+    factors = np.where(np.arange(found.controls.shape[2]) < len(solution.controls), scale, 1.0)
+    samples = sample(
+        restatement.scenario, with_slots(restatement.scenario, replace(found, controls=found.controls * factors))
+    )
+    half = first_half(samples, solution.tol)
+    evidence = examine(samples, measure(samples), solution.objective + half.left_out, solution.tol).evidence
+    evidence = replace(evidence, simulated_objective=evidence.simulated_objective - half.left_out)
+    t = samples.t[(samples.t[:, -1] <= cut) & (samples.widths > 0), 1:-1].ravel()
+    return with_states(evidence, *_departure(solution._trajectory, restatement.carried_back(found), t))
 
 
 def _finite(scenario: Scenario, cycle: Cycle) -> Scenario:
@@ -84,12 +112,9 @@ def _has_shape(scenario: Scenario, found: Trajectory) -> bool:
     )
 
 
-def _departure(typed: Samples, carried: Trajectory) -> tuple[float, str]:
+def _departure(typed: Trajectory, carried: Trajectory, t: Array) -> tuple[float, str]:
     """How far the states that the user sees are from those on which the conditions were checked."""
-    t = typed.t[typed.trajectory.widths > 0, 1:-1].ravel()
-    ours, theirs = (
-        polynomials.at_points(one.states, *polynomials.locate(one.breaks, t)) for one in (typed.trajectory, carried)
-    )
+    ours, theirs = (polynomials.at_points(one.states, *polynomials.locate(one.breaks, t)) for one in (typed, carried))
     return float(
         (np.abs(ours - theirs) / carried.scales.states).max(initial=0.0)
     ), "they are not those that were solved"

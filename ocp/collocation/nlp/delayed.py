@@ -155,7 +155,7 @@ def hides_curvature(flow: Flow, slots: tuple[int, ...]) -> bool:
 
 def piece_quadrature(scenario: Scenario, mesh: Mesh, intervals: Array) -> tuple[Array, Array, Array, Array]:
     """For those of these intervals within which a delayed value passes a break: Gauss points between such times, as
-    intervals, local coordinates and times; and each one's weights [point, collocation point] in the interval's means."""
+    intervals, local coordinates and times; and each one's weights [point, collocation point] in the defects."""
     edges, size = mesh.breaks[np.isfinite(mesh.breaks)], int(mesh.degree.max())
     cuts = np.union1d(edges, np.minimum(edges[:, None] + scenario.lags, edges[-1]))
     k = np.searchsorted(edges, cuts[:-1], "right") - 1
