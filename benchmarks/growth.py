@@ -16,6 +16,7 @@ class Growth(NamedTuple):
     setting: str  # a parameter, an argument of the problem's function, or "mesh"
     small: float
     allowed: float = 15
+    others: tuple[tuple[str, float], ...] = ()  # settings that stay
 
 
 GROWTHS = (
@@ -24,13 +25,17 @@ GROWTHS = (
     Growth("Pulses", "periodic-harvest", "m", 180),
     Growth("Seasons", "closed-seasons", "T", 10),
     Growth("Age classes", "age-structured", "classes", 5, 50),
+    Growth("Patches", "marine-reserve", "patches", 5, 50, (("reserve", 0),)),
+    Growth("Many patches", "marine-reserve", "patches", 20, 100, (("reserve", 0),)),
+    Growth("Periods", "escapement", "N", 100),
+    Growth("Horizon with a delay", "delayed-fishery", "T", 20),
 )
 
 
 def measure(growth: Growth, size: float, repeats: int) -> Row:
     ocp.solve(ocp.catalogue.load("hager-lq"))  # imports aside
     options: dict[str, Any] = {"mesh": int(size)} if growth.setting == "mesh" else {}
-    settings = {} if options else {growth.setting: size}
+    settings = {} if options else {growth.setting: size, **dict(growth.others)}
     seconds, (solution, warning) = median_time(
         lambda: quietly(ocp.catalogue.load(growth.problem, **settings), **options), repeats, 6.0
     )

@@ -7,38 +7,13 @@ from typing import Any
 import sympy as sp
 
 from ocp.analysis.conditions import Conditions, Line
+from ocp.analysis.lines import line_of, marked, partial_of_h, written
 from ocp.analysis.shifts import Shifts
-from ocp.analysis.symbolic import as_latex, as_text, converter, latex_text, symbol, tidy
+from ocp.analysis.symbolic import as_latex, as_text, cancelled, converter, latex_text, root_of, symbol, tidy
 from ocp.errors import ModelError, unknown_name
 from ocp.model.scenario import Scenario
 from ocp.model.statement import Pulse, Statement, Stretch
 from ocp.runtime.calls import checkpoint
-
-_SIGNS = {"=": "=", ">=": r"\ge", "<=": r"\le", ">": ">", "<": "<"}
-Written = tuple[str, str]  # as text and as LaTeX
-
-
-def _written(value: Any) -> Written:
-    return value if isinstance(value, tuple) else (as_text(value), as_latex(value))
-
-
-def _relation(words: str, *parts: Any) -> Line:
-    """A line from expressions, pairs of text and LaTeX, signs, and words."""
-    pieces = [
-        (part, _SIGNS.get(part, rf"\ {latex_text(part)}\ "))
-        if isinstance(part, str)
-        else _written(sp.sympify(part) if isinstance(part, int) else part)
-        for part in parts
-    ]
-    return Line(words, " ".join(text for text, _ in pieces), " ".join(latex for _, latex in pieces))
-
-
-def _marked(value: Any, text: str, latex: str) -> Written:
-    return as_text(value) + text, f"{{{as_latex(value)}}}{latex}"
-
-
-def _partial(z: Any) -> Written:
-    return f"dH/d{z.name}", rf"\partial H / \partial {as_latex(z)}"
 
 
 def _multipliers(letter: str, count: int, statement: Statement) -> list[Any]:
@@ -86,11 +61,7 @@ class _Derivation:
         self.start = 0 if statement.horizon is None else convert(statement.horizon[0])
         self.end = symbol("T") if statement.horizon is None else convert(statement.horizon[1])
 
-        self.H = self.running + sum(self.worth_of_change(x, rate) for x, rate in self.rates.items())
-        for integral in statement.integrals:
-            price = sp.diff(self.ends, symbol(integral.symbol.name()))
-            self.H += sp.exp(self.discount * (self.t - self.end)) * price * convert(integral.integrand)
-        self.H -= self.sense * sum(mu * excess for mu, (excess, _) in zip(self.path_multipliers, self.path))
+        self.H = self.hamiltonian()
         self.adjoint = {
             x: self.slope(x) if self.discrete else self.discount * price - self.slope(x)
             for x, price in self.costates.items()
@@ -99,6 +70,14 @@ class _Derivation:
         self.rules: dict[str, dict[str, Any]] = {
             key: {} for key in ("optimal", "switching", "singular", "legendre_clebsch")
         }
+
+    def hamiltonian(self) -> Any:
+        H = self.running + sum(self.worth_of_change(x, rate) for x, rate in self.rates.items())
+        for integral in self.statement.integrals:
+            price = sp.diff(self.ends, symbol(integral.symbol.name()))
+            H += sp.exp(self.discount * (self.t - self.end)) * price * self.convert(integral.integrand)
+        H -= self.sense * sum(mu * excess for mu, (excess, _) in zip(self.path_multipliers, self.path))
+        return H
 
     def worth_of_change(self, x: Any, rate: Any) -> Any:
         if self.discrete:
@@ -137,14 +116,14 @@ class _Derivation:
     def result(self) -> Conditions:
         add, advanced = self.lines.append, ", with advanced terms" * bool(self.statement.delayed)
         advanced += " (each by the equations of the phase that it reaches)" * bool(advanced and self.statement.timeline)
-        add(_relation("Hamiltonian" + ", in current value" * (self.discount != 0), ("H", "H"), "=", self.H))
+        add(line_of("Hamiltonian" + ", in current value" * (self.discount != 0), ("H", "H"), "=", self.H))
         for i, (x, slope) in enumerate(self.adjoint.items()):
-            left = self.costates[x] if self.discrete else _marked(self.costates[x], "'", "'")
-            add(_relation("" if i else "Adjoint equations" + advanced, left, "=", slope))
+            left = self.costates[x] if self.discrete else marked(self.costates[x], "'", "'")
+            add(line_of("" if i else "Adjoint equations" + advanced, left, "=", slope))
         self.transversality()
         self.dates()
         for i, z in enumerate(self.algebraics):
-            add(_relation("" if i else "Algebraic states", _partial(z), "=", self.slope(z), "=", 0))
+            add(line_of("" if i else "Algebraic states", partial_of_h(z), "=", self.slope(z), "=", 0))
         for i, (excess, equality) in enumerate(self.path):
             mu = self.path_multipliers[i]
             parts = (
@@ -152,7 +131,7 @@ class _Derivation:
                 if equality
                 else (excess, "<=", 0, "and", mu, ">=", 0, "and", sp.Mul(mu, excess, evaluate=False), "=", 0)
             )
-            add(_relation("" if i else "Path constraints (a costate may jump where a state meets one)", *parts))
+            add(line_of("" if i else "Path constraints (a costate may jump where a state meets one)", *parts))
         self.impulses()
         for u in self.controls:
             # Through an algebraic state that it moves, a control may bend H although it looks linear.
@@ -180,30 +159,30 @@ class _Derivation:
             price = sp.exp(self.discount * (time - self.end)) * sp.diff(self.ends, self.convert(q.symbol))
             words = f"At t = {as_text(time)}, where a value counts, each costate before exceeds that after by"
             for x in (x for x in self.rates if value.has(x)):
-                self.lines.append(_relation(words, tidy(price * sp.diff(value, x)), "for", self.costates[x]))
+                self.lines.append(line_of(words, tidy(price * sp.diff(value, x)), "for", self.costates[x]))
                 words = ""
 
     def transversality(self) -> None:
         model, words = self.scenario.model, "Transversality"
-        end = _written(self.end)
+        end = written(self.end)
         for x, price in self.costates.items():
-            at_end = _marked(price, f"({end[0]})", f"({end[1]})")
+            at_end = marked(price, f"({end[0]})", f"({end[1]})")
             if self.scenario.endless:
-                line = _relation(
+                line = line_of(
                     words,
                     sp.exp(-self.discount * self.t) * price * x,
                     ("-> 0 as t -> inf", r"\to 0 \ \text{as}\ t \to \infty"),
                 )
             elif self.statement.states[x.name].final is not None:
-                line = _relation(words, at_end, "is free, as the final value is given")
+                line = line_of(words, at_end, "is free, as the final value is given")
             else:
-                line = _relation(words, at_end, "=", tidy(sp.diff(self.ends, symbol(f"final({x.name})"))))
+                line = line_of(words, at_end, "=", tidy(sp.diff(self.ends, symbol(f"final({x.name})"))))
             self.lines.append(line)
             words = ""
             if self.statement.states[x.name].initial is None:
-                start = _marked(price, "(start)", "(t_0)")
+                start = marked(price, "(start)", "(t_0)")
                 self.lines.append(
-                    _relation(
+                    line_of(
                         "",
                         start,
                         "=",
@@ -215,12 +194,12 @@ class _Derivation:
             terminal = self.convert(self.objective.terminal)
             slope = tidy(self.discount * terminal - sp.diff(self.ends.subs(self.t, self.end), self.end))
             self.lines.append(
-                _relation("", (f"H({end[0]})", f"H({end[1]})"), "=", slope, "unless the final time is at a bound")
+                line_of("", (f"H({end[0]})", f"H({end[1]})"), "=", slope, "unless the final time is at a bound")
             )
         for nu, relation in zip(self.end_multipliers, self.statement.end_relations):
             if not relation.equality:
                 self.lines.append(
-                    _relation("", nu, ">=", 0, "and", sp.Mul(nu, self.convert(relation.excess), evaluate=False), "=", 0)
+                    line_of("", nu, ">=", 0, "and", sp.Mul(nu, self.convert(relation.excess), evaluate=False), "=", 0)
                 )
 
     def impulses(self) -> None:
@@ -238,17 +217,17 @@ class _Derivation:
             + " (states before it, costates after it)"
         )
         for x, price in self.costates.items():
-            self.lines.append(_relation(words, _marked(price, "(before)", "^{-}"), "=", tidy(sp.diff(value, x))))
+            self.lines.append(line_of(words, marked(price, "(before)", "^{-}"), "=", tidy(sp.diff(value, x))))
             words = ""
         for name in self.statement.variables:
             if symbol(name) in value.free_symbols:
                 self.lines.append(
-                    _relation("", tidy(sp.diff(value, symbol(name))), "=", 0, f"unless {name} is at a bound")
+                    line_of("", tidy(sp.diff(value, symbol(name))), "=", 0, f"unless {name} is at a bound")
                 )
         if self.scenario.model.free_times.any() and not self.statement.delayed:
             slope = tidy(sp.diff(value, self.t) - self.discount * self.convert(pulses[0].payoff))
             self.lines.append(
-                _relation("", ("H(after) - H(before)", "H^{+} - H^{-}"), "=", slope, "where its time is free")
+                line_of("", ("H(after) - H(before)", "H^{+} - H^{-}"), "=", slope, "where its time is free")
             )
 
     def limits(self, u: Any) -> list[Any]:
@@ -259,52 +238,52 @@ class _Derivation:
 
     def curved(self, u: Any, slope: Any) -> None:
         self.lines.append(
-            _relation(
+            line_of(
                 f"Control {u.name}: between its bounds",
-                _partial(u),
+                partial_of_h(u),
                 "=",
                 slope,
                 "=",
                 0,
             )
         )
-        if (root := _root(slope, u)) is None:
+        if (root := root_of(slope, u)) is None:
             return
         self.rules["optimal"][u.name] = root
-        (lower, upper), (text, latex) = self.limits(u), _written(root)
+        (lower, upper), (text, latex) = self.limits(u), written(root)
         for word, bound in (("max", lower), ("min", upper)):
             if bound is not None:
                 text, latex = (
                     f"{word}({as_text(bound)}, {text})",
                     rf"\{word}\left\{{{as_latex(bound)},\ {latex}\right\}}",
                 )
-        self.lines.append(_relation("", _marked(u, "*", "^{*}"), "=", (text, latex)))
+        self.lines.append(line_of("", marked(u, "*", "^{*}"), "=", (text, latex)))
 
     def linear(self, u: Any, switching: Any) -> None:
         add, sigma = self.lines.append, ("sigma", r"\sigma")
         self.rules["switching"][u.name] = switching
-        add(_relation(f"Control {u.name}: H is linear in it, with the switching function", sigma, "=", switching))
+        add(line_of(f"Control {u.name}: H is linear in it, with the switching function", sigma, "=", switching))
         for bound, sign in zip(self.limits(u), ("<", ">")[:: self.sense]):
             if bound is not None:
-                add(_relation("", _marked(u, "*", "^{*}"), "=", bound, "where", sigma, sign, 0))
+                add(line_of("", marked(u, "*", "^{*}"), "=", bound, "where", sigma, sign, 0))
         if self.discrete or self.statement.delayed or self.algebraics:
-            add(_relation("", sigma, "=", 0, "where it is between its bounds"))
+            add(line_of("", sigma, "=", 0, "where it is between its bounds"))
             return
         derivative, vanishing = switching, []
         for _ in range(2):
             vanishing += [derivative, odd := self.along(derivative)]
             derivative = self.along(odd) if sp.count_ops(odd) < 3000 else None
-            if derivative is None or (coefficient := _cancelled(sp.diff(derivative, u))) != 0:
+            if derivative is None or (coefficient := cancelled(sp.diff(derivative, u))) != 0:
                 break
             derivative = derivative.subs(u, 0)
-        if derivative is None or coefficient == 0 or _cancelled(sp.diff(odd, u)) != 0:
+        if derivative is None or coefficient == 0 or cancelled(sp.diff(odd, u)) != 0:
             add(Line("It has no singular arc of first or second order with a formula short enough to give.", "", ""))
             return
         order = len(vanishing) // 2
         control, convexity = -derivative.subs(u, 0) / coefficient, self.sense * (-1) ** (order + 1) * coefficient
         others = " (with the other controls held still)" * (len(self.controls) > 1)
         add(
-            _relation(
+            line_of(
                 f"On a singular arc, of order {order}{others}",
                 sigma,
                 "=",
@@ -320,16 +299,16 @@ class _Derivation:
         # With one or two states, those conditions give the costates, and the control is a feedback of the states.
         prices = self.prices_from([condition.subs(u, 0) for condition in vanishing])
         for price, value in prices.items():
-            add(_relation("", price, "=", value))
+            add(line_of("", price, "=", value))
         if prices:
-            control, convexity = _cancelled(control.subs(prices)), _cancelled(convexity.subs(prices))
+            control, convexity = cancelled(control.subs(prices)), cancelled(convexity.subs(prices))
         if prices and len(self.rates) == 1 and not self.H.has(self.t):
             (rate,), locus = self.rates.values(), sp.numer(sp.together(vanishing[1].subs(u, 0).subs(prices)))
-            add(_relation("", tidy(sp.expand(locus)), "=", 0, "which fixes the state"))
-            control = _root(rate, u) or control
+            add(line_of("", tidy(sp.expand(locus)), "=", 0, "which fixes the state"))
+            control = root_of(rate, u) or control
         self.rules["singular"][u.name], self.rules["legendre_clebsch"][u.name] = tidy(control), tidy(convexity)
-        add(_relation("", u, "=", self.rules["singular"][u.name]))
-        add(_relation("Legendre-Clebsch condition", self.rules["legendre_clebsch"][u.name], ">=", 0))
+        add(line_of("", u, "=", self.rules["singular"][u.name]))
+        add(line_of("Legendre-Clebsch condition", self.rules["legendre_clebsch"][u.name], ">=", 0))
 
     def along(self, value: Any) -> Any:
         """The derivative in time along the states and costates."""
@@ -342,17 +321,17 @@ class _Derivation:
         if len(prices) > 2 or self.path or len(self.controls) > 1:
             return {}
         matrix, right = sp.linear_eq_to_matrix(conditions[: len(prices)], prices)
-        if right.is_zero_matrix or (determinant := _cancelled(matrix.det())) == 0:
+        if right.is_zero_matrix or (determinant := cancelled(matrix.det())) == 0:
             return {}
-        return {price: tidy(_cancelled(value / determinant)) for price, value in zip(prices, matrix.adjugate() * right)}
+        return {price: tidy(cancelled(value / determinant)) for price, value in zip(prices, matrix.adjugate() * right)}
 
     def stated_objective(self) -> Line:
         statement, convert = self.statement, self.convert
         start, end = (
-            (_written(convert(time)) for time in statement.horizon) if statement.horizon else (("0", "0"), ("T", "T"))
+            (written(convert(time)) for time in statement.horizon) if statement.horizon else (("0", "0"), ("T", "T"))
         )
         end = ("inf", r"\infty") if self.scenario.endless else end
-        integrand, word = _written(self.discounting(self.t) * self.running), "max" if self.sense > 0 else "min"
+        integrand, word = written(self.discounting(self.t) * self.running), "max" if self.sense > 0 else "min"
         parts = [
             (
                 f"integral from {start[0]} to {end[0]} of {integrand[0]}",
@@ -366,7 +345,7 @@ class _Derivation:
         ] * (self.running != 0)
         if not self.objective.terminal.is_zero():
             parts.append(
-                _written(
+                written(
                     self.discounting(self.end)
                     * convert(self.objective.terminal).subs({x: symbol(f"final({x.name})") for x in self.rates})
                 )
@@ -387,40 +366,16 @@ class _Derivation:
                 if value is not None
                 for part in ("with", symbol(f"{label}({x.name})"), "=", convert(value))
             ]
-            left, right = (self.shifts.at(x.name, 1), x + rate) if self.discrete else (_marked(x, "'", "'"), rate)
-            lines.append(_relation("", left, "=", right, *ends))
+            left, right = (self.shifts.at(x.name, 1), x + rate) if self.discrete else (marked(x, "'", "'"), rate)
+            lines.append(line_of("", left, "=", right, *ends))
         for name in dict.fromkeys(q.source for q in statement.delayed):
-            lines.append(_relation("", symbol(name), "=", self.history(name), "before the start"))
+            lines.append(line_of("", symbol(name), "=", self.history(name), "before the start"))
         for name, unknown in (statement.states | statement.controls | statement.algebraics).items():
             low, high = ([] if bound is None else [convert(bound)] for bound in (unknown.lower, unknown.upper))
             if low or high:
-                lines.append(_relation("", *low, *["<="] * len(low), symbol(name), *["<="] * len(high), *high))
+                lines.append(line_of("", *low, *["<="] * len(low), symbol(name), *["<="] * len(high), *high))
         lines += [
-            _relation("", convert(r.excess), "=" if r.equality else "<=", 0)
+            line_of("", convert(r.excess), "=" if r.equality else "<=", 0)
             for r in self.relations + statement.end_relations
         ]
         return tuple(lines)
-
-
-def _cancelled(value: Any) -> Any:
-    """With exact arithmetic, so that terms with decimal coefficients cancel too."""
-    checkpoint()
-    if sp.count_ops(value) > 4000:
-        return value
-    exact = sp.cancel(sp.together(value.xreplace({f: sp.Rational(f"{float(f):.12g}") for f in value.atoms(sp.Float)})))
-    return sp.factor(exact) if sp.count_ops(exact) < 600 else exact
-
-
-def _root(equation: Any, u: Any) -> Any:
-    """The one root of an equation that is linear in u, or in one power, logarithm or exponential of it."""
-    rest, part = sp.expand(equation, power_exp=False).as_independent(u, as_Add=True)
-    factor, core = sp.factor_terms(sp.collect(part, u)).as_independent(u, as_Add=False)
-    core, value = sp.powsimp(core), -rest / factor
-    if core == u:
-        return tidy(value)
-    if core.is_Pow and core.base == u and not core.exp.has(u):
-        return tidy(value) ** tidy(1 / core.exp)
-    if isinstance(core, sp.log | sp.exp) or (core.is_Pow and core.exp == -1):
-        found = sp.solve(core - (placeholder := sp.Dummy()), u)
-        return tidy(found[0].subs(placeholder, value)) if len(found) == 1 else None
-    return None

@@ -139,3 +139,27 @@ class _Printer(LatexPrinter):
 def as_latex(expression: Any) -> str:
     checkpoint()
     return _Printer().doprint(expression)
+
+
+def cancelled(value: Any) -> Any:
+    """With exact arithmetic, so that terms with decimal coefficients cancel too."""
+    checkpoint()
+    if sp.count_ops(value) > 4000:
+        return value
+    exact = sp.cancel(sp.together(value.xreplace({f: sp.Rational(f"{float(f):.12g}") for f in value.atoms(sp.Float)})))
+    return sp.factor(exact) if sp.count_ops(exact) < 600 else exact
+
+
+def root_of(equation: Any, u: Any) -> Any:
+    """The one root of an equation that is linear in u, or in one power, logarithm or exponential of it."""
+    rest, part = sp.expand(equation, power_exp=False).as_independent(u, as_Add=True)
+    factor, core = sp.factor_terms(sp.collect(part, u)).as_independent(u, as_Add=False)
+    core, value = sp.powsimp(core), -rest / factor
+    if core == u:
+        return tidy(value)
+    if core.is_Pow and core.base == u and not core.exp.has(u):
+        return tidy(value) ** tidy(1 / core.exp)
+    if isinstance(core, sp.log | sp.exp) or (core.is_Pow and core.exp == -1):
+        found = sp.solve(core - (placeholder := sp.Dummy()), u)
+        return tidy(found[0].subs(placeholder, value)) if len(found) == 1 else None
+    return None

@@ -12,8 +12,8 @@ from ocp.evidence import causes
 from ocp.evidence.delays import in_steps
 from ocp.evidence.escape import escaping_state, missing_bound
 from ocp.evidence.finding import Failure, Finding
-from ocp.evidence.samples import rows
-from ocp.model.compiled import Flow, Jump, Point
+from ocp.evidence.samples import Samples, rows
+from ocp.model.compiled import Flow, Jump, Observed, Point
 from ocp.model.hamiltonian import ends_size
 from ocp.model.typical import typical
 from ocp.runtime.arrays import Array, call
@@ -115,6 +115,19 @@ def failure(attempts: list[Iterate]) -> Failure:
     return _failure(f"{message}{closest} {advice}", "unconverged", iterate)
 
 
+def _rootless(samples: Samples, k: int, q: int) -> str:
+    """The algebraic state that has no value at a sample, if any."""
+    model, path = samples.scenario.model, samples.trajectory
+    step = model.steps[path.step[k]]
+    if not (model.algebraics and isinstance(step.law, Flow)):
+        return ""
+    point = samples.t[k, q], samples.states[k, q], samples.controls[k, q], path.variables[step.variables]
+    values = Observed(*call(step.law.observe, *point, samples.scenario.p)).outputs[-len(model.algebraics) :]
+    for name in np.array(model.algebraics)[~np.isfinite(values)].tolist():
+        return f"No value of the algebraic state {name!r} meets its equation there. Check that, or give it a guess."
+    return ""
+
+
 def _undefined(attempts: list[Iterate]) -> Failure | None:
     """The failure of equations that are not defined where the solver starts, if that was every attempt's end."""
     if any(a.outcome.status != "Invalid_Number_Detected" for a in attempts):
@@ -129,9 +142,13 @@ def _undefined(attempts: list[Iterate]) -> Failure | None:
             what, (k, q) = name, np.argwhere(~np.isfinite(values[:, 1:]))[0] + [0, 1]
     point = zip(model.states + model.controls, [*samples.states[k, q], *samples.controls[k, q]])
     where = ", ".join(f"{name} = {value:.6g}" for name, value in list(point)[:8])
-    advice = _pole(iterate) or (
-        "Look for a division by zero, or a logarithm or root of something that is not positive; a bound or a guess may "
-        "avoid it."
+    advice = (
+        _rootless(samples, k, q)
+        or _pole(iterate)
+        or (
+            "Look for a division by zero, or a logarithm or root of something that is not positive; a bound or a guess may "
+            "avoid it."
+        )
     )
     message = f"The solver cannot start: {what} is not finite at t = {samples.t[k, q]:.6g}, where {where}. {advice}"
     return _failure(message, "unconverged", iterate)

@@ -193,7 +193,7 @@ def _shifts_in_vain(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
 
 def _is_placed(iterate: Iterate, plan: Plan | None) -> bool:
     """Whether the plan only moves pinned junctions, and by next to nothing."""
-    moved, mesh = plan and shifted(iterate, plan), iterate.mesh
+    moved, mesh = None if plan is None else shifted(iterate, plan), iterate.mesh
     return moved is not None and np.abs(moved.middles - mesh.middles).max() < _PLACED * mesh.span
 
 

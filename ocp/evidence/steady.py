@@ -92,6 +92,12 @@ def stationary_points(
     return sorted(distinct.values(), key=lambda point: -sense * point.running)
 
 
+def _require_autonomy(system: System, constraints: ca.SX) -> None:
+    known = ca.vertcat(system.x, system.u, system.p)
+    if not all(ca.depends_on(known, symbol) for symbol in ca.symvar(at_rest(system.statement, constraints))):
+        raise ModelError("A constraint depends on time, a variable or an end value, so there is no steady state.")
+
+
 class _Conditions:
     """The unknowns are z = (x, u, costates, multipliers), with every bound and constraint as a row g ≤ 0."""
 
@@ -129,8 +135,7 @@ class _Conditions:
             excesses.append(relation.excess)
             self.rows.append((relation.label, relation.equality))
         g = column(excesses)
-        if not all(ca.depends_on(ca.vertcat(x, u, system.p), symbol) for symbol in ca.symvar(at_rest(statement, g))):
-            raise ModelError("A constraint depends on time, a variable or an end value, so there is no steady state.")
+        _require_autonomy(system, g)
 
         costates, multipliers = ca.SX.sym("l", x.numel()), ca.SX.sym("m", g.numel())
         # In discrete time the costates act a period later, and a period's interest takes the discount rate's place.

@@ -20,7 +20,7 @@ from ocp.model.series import without_derivative
 from ocp.model.statement import Output, Relation, Statement, Unknown
 from ocp.runtime.arrays import Array, column
 
-_WITHIN, _BEYOND = 60, 20  # trial points of Newton's method: within the bounds, and then without them
+_TRIALS = (7, 0), (60, 20)  # of Newton's method, within the bounds and then without them; and again if those fail
 _CONVERGED = 1e-6  # a last step, relatively. The two that follow outside leave nothing of it.
 
 
@@ -98,7 +98,14 @@ def _root(g: ca.SX, unknowns: list[Unknown], statement: Statement) -> ca.SX:
     start, lower, upper = (column(part) for part in zip(*limits))
     given = column(s for s in ca.symvar(ca.vertcat(g, start, lower, upper)) if not ca.depends_on(z, s))
     step = ca.Function("step", [z, given], [ca.densify(-ca.solve(slopes, g))])
-    search = ca.Function("root", [given], [_newton(step, given, start, lower, upper)], {"never_inline": True})
+    quick, patient = (
+        ca.Function("newton", [given], [_newton(step, given, start, lower, upper, *trials)]) for trials in _TRIALS
+    )
+    known = ca.MX.sym("given", given.numel())
+    first, kept = quick(known), ca.MX.sym("first", z.numel())
+    branches = (ca.Function("branch", [known, kept], [result]) for result in (kept, patient(known)))
+    found = ca.Function.if_else("either", *branches)(ca.sumsqr(first) < math.inf, known, first)
+    search = ca.Function("root", [known], [found], {"never_inline": True})
     # The search has no derivative. Two more steps from its result give the implicit function's, up to the third.
     root = without_derivative(search(given))
     for _ in range(2):
@@ -118,13 +125,15 @@ def _limits(q: Unknown, statement: Statement) -> tuple[ca.SX, ca.SX, ca.SX]:
     return (low + high) / 2 if q.guess is None else q.guess, lower, upper
 
 
-def _newton(step: ca.Function, given: ca.SX, start: ca.SX, lower: ca.SX, upper: ca.SX) -> ca.SX:
+def _newton(
+    step: ca.Function, given: ca.SX, start: ca.SX, lower: ca.SX, upper: ca.SX, within: int, beyond: int
+) -> ca.SX:
     """Damped Newton steps, written out. A trial counts if the step from it is defined, and does not turn back by
     more than half as far. NaN if there is no root."""
     z, ahead, damping = start, step(start, given), ca.SX(1)
-    for i in range(_WITHIN + _BEYOND):
+    for i in range(within + beyond):
         trial = z + damping * ahead
-        if i < _WITHIN:
+        if i < within:
             trial = ca.fmin(ca.fmax(trial, 0.1 * z + 0.9 * lower), 0.1 * z + 0.9 * upper)
         onward, moved = step(trial, given), trial - z
         good = ca.logic_and(ca.sumsqr(onward) < math.inf, 2 * ca.dot(onward, moved) >= -ca.sumsqr(moved))

@@ -205,6 +205,7 @@ class Model:
     logarithms: tuple[int, ...] | None = None  # the states that a restatement has made logarithms
     vectors: Mapping[str, tuple[str, ...]] | None = None  # the names of each one's entries
     delays: Delays | None = None
+    algebraics: tuple[str, ...] | None = None  # the last of the outputs
     discrete: bool | None = None  # if so, a flow's rates are the states' changes from one period to the next
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 

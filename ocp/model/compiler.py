@@ -114,11 +114,10 @@ class _Compiler:
         self.inherited: tuple[Flow, Array] | None = None
         self.dates = timeline.dated_relations(statement, kinds, places)
 
-    def model(self) -> Model:
-        s = self.statement
-        start, end = timeline.span(s)
+    def steps(self, start: ca.SX) -> tuple[list[Step], list[ca.SX]]:
+        """And their boundaries."""
         steps, times, pulse_numbers = [], [start], count(1)
-        for entry, time, resumed in timeline.with_dates(s, self.dates.by_date):
+        for entry, time, resumed in timeline.with_dates(self.statement, self.dates.by_date):
             checkpoint()
             if isinstance(entry, Pulse):
                 steps.append(Step(f"impulse {next(pulse_numbers)}", *self.jump(entry)))
@@ -130,7 +129,12 @@ class _Compiler:
                 self.inherited = self.inherited or self.flow(entry)
                 steps.append(Step(entry.name, *self.inherited, resumed))
             times.append(time)
+        return steps, times
 
+    def model(self) -> Model:
+        s = self.statement
+        start, end = timeline.span(s)
+        steps, times = self.steps(start)
         stand_ins = [ca.SX.sym(symbol.name()) for symbol in self.lifted]
         v = column([q.symbol for q in s.variables.values()] + stand_ins)
         boundaries = column(times)
@@ -165,6 +169,7 @@ class _Compiler:
             variable_guesses=ca.Function("variable_guesses", [self.p], guesses[2:]),
             vectors=dict(s.vectors) or None,
             delays=self.delays(),
+            algebraics=tuple(s.algebraics) or None,
             discrete=s.discrete or None,
         )
 
@@ -331,6 +336,15 @@ class _Compiler:
         indices = np.array([self.variable_index[q.element_hash()] for q in used])
         return ca.substitute(results, used, local), column(local), indices
 
+    def terminal(self, final: ca.SX, end: ca.SX) -> ca.SX:
+        terminal = self.objective.terminal
+        if not terminal.is_zero():
+            # In discrete time, the `window` that reaches the end discounts it.
+            factor = 1 if self.statement.discrete else ca.exp(-self.objective.discount * (self.t - self.base))
+            terminal = ca.if_else(self.t < math.inf, factor * terminal, 0)
+            terminal = ca.substitute([terminal], [self.x, self.t], [final, end])[0]
+        return terminal
+
     def ends(
         self, v: ca.SX, stand_ins: list[ca.SX], end: ca.SX, ordering: Iterable[Relation]
     ) -> tuple[ca.Function, tuple[Constraint, ...]]:
@@ -355,14 +369,8 @@ class _Compiler:
         ]
 
         first = column(q.at_start for q in s.states.values())
-        terminal = self.objective.terminal
-        if not terminal.is_zero():
-            # In discrete time, the `window` that reaches the end discounts it.
-            factor = 1 if s.discrete else ca.exp(-self.objective.discount * (self.t - self.base))
-            terminal = ca.if_else(self.t < math.inf, factor * terminal, 0)
-            terminal = ca.substitute([terminal], [self.x, self.t], [final, end])[0]
         arguments = [first, final, column(q.symbol for q in s.integrals), v, self.p]
-        results = [terminal, column(r.excess for r in relations)]
+        results = [self.terminal(final, end), column(r.excess for r in relations)]
         function = ca.Function("ends", arguments, ca.substitute(results, *map(list, zip(*dated))) if dated else results)
         return function, tuple(Constraint(r.label, r.equality) for r in relations)
 

@@ -109,10 +109,7 @@ def dated_relations(statement: Statement, kinds: checks.Kinds, placed: tuple[tup
 
     for relation in statement.end_relations:
         own = dates_in(relation.excess)
-        ending = ca.depends_on(relation.excess, column(q.symbol for q in final))
-        if len({place for _, place in own}) == 1 and not (
-            ending or checks.kinds_in(relation.excess, kinds) & checks.END_VALUES
-        ):
+        if len({place for _, place in own}) == 1 and not _needs_the_end(relation.excess, final, kinds):
             (excess,) = ca.substitute([relation.excess], [q.symbol for q, _ in own], [q.expression for q, _ in own])
             by_place.setdefault(own[0][1], (own[0][0].time, []))[1].append(replace(relation, excess=excess))
         else:
@@ -122,6 +119,12 @@ def dated_relations(statement: Statement, kinds: checks.Kinds, placed: tuple[tup
         defining.append(Relation(q.symbol - q.expression, True, f"the definition of {q.symbol.name()}"))
         by_place.setdefault(place, (q.time, []))[1].append(defining[-1])
     return Dates([(place[0], *by_place[place]) for place in sorted(by_place)], at_ends, defining, final)
+
+
+def _needs_the_end(value: ca.SX, final: list[Dated], kinds: checks.Kinds) -> bool:
+    return bool(
+        ca.depends_on(value, column(q.symbol for q in final)) or checks.kinds_in(value, kinds) & checks.END_VALUES
+    )
 
 
 def with_dates(

@@ -17,7 +17,7 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
 from ocp.simulation import pieces
 from ocp.simulation.controllers import ByControl, Controller
-from ocp.simulation.field import Field
+from ocp.simulation.field import Field, Values
 from ocp.simulation.periods import Run, run_periods
 from ocp.simulation.pieces import NODES, Finished, Pieces
 from ocp.simulation.reporting import report
@@ -131,7 +131,6 @@ def _phase(field: Field, run: Run, t: Array, k: Array) -> tuple[Pieces, Array]:
         earlier = field.values(step, mixture, t[last], run.states[last])  # type: ignore[arg-type]
         values = values._replace(controls=earlier.controls, outputs=earlier.outputs)
     breaks, rows = np.append(t[k], min(t[k[-1]] + 1, t[-1])), np.repeat(np.arange(len(k)), len(NODES))
-    repeated = values._make(part[rows] for part in values)
-    return pieces.flowing(field.scenario, step, "", breaks, t[k][rows], x[rows], repeated), values.slopes[
-        :, x.shape[1] :
-    ]
+    repeated = Values(*(part[rows] for part in values))
+    earned = values.slopes[:, x.shape[1] :]
+    return pieces.flowing(field.scenario, step, "", breaks, t[k][rows], x[rows], repeated), earned

@@ -63,7 +63,7 @@ class Engine:
         self._switching = self.controller.breaks(np.linspace(times[0], times[-1], self.resolution.samples + 1), initial)
         cuts = np.union1d(self._switching, corners)
         if len(scenario.lags):
-            self.field.past, cuts = Past(scenario, times[0]), np.union1d(cuts[np.isfinite(cuts)], times)
+            self.field.past, cuts = Past(scenario, times[0], len(NODES)), np.union1d(cuts[np.isfinite(cuts)], times)
             cuts = np.union1d(cuts, echoes(cuts, scenario.lags, times[0], times[-1], _DEPTH, _MOST_ECHOES))
         for step, start, end in zip(scenario.model.steps, times.tolist(), times[1:].tolist()):
             close = 1e-13 * max(abs(start), abs(end))
@@ -111,11 +111,7 @@ class Engine:
         k, ahead, waiting, failures = 0, _FEW, 0, 0
         while k < len(breaks) - 1:
             start, stop, guard = float(breaks[k]), float(breaks[k + 1]), None
-            if (
-                len(breaks) - k > _FEW
-                and k >= waiting
-                and not (self.controller.opaque or self._stiff or self.field.past)
-            ):
+            if len(breaks) - k > _FEW and k >= waiting and not (self.controller.opaque or self._stiff):
                 if len(ends := self._short_steps(step, breaks[k : k + ahead + 1], y)):
                     ahead = min(2 * ahead, _MANY) if len(ends) == ahead else max(len(ends), _FEW)
                     k, y, failures = k + len(ends), ends[-1], 0
@@ -128,6 +124,8 @@ class Engine:
 
     def _short_steps(self, step: Step, breaks: Array, y: Array) -> Array:
         """The values at the end of each step that Picard's iteration takes."""
+        if len(breaks := breaks[breaks <= breaks[0] + self.field.scenario.lags.min(initial=math.inf)]) < 2:
+            return np.zeros(0)
         regime = self._enter(step, float(breaks[0]), float(breaks[1]), y, None)
         # No guard of a sliding path would see its trigger jump at a corner.
         if regime.label == "sliding" and len(self._switching):
@@ -238,7 +236,7 @@ class Engine:
             pieces.flowing(field.scenario, step, along.regime.label, np.array([start, end]), t, x, values)
         )
         if field.past is not None:
-            field.past.add(end, FIT @ np.hstack([x, values.controls])[: len(NODES)])
+            field.past.add(np.array([end]), (FIT @ np.hstack([x, values.controls])[: len(NODES)])[None])
         return None
 
     def _fire(self, step: Step, regime: Regime, t: float, y: Array, guard: int, inner: float) -> int | None:

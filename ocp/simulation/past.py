@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
-
 import numpy as np
+from numpy.polynomial import legendre
 
 from ocp.model.delays import BEFORE, given
 from ocp.model.scenario import Scenario
@@ -15,15 +14,19 @@ from ocp.solution import polynomials
 class Past:
     """The sources of the delays, as Legendre series on the integrator's steps. No step is longer than a lag."""
 
-    def __init__(self, scenario: Scenario, start: float) -> None:
+    def __init__(self, scenario: Scenario, start: float, terms: int) -> None:
         assert scenario.model.delays is not None
         self.scenario, self.delays = scenario, scenario.model.delays
-        self.breaks, self.series = [start], list[Array]()
+        self.count, self.breaks, self.series = 0, np.array([start]), np.zeros((0, terms, len(scenario.lags)))
 
-    def add(self, end: float, coefficients: Array) -> None:
-        """`coefficients` are [degree, state or control]."""
-        self.breaks.append(end)
-        self.series.append(coefficients[:, self.delays.sources])
+    def add(self, ends: Array, coefficients: Array) -> None:
+        """`coefficients` are [step, degree, state or control]."""
+        first, self.count = self.count, self.count + len(ends)
+        if (lacking := self.count - len(self.series)) > 0:  # twice the room, so that it seldom has to be copied
+            self.breaks = np.pad(self.breaks, (0, lacking + self.count))
+            self.series = np.pad(self.series, ((0, lacking + self.count), (0, 0), (0, 0)))
+        self.breaks[first + 1 : self.count + 1] = ends
+        self.series[first : self.count] = coefficients[:, :, self.delays.sources]
 
     def filled(self, t: float | Array, u: Array) -> Array:
         """The controls with the delayed values in their slots."""
@@ -34,15 +37,15 @@ class Past:
 
     def _values(self, delay: int, t: Array) -> Array:
         # A solver's trial may look a little beyond the last step, and the last step then has to do.
-        k = np.array([min(bisect_right(self.breaks, time), len(self.series)) - 1 for time in t.tolist()], dtype=int)
-        values = np.empty(len(t))
-        for piece in set(k.tolist()):
-            own = k == piece
-            if piece < 0:
-                values[own] = given(
-                    self.scenario, delay, np.full(own.sum(), BEFORE), np.minimum(t[own], self.breaks[0])
-                )[0]
-                continue
-            start, end, series = self.breaks[piece], self.breaks[piece + 1], self.series[piece][:, delay]
-            values[own] = polynomials.series_at(series, np.minimum(2 * (t[own] - start) / (end - start) - 1, 1.0))
+        k = np.minimum(np.searchsorted(self.breaks[: self.count + 1], t, "right"), self.count) - 1
+        values, inside = np.empty(len(t)), k >= 0
+        if not inside.all():
+            before = np.minimum(t[~inside], self.breaks[0])
+            values[~inside] = given(self.scenario, delay, np.full(len(before), BEFORE), before)[0]
+        k = k[inside]
+        s = np.minimum(2 * (t[inside] - self.breaks[k]) / (self.breaks[k + 1] - self.breaks[k]) - 1, 1.0)
+        if len(k) == 1:
+            values[inside] = polynomials.series_at(self.series[k[0], :, delay], float(s[0]))
+        elif len(k):
+            values[inside] = legendre.legval(s, self.series[k, :, delay].T, tensor=False)
         return values

@@ -66,6 +66,9 @@ def advance(
     kept = slice(count * len(_POINTS))
     values = Values(*(part[kept] for part in values))
     pieces = flowing(field.scenario, step, regime.label, breaks[: count + 1], times[kept], x[kept], values)
+    if field.past is not None:
+        known = np.hstack([x[kept], values.controls]).reshape(count, len(_POINTS), -1)
+        field.past.add(breaks[1 : count + 1], FIT @ known[:, : len(NODES)])
     return pieces, path[:count, -1]
 
 

@@ -94,7 +94,7 @@ def overlaps(breaks: Array, lag: float, points: int) -> Overlaps:
     if not endless:
         return found
     own = ([len(widths)], [len(widths)], [edges[-1] + 0 * nodes], [nodes], [1 + 0 * nodes], [weights])
-    return Overlaps(*map(np.concatenate, zip(found, own)))
+    return Overlaps(*(np.concatenate([part, np.array(more)]) for part, more in zip(found, own)))
 
 
 def with_slots(scenario: Scenario, trajectory: Trajectory) -> Trajectory:

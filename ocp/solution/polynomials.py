@@ -82,14 +82,13 @@ def locate(breaks: Array, t: Array, side: str = "right") -> tuple[Array, Array]:
     return interval, np.clip(s, -1, 1)
 
 
-def series_at(series: Array, s: Array) -> Array:
-    """One Legendre series at a few points. At one point, plain numbers are many times quicker than arrays."""
-    at = float(s[0]) if len(s) == 1 else s
-    total, earlier, present = 0.0 * at, 0.0, 1.0 + 0.0 * at
+def series_at(series: Array, at: float) -> float:
+    """One Legendre series at one point, for which plain numbers are many times quicker than arrays."""
+    total, earlier, present = 0.0, 0.0, 1.0
     for n, coefficient in enumerate(series.tolist()):
         total, earlier, present = (
             total + coefficient * present,
             present,
             ((2 * n + 1) * at * present - n * earlier) / (n + 1),
         )
-    return np.atleast_1d(total)
+    return total

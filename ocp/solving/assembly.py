@@ -115,7 +115,7 @@ def _without_idle_ends(trajectory: Trajectory) -> Array:
 
 
 def _phases(samples: Samples) -> tuple[PhaseSpan, ...]:
-    trajectory, spans = samples.trajectory, []
+    trajectory, spans = samples.trajectory, list[PhaseSpan]()
     edges = np.searchsorted(trajectory.step, np.arange(len(samples.scenario.model.steps) + 1))
     for step, first, stop in zip(samples.scenario.model.steps, edges, edges[1:]):
         if isinstance(step.law, Flow) and step.name:

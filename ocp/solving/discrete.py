@@ -13,7 +13,7 @@ from ocp.evidence.periods import own_prices, passed_prices
 from ocp.evidence.samples import Samples, sample
 from ocp.model.compiled import Observed, chosen_controls, path_width
 from ocp.model.periods import boundaries, counted_parameters, without_delays
-from ocp.model.scenario import Scenario, truncated
+from ocp.model.scenario import Scenario, refuse_kinds, truncated
 from ocp.runtime.arrays import Array, call_rows
 from ocp.runtime.calls import finishing
 from ocp.runtime.settings import Settings
@@ -33,7 +33,7 @@ def find_in_periods(
     method: str, scenario: Scenario, settings: Settings, guess: Guess | None
 ) -> tuple[Finding, Solution]:
     if method == "classic":
-        raise ModelError("The classic sweep is for continuous time. In discrete time, use method='sweep'.")
+        refuse_kinds(scenario, "The classic sweep", "Use method='sweep'.")
     for name in ("mesh", "degree", "step"):
         if getattr(settings, name) is not None:
             raise ModelError(f"The option {name!r} is for continuous time. In discrete time the periods are the steps.")

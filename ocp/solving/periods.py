@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -105,9 +105,14 @@ def _first_window(scenario: Scenario, settings: Settings, guess: Guess | None, s
             continue  # without its end, the problem may have no optimum
         history, best = history + found.history, found if length == searched else best
     assert found is not None
-    confirmed = best and best.optimality == "global" and (best is found or is_concave(found.samples))
-    optimality: Optimality = "global" if confirmed else "searched" if best and best.optimality != "local" else "local"
-    return replace(found, history=history, optimality=optimality)
+    return replace(found, history=history, optimality=_inherited(best, found))
+
+
+def _inherited(searched: Finding | None, found: Finding) -> Optimality:
+    if searched is None or searched.optimality == "local":
+        return "local"
+    confirmed = searched.optimality == "global" and (searched is found or is_concave(found.samples))
+    return "global" if confirmed else "searched"
 
 
 def _periods(scenario: Scenario, elapsed: float, most: int) -> int:
@@ -151,10 +156,10 @@ def _on(scenario: Scenario, like: Trajectory, **curves: Array) -> Trajectory:
     step = np.append(np.searchsorted(times, breaks[:-2], "right") - 1, len(times) - 2)
     count = len(scenario.model.end_constraints)
     multipliers = like.end_multipliers if len(like.end_multipliers) == count else np.zeros(count)
-    masses = np.pad(curves.pop("path_multipliers"), ((0, 0), (0, 0), (0, width := path_width(scenario.model))))[
-        :, :, :width
-    ]
-    return replace(like, breaks=breaks, step=step, end_multipliers=multipliers, path_multipliers=masses, **curves)
+    width = path_width(scenario.model)
+    masses = np.pad(curves["path_multipliers"], ((0, 0), (0, 0), (0, width)))[:, :, :width]
+    fields: dict[str, Any] = curves | {"end_multipliers": multipliers, "path_multipliers": masses}
+    return replace(like, breaks=breaks, step=step, **fields)
 
 
 def _continued(later: Scenario, path: Trajectory) -> Trajectory:

@@ -154,8 +154,8 @@ def quietly(
             finding, solution = _solved(problem, method, scenario, settings, _as_guess(guess, scenario))
         except Failure as failure:
             with finishing():
-                last = failure.last and assemble(failure.last, method, settings.tol)
-                last = last and with_vectors(last, scenario.model.vectors)
+                last = None if failure.last is None else assemble(failure.last, method, settings.tol)
+                last = None if last is None else with_vectors(last, scenario.model.vectors)
             if call.expired and failure.reason in ("infeasible", "unconverged"):  # too little was tried to tell which
                 raise OutOfTime(str(call.out_of_time()), "unconverged", last) from None
             raise SolveError(str(failure), failure.reason, last) from None
@@ -174,7 +174,7 @@ def _solved(
     ):
         from ocp.solving.turnpike import on_the_turnpike
 
-        return on_the_turnpike(problem, scenario, settings, lambda *given: _solved(problem, method, *given, guess))
+        return on_the_turnpike(problem, scenario, settings, lambda own, how: _solved(problem, method, own, how, guess))
     if scenario.model.discrete:
         from ocp.solving.discrete import find_in_periods
 

@@ -7,8 +7,9 @@ half is the infinite horizon's path, and holding its last values is what follows
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,13 +22,13 @@ from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, truncated
 from ocp.model.system import system_of
 from ocp.model.typical import own_time, typical
+from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
 from ocp.runtime.settings import Settings
 from ocp.solution import polynomials
 from ocp.solution.curve import ByName, Curve
 from ocp.solution.result import Form, Restated, Solution
 from ocp.solution.summary import figure, listed
-from ocp.solution.trajectory import Trajectory
 from ocp.solving.assembly import impulses_of
 
 Solver = Callable[[Scenario, Settings], tuple[Finding, Solution]]
@@ -196,7 +197,7 @@ def _held(
 def _until(solution: Solution, cut: float) -> Solution:
     """With its values at the cut held for ever."""
 
-    def holding(breaks: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def holding(breaks: Array, coefficients: Array) -> tuple[Array, Array]:
         k = int(np.searchsorted(breaks, cut))
         tail = np.zeros_like(coefficients[[k]])
         tail[:, 0] = polynomials.at_starts(coefficients[[k]])
@@ -206,29 +207,24 @@ def _until(solution: Solution, cut: float) -> Solution:
         breaks, coefficients = holding(own.breaks, own.coefficients)
         return replace(own, breaks=breaks, coefficients=coefficients)
 
-    def spans(listed: list) -> list:  # type: ignore[type-arg]
-        return [replace(span, end=math.inf) if span.end > cut else span for span in listed if span.start <= cut]
+    def spans(given: Iterable[Any]) -> list[Any]:
+        return [replace(span, end=math.inf) if span.end > cut else span for span in given if span.start <= cut]
 
-    old: Trajectory = solution._trajectory
-    curves = {
-        name: holding(old.breaks, getattr(old, name)) for name in ("states", "controls", "costates", "path_multipliers")
-    }
-    breaks, groups = (
-        curves["states"][0],
-        {"states": "state", "controls": "control", "costates": "state", "outputs": "output"},
-    )
+    def held(what: str, curves: Mapping[str, Curve]) -> ByName[Curve]:
+        return ByName(what, {name: curve(own) for name, own in curves.items()})
+
+    old = solution._trajectory
+    breaks, names = holding(old.breaks, old.states)[0], ("states", "controls", "costates", "path_multipliers")
+    curves: dict[str, Any] = {name: holding(old.breaks, getattr(old, name))[1] for name in names}
+    active = {label: kept for label, arcs in solution.constraint_arcs.items() if (kept := spans(arcs))}
     return replace(
         solution,
+        states=held("state", solution.states),
+        controls=held("control", solution.controls),
+        costates=held("state", solution.costates),
+        outputs=held("output", solution.outputs),
         arcs=ByName("control", {name: spans(arcs) for name, arcs in solution.arcs.items()}),
-        constraint_arcs=ByName(
-            "active constraint", {k: spans(v) for k, v in solution.constraint_arcs.items() if spans(v)}
-        ),
-        phases=tuple(spans(list(solution.phases))),
-        _trajectory=replace(
-            old, breaks=breaks, step=old.step[: len(breaks) - 1], **{k: v[1] for k, v in curves.items()}
-        ),
-        **{
-            group: ByName(what, {name: curve(c) for name, c in getattr(solution, group).items()})
-            for group, what in groups.items()
-        },  # type: ignore[arg-type]
+        constraint_arcs=ByName("active constraint", active),
+        phases=tuple(spans(solution.phases)),
+        _trajectory=replace(old, breaks=breaks, step=old.step[: len(breaks) - 1], **curves),
     )

@@ -82,9 +82,7 @@ def _verify_half(scenario: Scenario, solution: Solution, scale: float) -> Eviden
     if not _has_shape(restatement.scenario, found):
         raise ModelError(_OTHER)
     factors = np.where(np.arange(found.controls.shape[2]) < len(solution.controls), scale, 1.0)
-    samples = sample(
-        restatement.scenario, with_slots(restatement.scenario, replace(found, controls=found.controls * factors))
-    )
+    samples = sample(restatement.scenario, replace(found, controls=found.controls * factors))
     half = first_half(samples, solution.tol)
     evidence = examine(samples, measure(samples), solution.objective + half.left_out, solution.tol).evidence
     evidence = replace(evidence, simulated_objective=evidence.simulated_objective - half.left_out)

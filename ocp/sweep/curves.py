@@ -96,6 +96,6 @@ def by_period(
     breaks, x = np.round(breaks), np.stack([states[1:] + states[:-1], states[1:] - states[:-1]], axis=1) / 2
     discounting = scenario.discounting(breaks)[:, None]
     held = (controls.mean(axis=1), costates[1:] * discounting[1:] / discounting[:-1], masses / discounting[:-1])
-    curves = (np.stack([values, np.zeros_like(values)], axis=1) for values in held)
+    u, prices, multipliers = (np.stack([values, np.zeros_like(values)], axis=1) for values in held)
     ends = (variables, integrals, integral_prices, end_multipliers)
-    return applied_controls(scenario, Trajectory(breaks, step, x, *curves, *ends, scales))  # type: ignore[arg-type]
+    return applied_controls(scenario, Trajectory(breaks, step, x, u, prices, multipliers, *ends, scales))

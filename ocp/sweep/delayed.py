@@ -121,7 +121,9 @@ class DelayedShooting(Shooting):
 
     def backward(self, forward: Forward, weights: Array, known: Array | None = None) -> Backward:
         backward, v = super().backward(forward, weights), forward.policy.variables
-        _, variables, slopes = time_slopes(self.scenario, v) if self.scenario.model.free_times.any() else ([], [], [])
+        if not self.scenario.model.free_times.any():
+            return backward
+        _, variables, slopes = time_slopes(self.scenario, v)
         for j, slope in dict(zip(variables, slopes)).items():
             nudge = _NUDGE * np.ptp(forward.data[:, :2]) / (slope or 1.0) * (np.arange(len(v)) == j)
             later, earlier = (self._worth(forward, backward, self.scenario, v + side * nudge) for side in (1, -1))

@@ -166,6 +166,12 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
                 status[i, np.delete(held, list(served))] = Status.INEQUALITY
         resting = unserved & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
         status[k, :count] = np.where(resting, Status.RESTING, status[k, :count])
+        if k[0] == 0 and not np.isnan(source.scenario.limits.initial).any():
+            # A given start that stays on its bound leaves nothing to choose, and a multiplier there has no limit.
+            bound = inside & acting[equality].any(axis=0)
+            spare = inside & ~(bound & (bound.sum(axis=1) <= equality.sum())[:, None])
+            stays = ~(spare @ acting.T) & riding[k, :count] & (reach(flow).order > 0) & mesh.divisible[k, None]
+            status[k, :count] = np.where(np.logical_and.accumulate(stays), Status.IGNORED, status[k, :count])
         status[k, :count] = np.where(needless[before.intervals[0], :count], Status.IGNORED, status[k, :count])
 
 

@@ -145,12 +145,12 @@ class Delayed:
 
 
 @cached
-def hides_curvature(flow: Flow, slots: tuple[int, ...]) -> bool:
+def hides_curvature(flow: Flow) -> bool:
     """Whether a control that enters linearly may owe its steadiness to a term that is nonlinear in delayed values."""
-    point = flow.symbols()
+    point, slots = flow.symbols(), [slot for slot, _ in flow.delayed or ()]
     equations, own = flow.apply(point), [j for j in range(point.u.numel()) if j not in slots and not flow.fixed[j]]
     terms = ca.vertcat(equations.rates, equations.running)
-    return any(ca.is_linear(terms, point.u[j]) for j in own) and not ca.is_linear(terms, point.u[list(slots)])
+    return any(ca.is_linear(terms, point.u[j]) for j in own) and not ca.is_linear(terms, point.u[slots])
 
 
 def piece_quadrature(scenario: Scenario, mesh: Mesh, intervals: Array) -> tuple[Array, Array, Array, Array]:

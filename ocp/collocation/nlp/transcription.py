@@ -140,7 +140,7 @@ class _Transcriber:
 
         if self.delayed and np.isinf(self.mesh.breaks[group.intervals[-1] + 1]):
             self.remember(flow, group)
-        if self.delayed and hides_curvature(flow, tuple(self.scenario.model.delays.slots.tolist())):
+        if self.delayed and hides_curvature(flow):
             self.resolve(flow, group)
 
         count = len(flow.constraints)

@@ -115,7 +115,7 @@ class Unknowns:
 
     def _echoes(self, scenario: Scenario, moving: Array) -> Array:
         """Inner breaks that lie a lag or two from a moving one; and in the second row, that one."""
-        breaks, found = self.mesh.breaks, {}
+        breaks, found = self.mesh.breaks, dict[int, int]()
         for b in np.flatnonzero(moving).tolist():
             times = echoes(
                 breaks[[b]], np.append(scenario.lags, -scenario.lags), breaks[0], breaks[0] + self.mesh.span, 2

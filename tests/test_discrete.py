@@ -1,0 +1,146 @@
+import math
+import runpy
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import ocp
+from ocp import analysis
+
+load = ocp.catalogue.load
+ESCAPEMENT = 0.348399724926
+
+
+def growth(periods=math.inf):
+    p = ocp.Problem()
+    x, c = p.state("x", initial=0.5), p.control("c", lower=0)
+    p.horizon(periods)
+    p.transitions(x=ca.sqrt(x - c))
+    p.maximize(ca.log(c), discount_factor=p.parameter("beta", 0.9))
+    return p
+
+
+def regulator(periods, factor):
+    p = ocp.Problem()
+    x, u = p.state("x", initial=1), p.control("u")
+    p.horizon(periods)
+    p.transitions(x=1.2 * x + u)
+    p.minimize(x**2 + u**2, terminal=3 * x**2, discount_factor=factor)
+    return p
+
+
+def riccati(periods, factor):
+    """The values per x², from the first period to the end."""
+    values = [3.0]
+    for _ in range(periods):
+        values.append(1 + 1.2**2 * factor * values[-1] / (1 + factor * values[-1]))
+    return np.array(values[::-1])
+
+
+@pytest.mark.parametrize(("periods", "factor"), [(1, 0.9), (12, 0.9), (12, 1.0), (1000, 0.95)])
+def test_the_riccati_recursion(periods, factor):
+    s, values, t = ocp.solve(regulator(periods, factor)), riccati(periods, factor), np.arange(min(periods, 12) + 1)
+    assert s.objective == pytest.approx(values[0], rel=1e-10)
+    assert s.costates["x"](t) == pytest.approx(2 * values[t] * s.states["x"](t), abs=1e-7)
+
+
+def test_optimal_growth_by_both_methods():
+    check = ocp.cross_check(growth())
+    s, t = check.collocation, np.arange(30)
+    assert check.agree
+    assert s.objective == pytest.approx(-13.77188239581, abs=1e-9)
+    assert s.controls["c"](t) == pytest.approx(0.55 * s.states["x"](t), rel=1e-7)
+    assert s.controls["c"](t + 0.7) == pytest.approx(s.controls["c"](t))
+
+
+@pytest.mark.parametrize(("start", "value"), [(1, 2.33520605162), (0.1, 1.35671997514)])
+def test_constant_escapement(start, value):
+    s = ocp.solve(load("escapement", x0=start))
+    assert s.objective == pytest.approx(value, abs=1e-9)
+    assert s.outputs["escapement"]([5, 500]) == pytest.approx(ESCAPEMENT, abs=1e-7)
+
+
+def test_the_sensitivity_in_the_discount_factor():
+    low, s, high = (ocp.solve(growth(), parameters={"beta": 0.9 + side * 1e-5}) for side in (-1, 0, 1))
+    assert s.sensitivities["beta"] == pytest.approx((high.objective - low.objective) / 2e-5, rel=1e-6)
+
+
+def test_a_lag_is_a_state_for_each_period():
+    def stock(remembering):
+        p = ocp.Problem()
+        x, h = p.state("x", initial=1, lower=0), p.control("h", lower=0)
+        earlier = p.state("earlier", initial=1) if remembering else p.delayed(x, 1)
+        p.horizon(15)
+        p.transitions(x=0.8 * x + 0.6 * earlier / (1 + earlier) - h, **({"earlier": x} if remembering else {}))
+        p.maximize(h - h**2, discount=0.05)
+        return ocp.solve(p)
+
+    delayed = stock(False)
+    assert delayed.objective == pytest.approx(stock(True).objective, rel=1e-9)
+    assert list(delayed.states) == ["x"]
+
+
+def test_phases_dates_and_sums_hold():
+    p = load("escapement", N=20)
+    x, h = p["x"], p["h"]
+    p.phase("open", 5)
+    p.phase("closed", 8).fix(h=0)
+    p.phase("again")
+    p.subject_to(p.at(12, x) >= 0.8, p.integral(h) <= 3)
+    s = ocp.solve(p)
+    assert s.controls["h"]([5, 6, 7]) == pytest.approx(0)
+    assert s.states["x"](12) == pytest.approx(0.8)
+    assert s.controls["h"](np.arange(20)).sum() == pytest.approx(3)
+    assert ocp.simulate(p, s).objective == pytest.approx(s.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("periods", [8, math.inf])
+def test_it_is_saved_verified_and_exported(periods, tmp_path):
+    p = load("escapement", N=periods)
+    s = ocp.solve(p)
+    for suffix in ("json", "csv", "py"):
+        s.save(tmp_path / f"policy.{suffix}")
+    saved = ocp.load(tmp_path / "policy.json")
+    assert saved.discrete
+    assert ocp.verify(p, saved).passed
+    assert not ocp.verify(p, saved, scale=0.999).passed
+    assert ocp.simulate(p, tmp_path / "policy.csv").objective == pytest.approx(s.objective, rel=1e-9)
+    assert runpy.run_path(str(tmp_path / "policy.py"))["h"](3) == pytest.approx(s.controls["h"](3))
+
+
+def test_a_rule_is_simulated():
+    p = load("escapement")
+    assert ocp.simulate(p, {"h": ca.fmax(p["x"] - ESCAPEMENT, 0)}).objective == pytest.approx(2.33520605162, abs=1e-9)
+
+
+def test_the_printed_conditions_hold_along_the_solution():
+    p, t = regulator(6, 0.9), np.arange(6)
+    s, derived = ocp.solve(p), analysis.conditions(p)
+    assert derived.evaluate(derived.adjoint["x"], s, t) == pytest.approx(s.costates["x"](t), abs=1e-8)
+    assert derived.evaluate(derived.optimal["u"], s, t) == pytest.approx(s.controls["u"](t), abs=1e-8)
+
+
+def test_steady_states_and_their_stability():
+    best = analysis.steady_states(load("escapement"))[0]
+    assert best.outputs["escapement"] == pytest.approx(ESCAPEMENT, abs=1e-11)
+
+    p = ocp.Problem()
+    x = p.state("x", initial=0.5, lower=0)
+    p.transitions(x=x * ca.exp(p.parameter("r", 1.5) * (1 - x)))
+    empty, full = analysis.equilibria(p)
+    assert (empty.stable, full.stable, full.eigenvalues[0]) == (False, True, pytest.approx(-0.5))
+    (flip,) = analysis.bifurcations(p, "r", (1, 2.4)).points
+    assert (flip.kind, flip.value) == ("period-doubling", pytest.approx(2))
+
+
+def test_bad_statements_are_named():
+    p = growth(5)
+    with pytest.raises(ocp.ModelError, match=r"either p\.dynamics.*or p\.transitions"):
+        p.dynamics(x=0)
+    with pytest.raises(ocp.ModelError, match="discount"):
+        p.maximize(p["c"], discount=0.1, discount_factor=0.9)
+    with pytest.raises(ocp.ModelError, match="whole numbers"):
+        ocp.solve(growth(2.5))
+    with pytest.raises(ocp.ModelError, match="does not handle discrete time"):
+        ocp.calendar(p, 2)
