@@ -77,7 +77,7 @@ def test_a_value_that_diverges():
 
 
 def test_what_an_infinite_horizon_cannot_have():
-    with pytest.raises(ocp.ModelError, match="positive discount"):
+    with pytest.raises(ocp.SolveError, match="does not converge"):
         ocp.solve(ocp.catalogue.load("schaefer", T=math.inf, delta=0))
     p = ocp.catalogue.load("schaefer", T=math.inf)
     p.subject_to(p.final(p["x"]) >= 1)

@@ -146,8 +146,8 @@ def _undefined(attempts: list[Iterate]) -> Failure | None:
         _rootless(samples, k, q)
         or _pole(iterate)
         or (
-            "Look for a division by zero, or a logarithm or root of something that is not positive; a bound or a guess may "
-            "avoid it."
+            "Look for a division by zero, or a logarithm or root of something that is not positive; a bound or a guess "
+            "may avoid it."
         )
     )
     message = f"The solver cannot start: {what} is not finite at t = {samples.t[k, q]:.6g}, where {where}. {advice}"
