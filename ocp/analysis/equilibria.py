@@ -159,7 +159,7 @@ def classify(system: System, x: Array, u: Array, p: Array, sizes: Array, pace: f
         & ~(jacobian - np.diag(jacobian.diagonal())).any(axis=1)
         & ((system.scenario.limits.state_lower == 0) | (system.scenario.limits.initial > 0))
     )
-    invasion = {name: float(rate) for name, rate, lacking in zip(system.states, jacobian.diagonal(), absent) if lacking}
+    invasion = {system.states[i]: system.invasion_rate(jacobian, x, u, p, i) for i in np.flatnonzero(absent).tolist()}
     return Equilibrium(
         named(system.states, x),
         tuple(spectrum.tolist()),

@@ -112,4 +112,7 @@ def _without_rent(system: System, rent: ca.SX) -> list[tuple[Array, Array]]:
     )
     found, limits = roots.unique(roots.newton(equations, starts, sizes), sizes), system.scenario.limits
     feasible = (found[:, :n] >= limits.state_lower).all(axis=1) & (found[:, :n] <= limits.state_upper).all(axis=1)
+    # Where effort costs nothing, every effort on an empty sea is without rent.
+    free = not call(system.function(ca.vertcat(*average)), np.zeros(n), rest + controls, system.scenario.p)[0].any()
+    feasible &= (np.abs(found[:, :n]) > 1e-9 * states).any(axis=1) | (not free)
     return [(z[:n], z[n:]) for z in found[feasible & (found[:, n:] > rest + 1e-9 * controls).all(axis=1)][:10]]

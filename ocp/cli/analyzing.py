@@ -154,24 +154,28 @@ def _draw(
 
     single = len(problem._statement.states) == 1
     diagram = found["bifurcations"] if "bifurcations" in found and found["bifurcations"].branches else None
+    flows = not (problem._statement.delayed or problem._statement.discrete)
     branches, curves = (
         (2 - single) * (diagram is not None),
         (2 + single) * ("reference_points" in found and inputs == 1),
     )
     basins = 2 * bool(found.get("skiba_points"))
-    width, rows = max(1 + branches, curves, basins), 1 + bool(curves) + bool(basins)
+    if not (flows or branches or curves):
+        raise ocp.ModelError("There is nothing to plot: no flow of the present states, and no branch of equilibria.")
+    width, rows = max(flows + branches, curves, basins), 1 + bool(curves) + bool(basins)
     figure, axes = style.new_figure(rows, width, (4.6 * width, 3.9 * rows))
     if basins:
         axes, last = axes[:-width], axes[-width:]
         plot_basins(found["skiba_points"], axes=last[:basins])
         for ax in last[basins:]:
             ax.remove()
-    (solution_curves if single else phase_portrait)(problem, controls, ax=axes[0])
+    if flows:
+        (solution_curves if single else phase_portrait)(problem, controls, ax=axes[0])
     if diagram is not None:
-        plot_diagram(diagram, axes=axes[1 : 1 + branches])
+        plot_diagram(diagram, axes=axes[flows : flows + branches])
     if curves:
         yield_curves(problem, catch, axes=axes[width : width + curves])
-    for ax in axes[1 + branches : width] + axes[width + curves :]:
+    for ax in axes[flows + branches : width] + axes[width + curves :]:
         ax.remove()
     figure.suptitle(style.literal(problem.title))
     style.finish(figure, path)

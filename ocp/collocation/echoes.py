@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
@@ -18,7 +19,8 @@ from ocp.solution.trajectory import Trajectory
 
 _SURVEY = 3  # the degree up to which a mesh is too rough for corners to matter
 _DEPTH, _MOST = 7, 250  # each echo is smoother by an order; and the most breaks that are spent on them
-_PASSES, _PUSHED, _FIRST = 15, 10.0, 3e-3
+_SMOOTH = 4  # the degree from which a control's highest coefficient is negligible
+_PASSES, _EAGER, _PUSHED, _FIRST = 15, 2, 10.0, 3e-3
 _RADIUS = {True: 0.5, False: 0.03}  # of the horizon: the longest step, in a survey and after it
 _ROUNDING, _STILL, _ROUGHLY = 1e-13, 1e-8, 2e-3  # of the horizon: no move; one that needs no solve; and in a survey
 _WARM = 1e-8  # IPOPT's first barrier parameter
@@ -56,7 +58,7 @@ def solve_with_delays(scenario: Scenario, mesh: Mesh, guess: Trajectory, effort:
     times, walk = mesh.breaks[knots], _Walk(_RADIUS[rough])
     iterate = solved(times, guess, effort)
     for _ in range(_PASSES):
-        if not iterate.outcome.succeeded or (step := _step(walk, iterate, times, rough)) is None:
+        if not iterate.outcome.succeeded or not (step := _steps(walk, iterate, times, rough)).any():
             break
         for share in (1.0, 0.25):
             moved = _in_order(times, share * _in_range(scenario, mesh.knots[knots], times, step))
@@ -65,10 +67,7 @@ def solve_with_delays(scenario: Scenario, mesh: Mesh, guess: Trajectory, effort:
                 break
         else:
             break
-        gain, iterate, times = abs(attempt.objective - iterate.objective), attempt, moved
-        # Beside a singular arc the objective is so flat that further steps would follow the mesh's error.
-        if walk.updates and (mesh.modes == Mode.SINGULAR).any() and gain < iterate.error * iterate.magnitude / 30:
-            break
+        iterate, times = attempt, moved
     return iterate
 
 
@@ -80,6 +79,8 @@ class _Walk:
     last: tuple[Array, Array] | None = None  # the knots' times and forces
     inverse: Array = field(default_factory=lambda: np.zeros(0))  # of the Hessian
     updates: int = 0
+    steps: int = 0
+    spikes: tuple[Array, Array] | None = None  # the times, and what `_misplaced` said there
 
 
 def _knots(mesh: Mesh) -> Array:
@@ -88,11 +89,43 @@ def _knots(mesh: Mesh) -> Array:
 
 def _moves(iterate: Iterate, times: Array) -> Array:
     moves = iterate.mesh.breaks[_knots(iterate.mesh)] - times
-    return np.where(np.abs(moves) > _ROUNDING * iterate.mesh.span, moves, 0.0)
+    return np.where((np.abs(moves) > _ROUNDING * iterate.mesh.span) & np.isnan(_misplaced(iterate)), moves, 0.0)
+
+
+def _misplaced(iterate: Iterate) -> Array:
+    """For each knot between a bang and a singular arc, about how far it should move; NaN for the others.
+
+    The objective is too flat to tell. But the singular control makes up for a wrong time by a spike beside the knot,
+    which shows in its highest Legendre coefficient, where a smooth control has next to nothing.
+    """
+    mesh, u, counts = iterate.mesh, iterate.trajectory.controls, iterate.transcription.unknowns.counts
+    moves, bang = np.full(len(mesh.breaks), np.nan), np.isin(mesh.modes, (Mode.LOWER, Mode.UPPER))
+    for b in np.flatnonzero((mesh.knots == Knot.JUNCTION) & ~mesh.gradual & ~mesh.pinned).tolist():
+        changed = np.flatnonzero(mesh.modes[b - 1] != mesh.modes[b])
+        for j, (k, other, side) in product(changed[: len(changed) == 1], ((b, b - 1, -1), (b - 1, b, 1))):
+            n, alone = counts[k, j] - 1, mesh.knots[b - side] == Knot.JUNCTION
+            if mesh.modes[k, j] == Mode.SINGULAR and bang[other, j] and n >= _SMOOTH and not alone:
+                spike = u[k, n, j] * side**n * mesh.widths[k] / (2 * n + 1)
+                moves[b] = -side * spike / (u[other, 0, j] - u[k, 0, j])
+    return np.where(np.isfinite(moves), moves, np.nan)[_knots(mesh)]
+
+
+def _steps(walk: _Walk, iterate: Iterate, times: Array, rough: bool) -> Array:
+    """All zero when the knots are in place, as far as this mesh can tell."""
+    off, factors, span = np.nan_to_num(_misplaced(iterate)), np.ones(len(times)), iterate.mesh.span
+    if walk.spikes is not None:  # the secant method
+        change = walk.spikes[1] - off
+        factors = np.divide(times - walk.spikes[0], change, out=factors, where=change != 0)
+        factors = np.where(factors > 0, np.clip(factors, 0.1, 10), 2.0)
+    walk.spikes, walk.steps = (times, off), walk.steps + 1
+    # After a few steps, what is left beside the mesh's own error is not the knot's doing.
+    least = max(_STILL, iterate.residuals.state.max() * (0.01 if walk.steps <= _EAGER else 10)) * span
+    own = np.where(np.abs(off) > least, np.clip(factors * off, -_RADIUS[False] * span, _RADIUS[False] * span), 0.0)
+    return own if (step := _step(walk, iterate, times, rough)) is None else own + step
 
 
 def _step(walk: _Walk, iterate: Iterate, times: Array, rough: bool) -> Array | None:
-    """None when the knots are in place, as far as this mesh can tell."""
+    """For the knots that the springs' forces place."""
     if not (moves := _moves(iterate, times)).any():
         return None
     springs = stiffness(iterate.scenario, iterate.transcription.unknowns.mesh, iterate.transcription.scales, times)

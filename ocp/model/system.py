@@ -71,16 +71,21 @@ class System:
         slopes = [ca.jacobian(rates, q.symbol) @ ca.DM.eye(n)[self.states.index(q.source), :] for q in own]
         return self.function(column(q.lag for q in own), at_rest(statement, column(ca.vec(a.T) for a in slopes)))
 
-    def spectrum(self, jacobian: Array, x: Array, u: Array, p: Array) -> Array:
+    def spectrum(self, jacobian: Array, x: Array, u: Array, p: Array, only: slice = slice(None)) -> Array:
         """At an equilibrium with this Jacobian of the rates, with the least stable first: its eigenvalues; with
         delays the leading characteristic roots; and in discrete time the map's eigenvalues."""
         lags, earlier = call(self._delayed_slopes, x, u, p)
-        earlier = np.nan_to_num(earlier).reshape(len(lags), len(x), len(x))
+        earlier = np.nan_to_num(earlier).reshape(len(lags), len(x), len(x))[:, only, only]
+        jacobian = jacobian[only, only]
         acting = (lags > 0) & earlier.any(axis=(1, 2))
         parts = jacobian - earlier[acting].sum(axis=0), earlier[acting], lags[acting]
         if self.statement.discrete:
             return multipliers(*parts)
         return characteristic_roots(*parts) if acting.any() else np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+
+    def invasion_rate(self, jacobian: Array, x: Array, u: Array, p: Array, i: int) -> float:
+        """The growth of a stock that is absent, per head; in discrete time, over a period."""
+        return float(self.spectrum(jacobian, x, u, p, slice(i, i + 1))[0].real) - bool(self.statement.discrete)
 
     def exponents(self, spectrum: Array) -> Array:
         """Rates of growth and turning, whatever the kind of time."""

@@ -115,7 +115,7 @@ def summarize(s: Solution) -> str:
         f"{len(s.history)} {'solves' if s.method == 'collocation' else 'sweeps'}, {len(s._trajectory.step)} intervals"
     )
     if s.discrete:
-        work = work.partition(", ")[0] + f", {round(s._trajectory.span)} periods"
+        work = work.partition(", ")[0] + f", {(count := round(s._trajectory.span))} period{'s' * (count != 1)}"
     lines = [f"{s.title} ({s.method}; {work})"]
     if not s.converged:
         lines.append("NOT A SOLUTION: this is the last iterate of a solve that failed.")

@@ -18,6 +18,7 @@ DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL = 6.0, 60.0
 _LOGARITHM = 5.0
 _LEAST_SHARE = 0.1  # of the largest scale in a vector
 _VANISHED = 1e-6  # of the old scale: values this small are IPOPT's distance from a bound at zero, not a magnitude
+_BARRIER = 1e-5  # the same, on the narrowest intervals
 _SHORTEST = 1e-9  # of the horizon: on a shorter interval the controls are arbitrary
 _VARIABLE_SHRINKAGE = 1e3  # a variable's scale stays within this factor of its value, as it may yet grow again
 
@@ -46,6 +47,10 @@ def rescaled(trajectory: Trajectory) -> Trajectory:
     ends = np.vstack([polynomials.at_starts(trajectory.states), polynomials.at_ends(trajectory.states)])
     lasting = trajectory.widths > _SHORTEST * trajectory.span
     controls = largest(trajectory.controls[lasting, 0], old.controls) if lasting.any() else old.controls
+    # The narrower an interval, the further from their bounds IPOPT leaves its controls.
+    shares = np.minimum(trajectory.widths / (trajectory.span or 1.0), 1.0)
+    idle = shares @ np.abs(trajectory.controls[:, 0]) < _VANISHED * old.controls
+    controls = np.where(idle & (controls < _BARRIER * old.controls), old.controls, controls)
     variables = np.maximum(
         np.abs(trajectory.variables),
         np.minimum(old.variables, _VARIABLE_SHRINKAGE * largest(trajectory.variables[None], old.variables)),
