@@ -72,3 +72,24 @@ def test_what_does_not_determine_it_is_named(equation, message):
 def test_an_equation_without_a_root_is_named():
     with pytest.raises((ocp.ModelError, ocp.SolveError), match="algebraic state"):
         ocp.solve(tracking(lambda x, u, z: [z**2 + u**2 == -1]))
+
+
+def test_a_run_stops_where_the_root_is_lost():
+    """Baranov's equation, with a catch beyond the stock."""
+    p = ocp.Problem()
+    x, h, mortality = p.state("x", initial=9e5, lower=0), p.control("h"), p.algebraic("F", guess=0.2, lower=0)
+    p.horizon(5)
+    p.subject_to(h == mortality / (mortality + 0.2) * x * (1 - ca.exp(-mortality - 0.2)))
+    p.transitions(x=x * ca.exp(-mortality - 0.2) + 4e5 * x / (2e5 + x))
+    with pytest.raises(ocp.SolveError, match="algebraic state 'F'"):
+        ocp.simulate(p, {"h": 6e5})
+
+
+def test_a_vector_of_them():
+    p = ocp.Problem()
+    x, u, z = p.state("x", size=2, initial=[1, 2]), p.control("u", size=2), p.algebraic("z", size=2)
+    p.horizon(1)
+    p.dynamics(x=z)
+    p.subject_to(np.array([[2, 1], [1, 3]]) @ z == u)
+    p.minimize(ca.sumsqr(x) + ca.sumsqr(z))
+    assert ocp.solve(p).outputs["z"](0) == pytest.approx(-math.tanh(1) * np.array([1, 2]), abs=1e-6)

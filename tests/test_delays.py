@@ -86,7 +86,7 @@ def test_a_singular_arc_for_ever():
     s = ocp.solve(load("delayed-recruitment"), starts=0)
     assert s.objective == pytest.approx(4.334746215051, rel=1e-8)
     assert [arc.kind for arc in s.arcs["E"]] == ["upper", "singular"]
-    assert s.arcs["E"][0].end == pytest.approx(0.647372270812, abs=1e-3)
+    assert s.arcs["E"][0].end == pytest.approx(0.647372270812, abs=1e-5)
     assert s.states["x"](50) == pytest.approx(0.469686280451, abs=1e-6)
     assert s.controls["E"](50) == pytest.approx(0.750396748945, abs=1e-5)
 
@@ -123,6 +123,31 @@ def test_sensitivities_in_lags_and_a_history():
     for name, value in s.parameters.items():
         low, high = (ocp.solve(p, parameters={name: value + side * step}, starts=0).objective for side in (-1, 1))
         assert s.sensitivities[name] == pytest.approx((high - low) / (2 * step), rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["collocation", "sweep"])
+@pytest.mark.parametrize(
+    ("cost", "upper", "worth"),
+    [(lambda u: u**2 / 2, None, 0.5), (lambda u: u**4 / 4, None, 0.75), (lambda u: 0.3 * u, 1, 0.7)],
+)
+def test_a_control_that_stops_one_lag_before_the_end(cost, upper, worth, method):
+    """It earns `worth` for T − lag."""
+    p = ocp.Problem()
+    x, u = p.state("x", initial=0), p.control("u", lower=0, upper=upper, history=0)
+    p.horizon(3)
+    p.dynamics(x=p.delayed(u, p.parameter("lag", 0.7)))
+    p.maximize(-cost(u) - 0.1 * u * (upper is None), terminal=(1 + 0.1 * (upper is None)) * x)
+    s = ocp.solve(p, method)
+    assert s.objective == pytest.approx(2.3 * worth, rel=1e-6)
+    assert s.sensitivities["lag"] == pytest.approx(-worth, rel=1e-4)
+
+
+def test_two_pairs_of_roots_that_cross_together():
+    p = ocp.Problem()
+    x = p.state("x", size=2, initial=0.5, lower=0)
+    p.dynamics(x=x * (1 - p.delayed(x, p.parameter("tau", 1))))
+    found = analysis.bifurcations(p, "tau", (1, 2)).points
+    assert [point.value for point in found if min(point.states.values()) > 0] == pytest.approx([math.pi / 2])
 
 
 def test_it_is_saved_verified_and_run_from_a_table(fishery, tmp_path):

@@ -54,3 +54,14 @@ def test_a_divergent_integral_points_to_the_best_steady_state():
     with pytest.raises(ocp.SolveError, match=r"does not converge.*best steady state is x = 0\.5; E = 0\.5") as error:
         ocp.solve(fishery(0))
     assert error.value.reason == "unbounded"
+
+
+def test_a_mine_that_is_best_emptied_ever_more_slowly_has_no_optimum():
+    p = ocp.Problem()
+    p.state("x", initial=100, lower=0)
+    h = p.control("h", lower=0)
+    p.horizon(math.inf)
+    p.dynamics(x=-h)
+    p.maximize(10 * h - h**2 / 2)
+    with pytest.raises(ocp.SolveError, match="there may be no optimum"):
+        ocp.solve(p)

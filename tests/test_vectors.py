@@ -63,6 +63,20 @@ def test_it_is_simulated_and_cross_checked():
     assert ocp.simulate(p, {"u": -RICCATI @ p["x"]}).objective == pytest.approx(START @ RICCATI @ START, rel=1e-8)
 
 
+def test_entries_are_chosen_as_in_numpy():
+    p = regulator()
+    x = p["x"]
+
+    def value(expression):
+        return ca.Function("f", [x], [expression])(START).full().ravel().tolist()
+
+    assert value(x[np.arange(3) >= 1]) == [0, -2]
+    assert value(sum(x * x)) == [5]
+    assert value(np.roll(x, 1)) == [-2, 1, 0]
+    with pytest.raises(ocp.ModelError, match="mask of 2"):
+        x[[True, False]]
+
+
 def test_a_coast():
     coast = ocp.solve(ocp.catalogue.load("marine-reserve", reserve=0), starts=0)
     assert coast.objective == pytest.approx(8.493702868899, rel=1e-9)

@@ -12,6 +12,7 @@ import numpy as np
 
 from ocp.analysis.equilibria import find, typical_pace
 from ocp.errors import ModelError, unknown_name
+from ocp.model.periods import counted_parameters
 from ocp.model.problem import Problem
 from ocp.model.system import Region, System, Values, named, system_of
 from ocp.runtime.arguments import finite_range
@@ -81,6 +82,8 @@ def bifurcations(
     if name not in (known := (*system.inputs, *system.scenario.model.parameters)):
         raise ModelError(unknown_name("control or parameter", name, known))
     position = known.index(name)
+    if system.statement.discrete and position >= len(u) and counted_parameters(system.scenario)[position - len(u)]:
+        raise ModelError(f"{name!r} is a whole number of periods. Call analysis.equilibria for each of its values.")
     low, high = default_range(system, position, u) if between is None else finite_range(between, name)
     tracer = _Tracer(system, np.append(u, system.scenario.p), position, low, high, region)
     tracer.trace_all()
@@ -212,7 +215,7 @@ class _Tracer:
             self.system.statement.delayed or self.system.statement.discrete
         ):  # there, where an oscillation turns unstable
             values = self.exponents(y)
-            pairs = (-1) ** int(((values.real > 0) & (values.imag > 0)).sum())
+            pairs = 1 + int(((values.real > 0) & (values.imag > 0)).sum())
         return np.array(
             [np.linalg.slogdet(np.vstack([jacobian, chord]))[0], np.linalg.slogdet(jacobian[:, :-1])[0], pairs]
         )
@@ -224,7 +227,7 @@ class _Tracer:
     def inspect(self, a: Array, b: Array) -> None:
         chord = (b - a) / np.linalg.norm(b - a)
         before = self.tests(a, chord)
-        changed = before * self.tests(b, chord) < 0
+        changed = (before != (after := self.tests(b, chord))) & (np.abs(before * after) > 0)
         for test in np.flatnonzero(changed & [True, not changed[0], True]).tolist():
             left, right = a, b
             while np.linalg.norm(right - left) > 1e-13:

@@ -17,6 +17,7 @@ def list_problems(
     as_json: Json = False,
 ) -> None:
     """List the catalogue, or one problem's names and parameters."""
+    from ocp.model.compiled import chosen_controls
     from ocp.model.compiler import compile_problem
     from ocp.solution.summary import abridged, columns, figure
 
@@ -37,7 +38,7 @@ def list_problems(
         model = compile_problem(ocp.catalogue.load(name))
         names = {
             "states": model.states,
-            "controls": model.controls,
+            "controls": chosen_controls(model),
             "variables": model.variables[: model.declared_variables],
             "outputs": model.outputs,
         }

@@ -41,7 +41,7 @@ _PLACED = 1e-6  # of the horizon
 _FRUITLESS = 300.0  # times the gain from a shift, for the error that is left
 _MOST_STRIDES, _STOPPED = 8, 0.999  # solves that only carry junctions further; and the share of a trust radius
 _MOST_REVISIONS, _MOST_REPEATS = 10, 2  # in all, and to any one sequence of arcs: a third time would be a cycle
-_ECHO_WORK = 1e5
+_ECHO_WORK = 1e5  # a quarter of a second or so
 _REVISING_WORK = 4e5  # about a second; after that, a graded mesh is the quicker way to find the arcs
 _REVISION_REFINEMENT = 1e3  # the most shortfall that a revision refines for, since wrong arcs exaggerate it
 _PROGRESS, _SPECTRAL = 1.5, 8.0  # the fall of the shortfall in a round that counts as progress, and as spectral
@@ -98,7 +98,7 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
         plan = revise(iterate, state.accuracy, bold=state.stalls > 0)
         if job.pins_junctions and _is_placed(iterate, plan):
             plan = None
-        if _shifts_in_vain(state, iterate, plan) or _chases_echoes(job, state, iterate, plan):
+        if _shifts_in_vain(state, iterate, plan) or _chases_echoes(job, state, plan):
             break
         if _shift_junctions(job, state, iterate, plan):
             continue
@@ -192,10 +192,10 @@ def _shifts_in_vain(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
     return plan.outline() == current_plan(iterate)[0].outline()
 
 
-def _chases_echoes(job: Job, state: _State, iterate: Iterate, plan: Plan | None) -> bool:
-    """Under delays a singular control jumps at each echo, and may touch its bounds there. Grading is quicker at that."""
-    singular = job.scenario.model.delays is not None and (iterate.mesh.modes == Mode.SINGULAR).any()
-    return bool(singular and plan is not None and state.revisions and sum(job.work) - state.began > _ECHO_WORK)
+def _chases_echoes(job: Job, state: _State, plan: Plan | None) -> bool:
+    """Under delays a control has corners at each echo, and may touch its bounds there. Grading is quicker at that."""
+    revising = job.scenario.model.delays is not None and plan is not None and state.revisions.total() > 0
+    return revising and sum(job.work) - state.began > _ECHO_WORK
 
 
 def _is_placed(iterate: Iterate, plan: Plan | None) -> bool:

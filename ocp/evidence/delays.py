@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import casadi as ca
 import numpy as np
 
 from ocp.evidence.samples import Samples, sample, term_weights
 from ocp.model.compiled import Flow, Model, Point, cached
-from ocp.model.corners import inner_times
+from ocp.model.corners import find_corners, inner_times
 from ocp.model.delays import BEFORE, given, is_given
 from ocp.model.hamiltonian import hamiltonian_terms
 from ocp.runtime.arrays import Array, call
@@ -17,7 +18,8 @@ from ocp.solution import polynomials
 from ocp.solution.earlier import delayed_values, shifted
 
 _TERMS = 12  # at least, for a history that is no polynomial
-_JUMP = 1e-9  # relative
+_JUMP, _PLAIN = 1e-9, 1e-4  # relative: a jump that counts, and one that is more than the mesh's error
+_SAME = 1e-8  # of the horizon
 
 
 def in_steps(samples: Samples) -> tuple[Samples, Array]:
@@ -77,21 +79,61 @@ def _through_lags(model: Model) -> ca.Function:
 
 
 def _across_jumps(samples: Samples) -> Array:
-    """For each delay, what a longer lag gains where its value jumps: the value before lasts longer."""
+    """For each delay, what a longer lag gains by moving the jumps of the controls and delayed values: H keeps its
+    value from before a jump for longer."""
     scenario, path = samples.scenario, samples.trajectory
-    assert scenario.model.delays is not None
-    slots, lasting = scenario.model.delays.slots, np.flatnonzero(samples.widths > 0)
+    lasting = np.flatnonzero(samples.widths > 0)
     before, after = lasting[:-1], lasting[1:]
     jumps = samples.controls[after, 0] - samples.controls[before, -1]
-    gains, (nodes, weights) = np.zeros(len(slots)), polynomials.gauss(6)
-    for i in np.flatnonzero((np.abs(jumps[:, slots]) > _JUMP * path.scales.controls[slots]).any(axis=1)).tolist():
-        # Along the straight way between the two sides, on which a control that answers the jump moves with it.
+    sizes = np.abs(jumps) / path.scales.controls
+    speeds = _speeds(samples, path.breaks[after], path.step[before] != path.step[after], sizes > _PLAIN)
+    gains, (nodes, weights) = np.zeros(len(scenario.lags)), polynomials.gauss(8)
+    for i in np.flatnonzero(((sizes > _JUMP) & speeds.any(axis=2)).any(axis=1)).tolist():
+        # Each has its share of the change in H, along the straight way between the two sides.
         for k, side in ((before[i], -1), (after[i], 0)):
             step = scenario.model.steps[path.step[k]]
             assert isinstance(step.law, Flow)
             u = samples.controls[before[i], -1] + np.outer((nodes + 1) / 2, jumps[i])
             point = Point(samples.t[k, side], samples.states[k, side], u, path.variables[step.variables], scenario.p)
             prices = term_weights(samples, step.law, np.array([k]))[side]
-            slopes = weights @ hamiltonian_terms(step.law, len(nodes), point, prices).H_u[:, slots]
-            gains -= samples.discounting[k, side] * slopes * jumps[i, slots] / 2
+            prices[len(prices) - len(step.law.constraints) :] = 0.0  # they hold on both sides
+            slopes = weights @ hamiltonian_terms(step.law, len(nodes), point, prices).H_u
+            gains -= samples.discounting[k, side] * np.where(jumps[i] != 0, slopes * jumps[i], 0.0) @ speeds[i] / 2
     return gains
+
+
+def _speeds(samples: Samples, times: Array, fixed: Array, jumping: Array) -> Array:
+    """[break, control or delayed value, delay]: how fast a jump there moves with the lag.
+
+    A delayed value jumps one lag after its source. A control that answers such a jump moves with it. One that jumps a
+    lag before a fixed time, because from then on its effect comes too late, stays a lag before that.
+    """
+    scenario, delays, breaks = samples.scenario, samples.scenario.model.delays, samples.trajectory.breaks
+    assert delays is not None
+    close, unit, sources = (
+        _SAME * samples.trajectory.span,
+        np.eye(len(scenario.lags)),
+        delays.sources - samples.states.shape[2],
+    )
+    corners = np.append(
+        find_corners(scenario, breaks[0], breaks[0] + samples.trajectory.span, echoed=False).times, breaks[-1]
+    )
+    times, speeds = np.append(times, breaks[-1]), np.zeros((len(times) + 1, jumping.shape[1], len(unit)))
+    placed = np.append(fixed, True) | (np.abs(times[:, None] - corners) < close).any(axis=1)
+    own, speeds[:, delays.slots] = slice(delays.slots[0]), unit
+
+    def at(time: float) -> list[int]:
+        return np.flatnonzero(np.abs(times - time) < close)[:1].tolist()
+
+    delayed_controls = np.flatnonzero(sources >= 0).tolist()
+    for b, i in product(np.flatnonzero(jumping.any(axis=1))[::-1].tolist(), delayed_controls):
+        for later in at(times[b] + scenario.lags[i]):
+            if jumping[b, sources[i]] and placed[later] and not placed[b]:
+                speeds[b, own], placed[b] = speeds[later, 0] - unit[i], True
+    for b in np.flatnonzero(jumping.any(axis=1)).tolist():
+        for i in delayed_controls:
+            for earlier in at(times[b] - scenario.lags[i]):
+                speeds[b, delays.slots[i]] += speeds[earlier, sources[i]]
+        if not placed[b] and jumping[b, delays.slots].any():
+            speeds[b, own] = speeds[b, delays.slots[jumping[b, delays.slots].argmax()]]
+    return speeds[:-1]

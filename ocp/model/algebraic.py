@@ -171,3 +171,10 @@ def resolved(statement: Statement, extra: Sequence[Relation] = ()) -> Statement:
         path_relations=[replace(r, excess=plain(r.excess)) for r in found.relations],
         objective=objective and replace(objective, running=plain(objective.running)),
     )
+
+
+def rootless(names: Sequence[str] | None) -> str:
+    """What to add to a message on equations that have no value."""
+    return (
+        f" Or no value of the algebraic state {' or '.join(map(repr, names[:3]))} meets its equation." if names else ""
+    )

@@ -38,11 +38,13 @@ class Corners(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def find_corners(scenario: Scenario, start: float, end: float) -> Corners:
-    """The model's corners strictly between two times, in order. Discrete time has none."""
+def find_corners(scenario: Scenario, start: float, end: float, echoed: bool = True) -> Corners:
+    """The model's corners strictly between two times, in order; if `echoed`, with those that its delays add.
+
+    Discrete time has none."""
     laws = [] if scenario.model.discrete else flows(scenario.model)
     switches = [switch for flow in laws for switch in _switches(scenario.model, flow)]
-    if scenario.model.delays is None or not laws:
+    if scenario.model.delays is None or not (laws and echoed):
         return corners_of(switches, scenario.p, start, end)
     return _with_echoes(scenario, switches, start, end)
 

@@ -139,7 +139,13 @@ class Declaring:
         self._edit().controls[name] = control
         return control.symbol
 
+    def _algebraic(self, name: str, unit: str, **limits: Any) -> ca.SX:
+        found = self._edit().algebraics[name] = self._unknown(name, "algebraic state", unit=unit, ends={}, **limits)
+        return found.symbol
+
     def _set_history(self, name: str, history: Any) -> None:
+        if callable(history):
+            raise ModelError(f"The history of {name!r} is a number or an expression of p.time, not a function.")
         if history is not None:
             self._edit().histories[name] = self._expression(history, f"The history of {name!r}", CONSTANT | {"time"})
 
@@ -164,7 +170,12 @@ class Declaring:
     def _delayed(self, expression: Expression, lag: ca.SX) -> ca.SX:
         """Each state and control in it gives way to a symbol for its earlier value."""
         s = self._statement
-        value = self._expression(expression, "The argument of p.delayed", ANYTHING - {"algebraic state"})
+        value = self._expression(expression, "The argument of p.delayed", ANYTHING)
+        if "algebraic state" in checks.kinds_in(value, self._kinds):
+            raise ModelError(
+                "p.delayed takes no algebraic state. Declare another for its earlier value, with the same equality in "
+                "the delayed states and controls."
+            )
         if lag.is_zero():
             return value
         old, new = [s.time], [s.time - lag]

@@ -97,18 +97,18 @@ class Problem(Declaring):
     def algebraic(
         self,
         name: str,
-        guess: Expression | None = None,
-        lower: Expression | None = None,
-        upper: Expression | None = None,
+        guess: Entries | None = None,
+        lower: Entries | None = None,
+        upper: Entries | None = None,
         unit: str = "",
+        *,
+        size: int | None = None,
     ) -> ca.SX:
         """A quantity that an equality in `subject_to` determines at each instant, such as a market price.
 
         It is read from a result's `outputs`. Where the equality has several roots, `guess` and the bounds pick one.
         """
-        self._check_new(name, unit)
-        found = self._edit().algebraics[name] = self._unknown(name, "algebraic state", lower, upper, guess, unit, {})
-        return found.symbol
+        return self._declare(self._algebraic, name, unit, size, None, {"lower": lower, "upper": upper, "guess": guess})
 
     def variable(
         self,

@@ -112,6 +112,8 @@ _FUNCTIONS: dict[Any, Callable[..., ca.SX]] = {
     np.mean: lambda a, axis=None: np.sum(a, axis) / (a.numel() if axis is None else a.shape[axis]),
     np.dot: _dot,
     np.concatenate: lambda parts: ca.vertcat(*parts),
+    np.append: ca.vertcat,
+    np.roll: lambda a, shift: a[np.roll(np.arange(a.numel()), shift).tolist()],
     np.cumsum: ca.cumsum,
     np.diff: ca.diff,
     np.polyval: lambda p, x: reduce(lambda total, c: total * x + c, ca.vertsplit(ca.vertcat(*p)), 0),
@@ -164,7 +166,9 @@ def _wrap_methods() -> None:
 
 
 def _wrap_for_vectors() -> None:
-    """`n @ weights`, `sparse_matrix @ n` and `{n: rates}`, all of which CasADi refuses."""
+    """`n @ weights`, `sparse_matrix @ n`, `sum(n)` and `{n: rates}`, all of which CasADi refuses; and `n[ages >= 2]`,
+    whose truth values it would take for the indices 0 and 1."""
+    own_entries, own_iteration = ca.SX.__getitem__, ca.SX.__iter__
     own_product, own_array, own_hash = ca.SX.__matmul__, ca.SX.__array__, ca.SX.__hash__
 
     def product(self: ca.SX, other: Any) -> Any:
@@ -180,4 +184,17 @@ def _wrap_for_vectors() -> None:
     def hashed(self: ca.SX) -> int:
         return id(self) if self.numel() > 1 and _owner(self) else own_hash(self)
 
+    def entries(self: ca.SX, key: Any) -> Any:
+        if isinstance(key, list | np.ndarray) and np.asarray(key).dtype == bool and _owner(self):
+            if len(key) != self.numel():
+                raise ModelError(f"A mask of {len(key)} truth values cannot choose among {self.numel()} entries.")
+            key = np.flatnonzero(key).tolist()
+        return own_entries(self, key)
+
+    def iteration(self: ca.SX) -> Any:
+        return (
+            iter(ca.vertsplit(self)) if self.is_column() and self.numel() > 1 and _owner(self) else own_iteration(self)
+        )
+
+    ca.SX.__getitem__, ca.SX.__iter__ = entries, iteration
     ca.SX.__matmul__, ca.SX.__array__, ca.SX.__hash__ = product, array, hashed

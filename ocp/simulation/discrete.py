@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.errors import SolveError
+from ocp.model.algebraic import rootless
 from ocp.model.compiled import Equations, Step, defined_variables
 from ocp.model.corners import is_autonomous
 from ocp.model.periods import window, without_delays
@@ -85,13 +86,14 @@ def _run(
         return controller.regime(step, t, t + 1, x[:nx], None, None).controls(t, x[:nx])[0][1][:count]
 
     def allowed(after: Array, _: Equations) -> bool:
-        return bool((after[stocks] >= 0).all())
+        # An algebraic state without a root is an error, not a stock that has run out.
+        return bool((after[stocks] >= 0).all() or (scenario.model.algebraics and np.isnan(after).any()))
 
     run = run_periods(scenario, variables, np.append(start, limits.initial[nx:]), choose, allowed)
     if not (defined := np.isfinite(run.states).all(axis=1)).all():
         raise SolveError(
             f"The simulation broke down at t = {first + defined.argmin() - 1}: the states blow up, or the transitions "
-            "are undefined."
+            f"are undefined.{rootless(scenario.model.algebraics)}"
         )
     sizes = np.maximum(np.abs(run.states).max(axis=0), 1e-300)
     field, t = Field(scenario, variables, sizes), first + np.arange(len(run.steps), dtype=float)

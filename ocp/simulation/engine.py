@@ -14,6 +14,7 @@ import numpy as np
 from scipy.integrate import DOP853, LSODA, OdeSolver
 
 from ocp.errors import SolveError
+from ocp.model.algebraic import rootless
 from ocp.model.compiled import Jump, Point, Step, defined_variables
 from ocp.model.corners import INSIDE, find_corners
 from ocp.model.delays import echoes
@@ -159,6 +160,7 @@ class Engine:
             if solver.status == "failed" or not np.isfinite(solver.y).all():
                 raise SolveError(
                     f"The simulation broke down at t = {t:.6g}: the states blow up, or the equations are undefined."
+                    + rootless(self.field.scenario.model.algebraics)
                 )
             along = _Step(self.field, step, regime, solver.dense_output(), first, last)
             event = events.first_crossing(along.guards, events.sample_times(t, solver.t, spacing))
@@ -191,7 +193,10 @@ class Engine:
         (start, end), nx = span, self._nx
         tolerance = max(self.resolution.tolerance, _ROUGH_TOLERANCE * regime.rough)
         if not np.isfinite(first := slopes(start, y)).all():
-            raise SolveError(f"The equations or the running term are not finite at t = {start:.6g} under this policy.")
+            raise SolveError(
+                f"The equations or the running term are not finite at t = {start:.6g} under this policy."
+                + rootless(self.field.scenario.model.algebraics)
+            )
         seen = self._peaks[step.law][nx : len(y)] if step.law in self._peaks else 0.0
         earned = np.abs(y[nx:]) + np.maximum(np.abs(first[nx:]), seen) * min(end - start, self._span / 32)
         # Earnings that start from nothing have no size yet; the sampling of each step looks after them until they do.

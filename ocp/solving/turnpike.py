@@ -27,7 +27,7 @@ from ocp.runtime.calls import current
 from ocp.runtime.settings import Settings
 from ocp.solution import polynomials
 from ocp.solution.curve import ByName, Curve
-from ocp.solution.result import Form, Restated, Solution
+from ocp.solution.result import Evidence, Form, Restated, Solution
 from ocp.solution.summary import figure, listed
 from ocp.solving.assembly import impulses_of
 
@@ -35,6 +35,7 @@ Solver = Callable[[Scenario, Settings], tuple[Finding, Solution]]
 
 _DOUBLINGS, _FIRST = 11, 4.0  # of the horizon; and its first length, in the equations' own times or in 1/δ
 _STEADY = 1e-5  # the relative change of a running term that has come to rest
+_FADING = 1.2  # the same: a running term that falls so fast is not sustained
 _SLOW = 0.9  # of what the last doubling earned: earnings that fall no faster have no sum
 
 
@@ -113,7 +114,9 @@ def on_the_turnpike(
     if half.late > settings.tol * half.gross and not scenario.discount and (ratio >= _SLOW or len(halves) == 1):
         if current().expired:
             raise current().out_of_time()
-        raise _divergent(problem, scenario, found.samples, half)
+        raise (
+            _divergent(problem, scenario, found.samples, half) if ratio > _FADING or len(halves) == 1 else _postponed()
+        )
     if settings.starts != 0 and solution.method == "collocation" and not current().expired:
         found, solution = solve(finite(scenario, solution.end), settings)
         half = first_half(found.samples, settings.tol)
@@ -143,6 +146,14 @@ def _divergent(problem: Problem, scenario: Scenario, samples: Samples, half: Hal
     return Failure(f"{message} A positive discount rate, or a finite horizon, would give it a value.", "unbounded")
 
 
+def _postponed() -> Failure:
+    return Failure(
+        "Without discounting there may be no optimum: the longer the horizon, the more of the earnings it pays to put "
+        "off. Give a positive discount rate, or a finite horizon.",
+        "unconverged",
+    )
+
+
 def _held(
     problem: Problem,
     scenario: Scenario,
@@ -161,14 +172,9 @@ def _held(
         windfall
         and sum(abs(point[2]) <= math.sqrt(settings.tol) * size for point in _best_steady_state(problem, scenario)) != 1
     ):
-        raise Failure(
-            "Without discounting there may be no optimum: on every finite horizon, a part of the objective is earned "
-            "only just before the end, so it pays to put that off for ever. Give a positive discount rate.",
-            "unconverged",
-        )
-    attained = report.evidence.simulated_objective + half.earned - found.objective
+        raise _postponed()
     evidence, cut = (
-        replace(report.evidence, simulated_objective=attained),
+        shifted_objective(report.evidence, half.earned - found.objective),
         float(found.samples.trajectory.breaks[half.cut]),
     )
     caveat = (
@@ -192,6 +198,13 @@ def _held(
         _restart={},
         _restated=solution._restated or Restated(Form(), found.samples.trajectory),
     )
+
+
+def shifted_objective(evidence: Evidence, change: float) -> Evidence:
+    """That of the whole finite horizon, as it concerns the first half."""
+    attained = evidence.simulated_objective + change
+    check = replace(evidence.checks["objective"], detail=f"integrating the control gives {attained:.12g}")
+    return Evidence({**evidence.checks, "objective": check}, attained)
 
 
 def _until(solution: Solution, cut: float) -> Solution:

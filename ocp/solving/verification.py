@@ -27,7 +27,7 @@ from ocp.solution.trajectory import Trajectory
 from ocp.solving.discrete import verify_periods
 from ocp.solving.restatement import restate
 from ocp.solving.solve import solvable
-from ocp.solving.turnpike import first_half
+from ocp.solving.turnpike import first_half, shifted_objective
 from ocp.solving.turns import as_cycle, drift_of, with_jump, with_states
 
 _OTHER = "The solution belongs to a problem with other states, controls, phases or constraints."
@@ -85,7 +85,7 @@ def _verify_half(scenario: Scenario, solution: Solution, scale: float) -> Eviden
     samples = sample(restatement.scenario, replace(found, controls=found.controls * factors))
     half = first_half(samples, solution.tol)
     evidence = examine(samples, measure(samples), solution.objective + half.left_out, solution.tol).evidence
-    evidence = replace(evidence, simulated_objective=evidence.simulated_objective - half.left_out)
+    evidence = shifted_objective(evidence, -half.left_out)
     t = samples.t[(samples.t[:, -1] <= cut) & (samples.widths > 0), 1:-1].ravel()
     return with_states(evidence, *_departure(solution._trajectory, restatement.carried_back(found), t))
 
