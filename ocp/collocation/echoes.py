@@ -12,13 +12,14 @@ from ocp.collocation.mesh import Knot, Mesh, Mode, with_breaks
 from ocp.collocation.nlp.delayed import SPRING, stiffness
 from ocp.collocation.nlp.ipopt import Effort
 from ocp.collocation.nlp.iterate import Iterate
-from ocp.model.delays import echoes
+from ocp.model.delays import echoes, has_moving_jumps
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 from ocp.solution.trajectory import Trajectory
 
 _SURVEY = 3  # the degree up to which a mesh is too rough for corners to matter
 _DEPTH, _MOST = 7, 250  # each echo is smoother by an order; and the most breaks that are spent on them
+_BESIDE = 0.01  # of the horizon
 _SMOOTH = 4  # the degree from which a control's highest coefficient is negligible
 _PASSES, _EAGER, _PUSHED, _FIRST = 15, 2, 10.0, 3e-3
 _RADIUS = {True: 0.5, False: 0.03}  # of the horizon: the longest step, in a survey and after it
@@ -29,9 +30,10 @@ Solve = Callable[[Mesh, Trajectory, Effort, bool], Iterate]
 
 
 def with_echoes(scenario: Scenario, mesh: Mesh) -> Mesh:
-    if mesh.degree.max() <= _SURVEY:
-        return mesh
     start, end, shifts = mesh.breaks[0], mesh.breaks[0] + mesh.span, np.append(scenario.lags, -scenario.lags)
+    if mesh.degree.max() <= _SURVEY:
+        times = mesh.breaks[mesh.knots == Knot.STEP]
+        return with_breaks(mesh, echoes(times, shifts, start, end, 1)) if has_moving_jumps(scenario.model) else mesh
     sources = (mesh.knots != Knot.INNER) & (mesh.breaks < end if scenario.endless else True)
     if not mesh.exact:  # a graded mesh has its switches between intervals at different bounds, or in narrow ones
         constant = np.isin(mesh.modes, (Mode.LOWER, Mode.UPPER, Mode.CONSTANT))
@@ -39,20 +41,30 @@ def with_echoes(scenario: Scenario, mesh: Mesh) -> Mesh:
     return with_breaks(mesh, echoes(mesh.breaks[sources], shifts, start, end, _DEPTH, _MOST))
 
 
+def joins_an_echo(scenario: Scenario, mesh: Mesh) -> bool:
+    """Whether a junction lies a lag from a free time. It has to move with that time, which no junction does."""
+    if not has_moving_jumps(scenario.model):
+        return False
+    free = mesh.breaks[mesh.knots == Knot.STEP][scenario.model.free_times]
+    distances = np.abs(mesh.breaks[mesh.knots == Knot.JUNCTION, None] - free)[:, :, None] - scenario.lags
+    return bool((np.abs(distances) < _BESIDE * mesh.span).any())
+
+
 def solve_with_delays(scenario: Scenario, mesh: Mesh, guess: Trajectory, effort: Effort, solve: Solve) -> Iterate:
     """The program follows its knots only to first order, so springs hold them. The springs' forces are the gradient,
     by which a quasi-Newton method moves the knots between solves."""
     rough, knots = mesh.degree.max() <= _SURVEY, _knots(mesh)
+    stretch = rough and not has_moving_jumps(scenario.model)
     warm = replace(effort, barrier=1e-4 if rough else min(effort.barrier or _WARM, _WARM), brisk=rough)
 
     def solved(times: Array, path: Trajectory, effort: Effort) -> Iterate:
         trial = replace(mesh, breaks=_warped(mesh.breaks, mesh.breaks[knots], times))
         trial.breaks[knots] = times
-        iterate = solve(trial := with_echoes(scenario, trial), path, effort, rough)
-        if rough or not iterate.outcome.succeeded or not _moves(iterate, times).any():
+        iterate = solve(trial := with_echoes(scenario, trial), path, effort, stretch)
+        if stretch or not iterate.outcome.succeeded or not _moves(iterate, times).any():
             return iterate
         # The forces are only as good as the guess from which they were derived.
-        again = solve(trial, replace(iterate.trajectory, breaks=trial.breaks), warm, rough)
+        again = solve(trial, replace(iterate.trajectory, breaks=trial.breaks), warm, stretch)
         return again if again.outcome.succeeded else iterate
 
     times, walk = mesh.breaks[knots], _Walk(_RADIUS[rough])

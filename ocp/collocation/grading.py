@@ -22,6 +22,7 @@ from ocp.collocation.refinement import objective_shortfall
 from ocp.collocation.regrading import regraded
 from ocp.collocation.sides import on_a_wrong_side
 from ocp.errors import OutOfTime
+from ocp.model.delays import has_moving_jumps
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, finishing
 from ocp.solution.trajectory import Trajectory
@@ -43,7 +44,7 @@ def graded(job: Job, survey: Iterate) -> Checked:
     ratio, guess, failed, retrying = _shortfall(survey, tol), rescaled(survey.trajectory), 0, False
     for _ in range(_ROUNDS):
         # After a failure, the same round is tried with nothing fixed and a larger barrier.
-        deciding = not retrying and failed < _MOST_FAILURES
+        deciding = not retrying and failed < _MOST_FAILURES and not has_moving_jumps(job.scenario.model)
         mesh, start = regraded(iterate, ratio, job.settings.degree, deciding=deciding), guess
         if (longer := lengthened(iterate, mesh, job.settings.accuracy / 10)) is not None:
             mesh, start, least = longer, replace(held(iterate), scales=guess.scales), math.inf

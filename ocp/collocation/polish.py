@@ -12,6 +12,7 @@ from ocp.collocation.arcs.meshing import density_from, mesh_for
 from ocp.collocation.arcs.reading import read_survey
 from ocp.collocation.checked import Checked
 from ocp.collocation.diagnosis import diagnosed
+from ocp.collocation.echoes import joins_an_echo
 from ocp.collocation.grading import graded
 from ocp.collocation.impulses import refuse_impulse, refuse_needle
 from ocp.collocation.job import Job
@@ -118,4 +119,6 @@ def _on_arcs(job: Job, source: Iterate, density: Density, strategy: Strategy) ->
     mesh = mesh_for(read_survey(source), source, density, job.settings)
     if strategy is FROM_GRADED and mesh.junctions.sum() > MANY_JUNCTIONS:
         return None  # so many seldom work out at the first try
+    if joins_an_echo(job.scenario, mesh):
+        return None
     return converge(job, mesh, rescaled(source.trajectory), strategy)

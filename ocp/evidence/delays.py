@@ -3,23 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from itertools import product
 
 import casadi as ca
 import numpy as np
 
-from ocp.evidence.samples import Samples, sample, term_weights
-from ocp.model.compiled import Flow, Model, Point, cached
-from ocp.model.corners import find_corners, inner_times
+from ocp.evidence.jumps import Gains, across_jumps
+from ocp.evidence.samples import Samples, sample
+from ocp.model.compiled import Model, cached
+from ocp.model.corners import inner_times
 from ocp.model.delays import BEFORE, given, is_given
-from ocp.model.hamiltonian import hamiltonian_terms
 from ocp.runtime.arrays import Array, call
 from ocp.solution import polynomials
 from ocp.solution.earlier import delayed_values, shifted
 
 _TERMS = 12  # at least, for a history that is no polynomial
-_JUMP, _PLAIN = 1e-9, 1e-4  # relative: a jump that counts, and one that is more than the mesh's error
-_SAME = 1e-8  # of the horizon
 
 
 def in_steps(samples: Samples) -> tuple[Samples, Array]:
@@ -57,7 +54,7 @@ def delay_sensitivities(samples: Samples) -> Array:
     if delays is None:
         return np.zeros(len(scenario.p))
     fine = in_steps(samples)[0]
-    path, in_p, in_lags = fine.trajectory, np.zeros(len(scenario.p)), _across_jumps(fine)
+    path, in_p, in_lags = fine.trajectory, np.zeros(len(scenario.p)), echo_gains(samples).lags.copy()
     k, t = np.repeat(np.arange(len(fine.t)), len(fine.s)), fine.t.ravel()
     worth = fine.terms.H_u[:, :, delays.slots] * (fine.discounting * fine.weights * fine.widths[:, None])[..., None]
     worth = np.where(np.repeat(fine.weights[None] > 0, len(fine.t), axis=0)[..., None], worth, 0.0).reshape(len(t), -1)
@@ -78,62 +75,6 @@ def _through_lags(model: Model) -> ca.Function:
     return ca.Function("through_lags", [p, slopes], [ca.densify(ca.gradient(ca.dot(slopes, lags), p))])
 
 
-def _across_jumps(samples: Samples) -> Array:
-    """For each delay, what a longer lag gains by moving the jumps of the controls and delayed values: H keeps its
-    value from before a jump for longer."""
-    scenario, path = samples.scenario, samples.trajectory
-    lasting = np.flatnonzero(samples.widths > 0)
-    before, after = lasting[:-1], lasting[1:]
-    jumps = samples.controls[after, 0] - samples.controls[before, -1]
-    sizes = np.abs(jumps) / path.scales.controls
-    speeds = _speeds(samples, path.breaks[after], path.step[before] != path.step[after], sizes > _PLAIN)
-    gains, (nodes, weights) = np.zeros(len(scenario.lags)), polynomials.gauss(8)
-    for i in np.flatnonzero(((sizes > _JUMP) & speeds.any(axis=2)).any(axis=1)).tolist():
-        # Each has its share of the change in H, along the straight way between the two sides.
-        for k, side in ((before[i], -1), (after[i], 0)):
-            step = scenario.model.steps[path.step[k]]
-            assert isinstance(step.law, Flow)
-            u = samples.controls[before[i], -1] + np.outer((nodes + 1) / 2, jumps[i])
-            point = Point(samples.t[k, side], samples.states[k, side], u, path.variables[step.variables], scenario.p)
-            prices = term_weights(samples, step.law, np.array([k]))[side]
-            prices[len(prices) - len(step.law.constraints) :] = 0.0  # they hold on both sides
-            slopes = weights @ hamiltonian_terms(step.law, len(nodes), point, prices).H_u
-            gains -= samples.discounting[k, side] * np.where(jumps[i] != 0, slopes * jumps[i], 0.0) @ speeds[i] / 2
-    return gains
-
-
-def _speeds(samples: Samples, times: Array, fixed: Array, jumping: Array) -> Array:
-    """[break, control or delayed value, delay]: how fast a jump there moves with the lag.
-
-    A delayed value jumps one lag after its source. A control that answers such a jump moves with it. One that jumps a
-    lag before a fixed time, because from then on its effect comes too late, stays a lag before that.
-    """
-    scenario, delays, breaks = samples.scenario, samples.scenario.model.delays, samples.trajectory.breaks
-    assert delays is not None
-    close, unit, sources = (
-        _SAME * samples.trajectory.span,
-        np.eye(len(scenario.lags)),
-        delays.sources - samples.states.shape[2],
-    )
-    corners = np.append(
-        find_corners(scenario, breaks[0], breaks[0] + samples.trajectory.span, echoed=False).times, breaks[-1]
-    )
-    times, speeds = np.append(times, breaks[-1]), np.zeros((len(times) + 1, jumping.shape[1], len(unit)))
-    placed = np.append(fixed, True) | (np.abs(times[:, None] - corners) < close).any(axis=1)
-    own, speeds[:, delays.slots] = slice(delays.slots[0]), unit
-
-    def at(time: float) -> list[int]:
-        return np.flatnonzero(np.abs(times - time) < close)[:1].tolist()
-
-    delayed_controls = np.flatnonzero(sources >= 0).tolist()
-    for b, i in product(np.flatnonzero(jumping.any(axis=1))[::-1].tolist(), delayed_controls):
-        for later in at(times[b] + scenario.lags[i]):
-            if jumping[b, sources[i]] and placed[later] and not placed[b]:
-                speeds[b, own], placed[b] = speeds[later, 0] - unit[i], True
-    for b in np.flatnonzero(jumping.any(axis=1)).tolist():
-        for i in delayed_controls:
-            for earlier in at(times[b] - scenario.lags[i]):
-                speeds[b, delays.slots[i]] += speeds[earlier, sources[i]]
-        if not placed[b] and jumping[b, delays.slots].any():
-            speeds[b, own] = speeds[b, delays.slots[jumping[b, delays.slots].argmax()]]
-    return speeds[:-1]
+@cached
+def echo_gains(samples: Samples) -> Gains:
+    return across_jumps(in_steps(samples)[0])

@@ -8,6 +8,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
+from ocp.evidence.delays import echo_gains
+from ocp.evidence.jumps import own_corners
 from ocp.evidence.multipliers import best_moves
 from ocp.evidence.periods import allow_for_bounds, own_prices, passed_prices
 from ocp.evidence.samples import Group, Samples, sample_points
@@ -145,6 +147,15 @@ def measure(samples: Samples) -> Residuals:
         tail_drift=motion,
         gross=gross,
     )
+
+
+def time_gradients(samples: Samples) -> tuple[Array, Array]:
+    """Under delays: the objective's gradient in the steps' boundaries, and that in p by way of the model's corners.
+    A solver's own are wrong there, since it leaves the echoes of those times where they are."""
+    gains, corners, breaks = echo_gains(samples), own_corners(samples), samples.trajectory.breaks
+    H, k = samples.discounting * samples.terms.H[:, :, 0], np.abs(corners.times[:, None] - breaks[:-1]).argmin(axis=1)
+    in_times = np.where(np.isfinite(samples.scenario.times(samples.trajectory.variables)), _Ends(samples).in_times, 0.0)
+    return in_times + gains.boundaries, (H[k - 1, -1] - H[k, 0] + gains.corners) @ corners.gradients
 
 
 def _slope(coefficients: Array, s: Array) -> Array:
@@ -290,7 +301,8 @@ class _Ends:
         v, limits, gradient = trajectory.variables, scenario.limits, self.in_variables.copy()
         if scenario.model.free_times.any():
             boundary, variable, slopes = time_slopes(scenario, v)
-            np.add.at(gradient, variable, slopes * self.in_times[boundary])
+            in_times = self.in_times + (echo_gains(self.samples).boundaries if scenario.model.delays else 0.0)
+            np.add.at(gradient, variable, slopes * in_times[boundary])
             # A time that rests on a corner has no derivative there.
             start, span, times = trajectory.breaks[0], trajectory.span, scenario.times(v)[boundary]
             corners = find_corners(scenario, start - 1e-3 * span, start + 1.001 * span).times

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError
-from ocp.model.compiled import Flow, Model, Observed, cached, flows
+from ocp.model.compiled import Flow, Model, Observed, cached, delayed_controls, flows, is_jump
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, call_rows
 
@@ -29,6 +29,12 @@ def check_delays(scenario: Scenario) -> None:
         if not np.isfinite(values := given(scenario, i, np.full(len(t), BEFORE), t)[0]).all():
             name = (model.states + model.controls)[model.delays.sources[i]]
             raise ModelError(f"The history of {name!r} is not finite at t = {t[np.isfinite(values).argmin()]:g}.")
+
+
+def has_moving_jumps(model: Model) -> bool:
+    """Whether a delayed control, or a delayed state under impulses, may jump one lag before or after a free time."""
+    abrupt = model.delays is not None and (len(delayed_controls(model)) > 0 or is_jump(model).any())
+    return bool(abrupt and model.free_times.any())
 
 
 def is_given(model: Model, delay: int, steps: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ocp.model.delays import BEFORE, given
-from ocp.model.scenario import Scenario, time_slopes, with_values
+from ocp.model.scenario import Scenario, time_slopes
 from ocp.runtime.arrays import Array, accumulate
 from ocp.solution import polynomials
 from ocp.solution.earlier import overlaps
@@ -129,13 +129,3 @@ class DelayedShooting(Shooting):
             later, earlier = (self._worth(forward, backward, self.scenario, v + side * nudge) for side in (1, -1))
             backward.gradient.variables[j] += (later - earlier) / (2 * nudge[j])
         return backward
-
-    def sensitivities(self, forward: Forward, backward: Backward) -> Array:
-        """Without those through the lags and the histories."""
-        model, p, slopes = self.scenario.model, self.scenario.p, super().sensitivities(forward, backward)
-        for j in set(model.times.jac_sparsity(0, 1).get_col()) & set(np.flatnonzero(np.isfinite(p)).tolist()):
-            nudge = _NUDGE * (abs(p[j]) or 1.0) * (np.arange(len(p)) == j)
-            moved = (with_values(model, p + side * nudge) for side in (1, -1))
-            later, earlier = (self._worth(forward, backward, scenario, forward.policy.variables) for scenario in moved)
-            slopes[j] += (later - earlier) / (2 * nudge[j])
-        return slopes

@@ -12,6 +12,7 @@ from ocp.evidence.delays import delay_sensitivities
 from ocp.evidence.escape import escaping_state
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.report import Report, examine, magnitude
+from ocp.evidence.residuals import time_gradients
 from ocp.evidence.spikes import impulse_words
 from ocp.evidence.tail import unsettled
 from ocp.model.compiled import flows
@@ -113,9 +114,9 @@ class _Sweep:
     def finding(self, state: Position, report: Report) -> Finding:
         self.descent.require_feasible(state, 1e-4)
         with finishing():
-            sensitivities = state.shooting.sensitivities(state.forward, state.backward) + delay_sensitivities(
-                state.samples
-            )
+            in_times = time_gradients(state.samples) if state.samples.scenario.model.delays else None
+            sensitivities = state.shooting.sensitivities(state.forward, state.backward, in_times)
+            sensitivities = sensitivities + delay_sensitivities(state.samples)
         return Finding(
             state.samples,
             state.residuals,

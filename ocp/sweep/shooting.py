@@ -169,8 +169,9 @@ class Shooting:
             path = adjoin(self.grid, self.imposed, breaks, self.on_steps(masses), in_tail)
         return interpolate(scenario, breaks, step, states, controls, costates, variables, scales, *ends, path)
 
-    def sensitivities(self, forward: Forward, backward: Backward) -> Array:
-        """d objective / d parameter, by the envelope theorem."""
+    def sensitivities(self, forward: Forward, backward: Backward, in_times: tuple[Array, Array] | None = None) -> Array:
+        """d objective / d parameter, by the envelope theorem. `in_times` replaces the passes' own gradient in the steps'
+        boundaries, and that in p by way of the corners."""
         scenario, policy, gradient = self.scenario, forward.policy, backward.gradient
         limits, sense, nx = scenario.limits, scenario.model.sense, len(policy.initial)
 
@@ -193,4 +194,5 @@ class Shooting:
         corners = find_corners(scenario, forward.data[0, 0], forward.data[-1, 1])
         after = np.round(np.interp(corners.times, forward.data[:, 0], np.arange(len(self.grid)))).astype(int)
         moved = (backward.in_data[after, 0] + backward.in_data[after - 1, 1]) @ corners.gradients
-        return backward.in_p + moved + scenario.parameter_gradient(weights, backward.in_times, policy.variables)
+        on_times, moved = in_times or (backward.in_times, moved)
+        return backward.in_p + moved + scenario.parameter_gradient(weights, on_times, policy.variables)

@@ -13,7 +13,7 @@ from ocp.collocation.nlp.transcription import Transcription
 from ocp.evidence.delays import delay_sensitivities
 from ocp.evidence.fitting import applied_controls
 from ocp.evidence.report import magnitude
-from ocp.evidence.residuals import Residuals, measure
+from ocp.evidence.residuals import Residuals, measure, time_gradients
 from ocp.evidence.samples import Samples, sample
 from ocp.model.compiled import Flow, Jump, Limits
 from ocp.model.corners import find_corners, inner_times
@@ -226,7 +226,10 @@ class Iterate:
         if np.isinf(mesh.breaks[-1]):
             on_times[-1], on_discount = 0.0, -on_times[-1] / scenario.discount**2
         corners = find_corners(scenario, mesh.breaks[0], mesh.breaks[0] + mesh.span)
-        if corners.gradients.any():
+        if scenario.model.delays is not None:
+            in_times, by_corners = time_gradients(self.samples)
+            on_times, direct = in_times * ~scenario.model.free_times, direct + by_corners
+        elif corners.gradients.any():
             times = mesh.breaks[unknowns.knot_breaks]
             nearest = np.round(
                 np.interp(corners.times, times[np.isfinite(times)], np.flatnonzero(np.isfinite(times)))
