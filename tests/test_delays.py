@@ -142,6 +142,36 @@ def test_a_control_that_stops_one_lag_before_the_end(cost, upper, worth, method)
     assert s.sensitivities["lag"] == pytest.approx(-worth, rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ["collocation", "sweep"])
+def test_sensitivities_in_times_whose_jumps_have_echoes(method):
+    p = ocp.Problem()
+    x, u = p.state("x", initial=0.8, lower=0), p.control("u", lower=0, upper=2, history=0.3)
+    start, closure, rise, end = p.parameters(start=0, closure=1.1, rise=2.6, end=3.9)
+    catch = p.delayed(u, 0.7) * x
+    p.horizon(end, start)
+    p.dynamics(x=x * (1 - x) - catch)
+    p.maximize(p.piecewise([rise], [1, 1.2]) * ca.log(0.1 + catch) - 0.3 * u**3 - 0.1 * u, discount=0.1)
+    p.phase("open", closure)
+    p.phase("quota", 1.65).fix(u=0.1)
+    p.phase("again")
+    s = ocp.solve(p, method)
+    for name, value in s.parameters.items():
+        low, high = (ocp.solve(p, parameters={name: value + step}, starts=0).objective for step in (-1e-3, 1e-3))
+        assert s.sensitivities[name] == pytest.approx((high - low) / 2e-3, rel=1e-4)
+
+
+def test_a_free_horizon_with_a_delayed_control():
+    """It earns (T − lag)/2 − T²/10."""
+    p = ocp.Problem()
+    x, u, end = p.state("x", initial=0), p.control("u", lower=0, history=0), p.variable("T", 1, 10, guess=3)
+    p.horizon(end)
+    p.dynamics(x=p.delayed(u, 0.7))
+    p.maximize(-(u**2) / 2 - 0.1 * u, terminal=1.1 * x - end**2 / 10)
+    s = ocp.solve(p, starts=0)
+    assert s.objective == pytest.approx(0.275, rel=1e-8)
+    assert s.variables["T"] == pytest.approx(2.5, abs=1e-3)
+
+
 def test_two_pairs_of_roots_that_cross_together():
     p = ocp.Problem()
     x = p.state("x", size=2, initial=0.5, lower=0)

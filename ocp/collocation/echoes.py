@@ -19,7 +19,7 @@ from ocp.solution.trajectory import Trajectory
 
 _SURVEY = 3  # the degree up to which a mesh is too rough for corners to matter
 _DEPTH, _MOST = 7, 250  # each echo is smoother by an order; and the most breaks that are spent on them
-_BESIDE = 0.01  # of the horizon
+_BESIDE = 0.04  # of the horizon
 _SMOOTH = 4  # the degree from which a control's highest coefficient is negligible
 _PASSES, _EAGER, _PUSHED, _FIRST = 15, 2, 10.0, 3e-3
 _RADIUS = {True: 0.5, False: 0.03}  # of the horizon: the longest step, in a survey and after it
@@ -42,12 +42,12 @@ def with_echoes(scenario: Scenario, mesh: Mesh) -> Mesh:
 
 
 def joins_an_echo(scenario: Scenario, mesh: Mesh) -> bool:
-    """Whether a junction lies a lag from a free time. It has to move with that time, which no junction does."""
+    """Whether a junction may lie a lag from a free time. It would have to move with that, which no junction does."""
     if not has_moving_jumps(scenario.model):
         return False
     free = mesh.breaks[mesh.knots == Knot.STEP][scenario.model.free_times]
     distances = np.abs(mesh.breaks[mesh.knots == Knot.JUNCTION, None] - free)[:, :, None] - scenario.lags
-    return bool((np.abs(distances) < _BESIDE * mesh.span).any())
+    return bool(mesh.pinned.any() or (np.abs(distances) < _BESIDE * mesh.span).any())
 
 
 def solve_with_delays(scenario: Scenario, mesh: Mesh, guess: Trajectory, effort: Effort, solve: Solve) -> Iterate:
@@ -58,9 +58,11 @@ def solve_with_delays(scenario: Scenario, mesh: Mesh, guess: Trajectory, effort:
     warm = replace(effort, barrier=1e-4 if rough else min(effort.barrier or _WARM, _WARM), brisk=rough)
 
     def solved(times: Array, path: Trajectory, effort: Effort) -> Iterate:
-        trial = replace(mesh, breaks=_warped(mesh.breaks, mesh.breaks[knots], times))
+        trial = replace(mesh, breaks=_warped(scenario, mesh.breaks, mesh.breaks[knots], times))
         trial.breaks[knots] = times
         iterate = solve(trial := with_echoes(scenario, trial), path, effort, stretch)
+        if not (stretch or iterate.outcome.succeeded) and scenario.model.free_times.any() and effort is warm:
+            return solve(trial, path, effort, True)  # a constraint may need the room to put a time back
         if stretch or not iterate.outcome.succeeded or not _moves(iterate, times).any():
             return iterate
         # The forces are only as good as the guess from which they were derived.
@@ -73,8 +75,11 @@ def solve_with_delays(scenario: Scenario, mesh: Mesh, guess: Trajectory, effort:
         if not iterate.outcome.succeeded or not (step := _steps(walk, iterate, times, rough)).any():
             break
         for share in (1.0, 0.25):
-            moved = _in_order(times, share * _in_range(scenario, mesh.knots[knots], times, step))
-            breaks = _warped(iterate.mesh.breaks, iterate.mesh.breaks[_knots(iterate.mesh)], moved)
+            own, held = share * _in_range(scenario, mesh.knots[knots], times, step), mesh.pinned[knots]
+            if scenario.model.free_times.any():  # pinned junctions go along with them
+                own[held] = _warped(scenario, times[held], times[~held], (times + own)[~held]) - times[held]
+            moved = _in_order(times, own)
+            breaks = _warped(scenario, iterate.mesh.breaks, iterate.mesh.breaks[_knots(iterate.mesh)], moved)
             if (attempt := solved(moved, replace(iterate.trajectory, breaks=breaks), warm)).outcome.succeeded:
                 break
         else:
@@ -185,5 +190,10 @@ def _in_order(times: Array, step: Array) -> Array:
     return np.maximum.accumulate(times + step * np.minimum(shares[:-1], shares[1:]))
 
 
-def _warped(breaks: Array, old: Array, new: Array) -> Array:
+def _warped(scenario: Scenario, breaks: Array, old: Array, new: Array) -> Array:
+    """The breaks, when knots move from `old` to `new`. What lies within a lag before a knot moves as far as it."""
+    if has_moving_jumps(scenario.model):
+        lag = scenario.lags.max()
+        roomy = np.flatnonzero((np.minimum(np.diff(old), np.diff(new)) > 1.5 * lag) & (old != new)[1:]) + 1
+        old, new = (np.insert(times, roomy, times[roomy] - lag) for times in (old, new))
     return np.where(np.isfinite(breaks), np.interp(breaks, old, new), breaks)
