@@ -1,4 +1,4 @@
-"""How time and memory grow with ten times the horizon, the intervals, the pulses, the seasons and the states."""
+"""How time and memory grow with ten times the horizon, the intervals, pulses, seasons, states and periods."""
 
 from typing import Any, NamedTuple
 
@@ -19,6 +19,7 @@ class Growth(NamedTuple):
     others: tuple[tuple[str, float], ...] = ()  # settings that stay
 
 
+_PATCH_SECONDS = {50: 3, 200: 120}
 GROWTHS = (
     Growth("Horizon", "schaefer", "T", 20),
     Growth("Intervals", "compensation", "mesh", 200),
@@ -62,7 +63,12 @@ def main(argv: list[str] | None = None) -> None:
         met = all(large[key] <= growth.allowed * small[key] for key in ("seconds", "megabytes"))
         table.append([*line, f"{growth.allowed:g}", "met" if met else "not met"])
     largest = results.target("Peak memory of the largest case [MB]", max(row["megabytes"] for row in rows), "≤", 2000)
-    results.save(given.out / "growth", rows, table, [results.TARGET_HEADER, largest])
+    coasts = [
+        results.target(f"Time for {row['size']:g} patches [s]", row["seconds"], "≤", _PATCH_SECONDS[row["size"]])
+        for row in rows
+        if row["setting"] == "patches" and row["size"] in _PATCH_SECONDS
+    ]
+    results.save(given.out / "growth", rows, table, [results.TARGET_HEADER, largest, *coasts])
     axes[0].set(xlabel="relative size", ylabel="time [s]")
     axes[1].set(xlabel="relative size", ylabel="peak memory [MB]", ylim=(50, 2000))
     style.legend(axes[1])

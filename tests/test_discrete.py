@@ -1,5 +1,6 @@
 import math
 import runpy
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
@@ -144,3 +145,10 @@ def test_bad_statements_are_named():
         ocp.solve(growth(2.5))
     with pytest.raises(ocp.ModelError, match="does not handle discrete time"):
         ocp.calendar(p, 2)
+
+
+def test_a_file_of_version_3_opens():
+    s = ocp.load(Path(__file__).parent / "solution" / "data" / "periods-v3.json")
+    assert (s.discrete, s.vectors) == (True, {"x": ("x[0]", "x[1]"), "u": ("u[0]", "u[1]")})
+    assert s.objective == pytest.approx(5 * riccati(2, 0.9)[0])
+    assert s.states["x"](0).tolist() == [1, 2]

@@ -110,17 +110,21 @@ def on_the_turnpike(
             break
         if resting and not scenario.discount:
             raise _divergent(problem, scenario, found.samples, half)
-    half, ratio = halves[-1], halves[-1].late / halves[-2].late if len(halves) > 1 else 0.0
-    if half.late > settings.tol * half.gross and not scenario.discount and (ratio >= _SLOW or len(halves) == 1):
-        if current().expired:
-            raise current().out_of_time()
-        raise (
-            _divergent(problem, scenario, found.samples, half) if ratio > _FADING or len(halves) == 1 else _postponed()
-        )
+    half, ratio = halves[-1], _ratio(problem, scenario, found.samples, halves, settings.tol)
     if settings.starts != 0 and solution.method == "collocation" and not current().expired:
         found, solution = solve(finite(scenario, solution.end), settings)
         half = first_half(found.samples, settings.tol)
     return _held(problem, scenario, found, solution, half, min(ratio, _SLOW), settings)
+
+
+def _ratio(problem: Problem, scenario: Scenario, samples: Samples, halves: list[Half], tol: float) -> float:
+    """What the last doubling earned, against the one before. It raises if the earnings have no sum."""
+    half, ratio = halves[-1], halves[-1].late / halves[-2].late if len(halves) > 1 else math.inf
+    if half.late > tol * half.gross and not scenario.discount and ratio >= _SLOW:
+        if current().expired:
+            raise current().out_of_time()
+        raise _divergent(problem, scenario, samples, half) if ratio > _FADING else _postponed()
+    return ratio if len(halves) > 1 else 0.0
 
 
 def _best_steady_state(problem: Problem, scenario: Scenario) -> list[tuple[dict[str, float], dict[str, float], float]]:

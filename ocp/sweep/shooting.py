@@ -170,8 +170,8 @@ class Shooting:
         return interpolate(scenario, breaks, step, states, controls, costates, variables, scales, *ends, path)
 
     def sensitivities(self, forward: Forward, backward: Backward, in_times: tuple[Array, Array] | None = None) -> Array:
-        """d objective / d parameter, by the envelope theorem. `in_times` replaces the passes' own gradient in the steps'
-        boundaries, and that in p by way of the corners."""
+        """d objective / d parameter, by the envelope theorem. `in_times` replaces the passes' own gradient in the
+        steps' boundaries, and that in p by way of the corners."""
         scenario, policy, gradient = self.scenario, forward.policy, backward.gradient
         limits, sense, nx = scenario.limits, scenario.model.sense, len(policy.initial)
 
