@@ -178,7 +178,7 @@ def drug_scheduling() -> ocp.Problem:
     p.horizon(84)
     p.dynamics(kill=8.4e-3 * ca.fmax(drug - 10, 0) - 9.9e-4 * kill, drug=dose - 0.27 * drug, exposure=drug)
     for day, reduction in ((21, 2), (42, 4), (63, 8)):  # the tumour must halve every three weeks
-        p.subject_to(p.at(day, kill) >= math.log(100 * reduction))
+        p.impulse(at=day, jump={"kill": kill}).subject_to(kill >= math.log(100 * reduction))
     p.maximize(terminal=kill)
     return p
 
