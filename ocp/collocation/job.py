@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ocp.collocation.echoes import solve_with_delays
 from ocp.collocation.mesh import Mesh
 from ocp.collocation.nlp.ipopt import WITHOUT_PIVOTING, Effort, Solver
 from ocp.collocation.nlp.iterate import Iterate, run
 from ocp.collocation.nlp.scaling import DISCOUNT_SCALING_FROM, DISCOUNT_SCALING_UNTIL
 from ocp.collocation.nlp.transcription import Transcription, transcribe
+from ocp.collocation.springs import solve_with_delays
 from ocp.model.scenario import Scenario
 from ocp.runtime import calls
 from ocp.runtime.settings import MAX_UNKNOWNS, Settings
