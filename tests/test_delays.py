@@ -210,6 +210,7 @@ def test_the_printed_adjoint_holds_along_the_solution():
 def test_hutchinsons_equation():
     p = hutchinson()
     assert ocp.simulate(p, {"E": 0.5}).states["x"](10) == pytest.approx(1.675146138832, abs=1e-8)
+    assert ocp.simulate(p, {"E": 0.5}, initial={"x": 0.8}).states["x"](10) == pytest.approx(0.8)
     inner = analysis.equilibria(p, {"E": 0.5})[-1]
     assert inner.eigenvalues[0] == pytest.approx(0.172816002840 + 1.673686413741j, abs=1e-10)
     assert not inner.stable

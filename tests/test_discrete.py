@@ -152,3 +152,19 @@ def test_a_file_of_version_3_opens():
     assert (s.discrete, s.vectors) == (True, {"x": ("x[0]", "x[1]"), "u": ("u[0]", "u[1]")})
     assert s.objective == pytest.approx(5 * riccati(2, 0.9)[0])
     assert s.states["x"](0).tolist() == [1, 2]
+
+
+def test_a_default_history_follows_the_start_of_a_run():
+    p = ocp.Problem()
+    x, u = p.state("x", initial=1), p.control("u")
+    p.horizon(3)
+    p.transitions(x=p.delayed(x, 1) + u)
+    p.minimize(x**2 + u**2)
+    run = ocp.simulate(p, {"u": 0}, initial={"x": 2}, loss=True)
+    assert (run.objective, run.loss) == pytest.approx((12, 4))
+
+
+def test_no_sensitivity_leaves_out_periods_that_count(monkeypatch):
+    monkeypatch.setattr("ocp.solving.periods._MOST_PERIODS", 60)
+    s = ocp.solve(growth(), parameters={"beta": 0.99})
+    assert math.isnan(s.sensitivities["beta"])

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError
 from ocp.model.compiled import Flow, Model, Observed, cached, delayed_controls, flows, is_jump
-from ocp.model.scenario import Scenario
-from ocp.runtime.arrays import Array, call_rows
+from ocp.model.scenario import Scenario, with_values
+from ocp.runtime.arrays import Array, call_rows, column
 
 BEFORE = -1  # the step of a time before the start
 _SAME = 1e-11  # relative: times that differ only by rounding
@@ -35,6 +38,18 @@ def has_moving_jumps(model: Model) -> bool:
     """Whether a delayed control, or a delayed state under impulses, may jump one lag before or after a free time."""
     abrupt = model.delays is not None and (len(delayed_controls(model)) > 0 or is_jump(model).any())
     return bool(abrupt and model.free_times.any())
+
+
+def with_histories(scenario: Scenario, values: Mapping[str, float]) -> Scenario:
+    """With these constant histories, by the states' names."""
+    model, delays = scenario.model, scenario.model.delays
+    if delays is None or not values:
+        return scenario
+    t, p = delays.histories.sx_in()
+    names, old = model.states + model.controls, delays.histories(t, p)
+    new = column(values.get(names[source], old[i]) for i, source in enumerate(delays.sources.tolist()))
+    delays = replace(delays, histories=ca.Function("histories", [t, p], [new]))
+    return with_values(replace(model, delays=delays, cache={}), scenario.p)
 
 
 def is_given(model: Model, delay: int, steps: Array) -> Array:

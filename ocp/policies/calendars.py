@@ -124,7 +124,9 @@ def _switched_control(scenario: Scenario, control: str | None) -> tuple[str, flo
     """The name of the control that opens and closes, and its bounds."""
     model, limits, controls = scenario.model, scenario.limits, chosen_controls(scenario.model)
     if len(model.steps) > 1 or scenario.endless:
-        raise ModelError("A calendar needs a finite horizon, and a problem with no phases or impulses of its own.")
+        raise ModelError(
+            "A calendar needs a finite horizon, and a problem with no phases, impulses or p.at of its own."
+        )
     name = control or (controls[0] if len(controls) == 1 else None)
     if name is None or name not in controls:
         raise ModelError(unknown_name("control for the calendar", name, controls))

@@ -19,6 +19,7 @@ from ocp.files.reading import Table, is_table, read_table
 from ocp.files.saving import load
 from ocp.model import checks
 from ocp.model.compiled import chosen_controls, dated_variables
+from ocp.model.delays import with_histories
 from ocp.model.doubts import doubts
 from ocp.model.periods import check_periods
 from ocp.model.problem import Problem
@@ -74,7 +75,7 @@ def simulate(
                  number for each variable. A rule is a CasADi expression of time and the states, or a function of (t)
                  or of (t, states), where `states` can be indexed by name or position.
     parameters:  values that replace the problem's.
-    initial:     starting values that replace the problem's, by state name.
+    initial:     starting values that replace the problem's, by state name. A default history follows them.
     variables:   values of the variables that replace the policy's.
     scale:       a factor on all the controls, or one for each by name.
     steps:       hold each row of a table until the next, instead of interpolating linearly.
@@ -113,9 +114,11 @@ def prepared(
     check_periods(scenario)
     for doubt in doubts(scenario, solving=False):
         current().note(doubt)
+    moved = _numbers(initial, scenario.model.states, "state", scenario.model.vectors)
+    scenario = with_histories(scenario, {k: x for k, x in moved.items() if k not in problem._statement.histories})
     plan = _plan(problem, scenario, policy, _factors(scenario, scale), steps)
     v = _variables(scenario, {**plan.variables, **_numbers(variables, scenario.model.variables, "variable")})
-    start = _initial(scenario, plan.initial, _numbers(initial, scenario.model.states, "state", scenario.model.vectors))
+    start = _initial(scenario, plan.initial, moved)
     settled = float(policy._trajectory.breaks[-2]) if isinstance(policy, Solution) else -math.inf
     return scenario, plan.controller(v), v, _times(scenario, v, plan.span, settled), start
 

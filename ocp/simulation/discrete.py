@@ -15,7 +15,7 @@ from ocp.model.periods import window, without_delays
 from ocp.model.scenario import Scenario
 from ocp.model.typical import LONGEST
 from ocp.runtime.arrays import Array
-from ocp.runtime.calls import current
+from ocp.runtime.calls import OutOfTime, current
 from ocp.simulation import pieces
 from ocp.simulation.controllers import ByControl, Controller
 from ocp.simulation.field import Field, Values
@@ -45,6 +45,8 @@ def simulate_periods(
     run, earned, _ = _run(scenario, controller, variables, first, end, start)
     try:
         nudged = _run(scenario, controller, variables, first, end, start * (1 + _ROUNDING))[0].objective
+    except OutOfTime:
+        raise
     except SolveError:
         nudged = math.inf
     run = replace(run, objective_error=run.objective_error + abs(nudged - run.objective))
@@ -57,12 +59,12 @@ def simulate_periods(
         return run
     stretch = math.ceil(1 / scenario.discount if scenario.discount else (end - first) / 4)
     rest = float(np.abs(earned[-stretch:]).sum())
-    if rest > _LARGE * np.abs(earned).sum():
+    if endless := rest > _LARGE * np.abs(earned).sum():
         current().note(
             f"At t = {end}, where the run of the infinite horizon ends, the policy still earns {rest:.2g} in present "
             f"value per {stretch} periods. Its value may not be finite."
         )
-    return replace(run, objective_error=run.objective_error + rest)
+    return replace(run, objective_error=math.inf if endless and not scenario.discount else run.objective_error + rest)
 
 
 def _last_turn(scenario: Scenario, controller: Controller, times: Array) -> tuple[int, int] | None:

@@ -76,6 +76,7 @@ def run_checked(
         rest = abs(engine.earned_since(times[-1] - stretch))
         error += rest
         if rest > _LARGE * size:
+            error = error if scenario.discount else np.inf
             current().note(
                 f"At t = {times[-1]:.6g}, where the run of the infinite horizon ends, the policy still earns "
                 f"{rest:.2g} in present value per {stretch:.3g} units of time. Its value may not be finite."

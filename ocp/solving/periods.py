@@ -39,6 +39,7 @@ Solver = Callable[[Scenario, Settings, Guess | Trajectory | None], Finding]
 _KEPT, _WINDOW = 9.0, 23.0  # δt: what a window keeps, and its length. The rest hides its end to a millionth.
 _LAST = 13.0  # δt up to which a window that reaches the horizon's end is kept whole
 _MOST_PERIODS, _LONGEST_CYCLE = 20_000, 120  # in a window
+_FORGOTTEN = 16.0  # δt beyond which periods weigh less than a sensitivity's error
 _ROUNDING = 1e-12
 _SHORT, _SEARCHED, _MOST_SEARCHED = 24, 6.0, 200  # periods of the first window; δt and periods of the search's
 _CURVES = ("states", "controls", "costates", "path_multipliers")
@@ -79,7 +80,10 @@ def in_windows(
         whole, repeated = turn or (whole, None)
         checked = examined(scenario, whole, repeated and repeated.periods, settings.tol)
     optimality = "local" if current().short_search or not checked.report.optimal else first.optimality  # type: ignore[union-attr]
-    own = {"sensitivities": first.sensitivities, "other_optima": first.other_optima}
+    reached, slopes = first.samples.trajectory.breaks[-1], first.sensitivities
+    if slopes is not None and reached < times[-1] and scenario.discount * (reached - times[0]) < _FORGOTTEN:
+        slopes = np.full(len(slopes), math.nan)  # they are the first window's, and what follows it still counts
+    own = {"sensitivities": slopes, "other_optima": first.other_optima}
     return replace(checked, history=history, optimality=optimality, **own), repeated  # type: ignore[arg-type]
 
 

@@ -108,7 +108,8 @@ def on_the_turnpike(
         resting = half.steady and half.motion < math.sqrt(settings.tol) and is_autonomous(scenario.model.steps[-1].flow)
         if half.late <= settings.tol * half.gross / 10 or current().expired:
             break
-        if resting and not scenario.discount:
+        # A path that is slow to start looks at rest on a short horizon, but moves more on each longer one.
+        if resting and not scenario.discount and doubling and half.motion <= max(halves[-2].motion, settings.tol):
             raise _divergent(problem, scenario, found.samples, half)
     half, ratio = halves[-1], _ratio(problem, scenario, found.samples, halves, settings.tol)
     if settings.starts != 0 and solution.method == "collocation" and not current().expired:
