@@ -293,7 +293,9 @@ class _Compiler:
         rows = [*self.rows(instant.relations), *(row for row in self.state_bounds() if row[1].state is not None)]
         path, outputs = column(excess for excess, _ in rows), len(s.outputs) + len(s.algebraics)
         self.refuse_controls(path)
-        equations = Equations(ca.SX.zeros(len(s.states)), ca.SX(0), ca.SX.zeros(len(s.integrals)), path)
+        equations = Equations(
+            rates=ca.SX.zeros(len(s.states)), running=ca.SX(0), integrands=ca.SX.zeros(len(s.integrals)), path=path
+        )
         return self.compiled([*equations, self.u, ca.SX.zeros(outputs)], [constraint for _, constraint in rows], {})
 
     def compiled(

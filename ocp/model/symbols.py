@@ -168,12 +168,18 @@ def _wrap_methods() -> None:
 def _wrap_for_vectors() -> None:
     """`n @ weights`, `sparse_matrix @ n`, `sum(n)` and `{n: rates}`, all of which CasADi refuses; and `n[ages >= 2]`,
     whose truth values it would take for the indices 0 and 1."""
-    own_entries, own_iteration = ca.SX.__getitem__, ca.SX.__iter__
+    own_entries, own_iteration, own_reflected = ca.SX.__getitem__, ca.SX.__iter__, ca.SX.__rmatmul__
     own_product, own_array, own_hash = ca.SX.__matmul__, ca.SX.__array__, ca.SX.__hash__
 
     def product(self: ca.SX, other: Any) -> Any:
         like = isinstance(other, ca.SX | np.ndarray) and other.shape in (self.shape, self.shape[:1])
         return _dot(self, other) if like and self.is_column() and _owner(self) else own_product(self, other)
+
+    def reflected(self: ca.SX, other: Any) -> Any:
+        # Of SciPy's sparse types, CasADi 3.7 takes only the older ones.
+        if type(other).__module__.startswith("scipy.sparse") and _owner(self):
+            other = sys.modules["scipy.sparse"].csc_matrix(other)
+        return own_reflected(self, other)
 
     def array(self: ca.SX, *arguments: Any, **keywords: Any) -> Any:
         # SciPy leaves a product to its other factor only if that converts to an array of one unknown object.
@@ -196,5 +202,5 @@ def _wrap_for_vectors() -> None:
             iter(ca.vertsplit(self)) if self.is_column() and self.numel() > 1 and _owner(self) else own_iteration(self)
         )
 
-    ca.SX.__getitem__, ca.SX.__iter__ = entries, iteration
+    ca.SX.__getitem__, ca.SX.__iter__, ca.SX.__rmatmul__ = entries, iteration, reflected
     ca.SX.__matmul__, ca.SX.__array__, ca.SX.__hash__ = product, array, hashed
