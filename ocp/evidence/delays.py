@@ -19,6 +19,7 @@ from ocp.solution.earlier import delayed_values, shifted
 _TERMS = 12  # at least, for a history that is no polynomial
 
 
+@cached
 def in_steps(samples: Samples) -> tuple[Samples, Array]:
     """On intervals that also break one lag after each break, so that the delayed values are polynomials on them, and
     are among the controls. Also returns each one's old interval."""

@@ -142,12 +142,11 @@ def _newton(
     return ca.if_else(ca.fabs(ahead) <= _CONVERGED * ca.fabs(z) + 1e-9 * ca.fabs(start) + 1e-300, z, math.nan)
 
 
-def resolved(statement: Statement, extra: Sequence[Relation] = ()) -> Statement:
-    """The problem's own equations without its algebraic states, which become outputs. `extra` are a phase's relations,
-    which join the problem's."""
-    found = eliminate(statement, [*statement.path_relations, *extra])
+def resolved(statement: Statement) -> Statement:
+    """The problem's own equations without its algebraic states, which become outputs."""
     if not statement.algebraics:
-        return replace(statement, path_relations=found.relations)
+        return statement
+    found = eliminate(statement, statement.path_relations)
 
     def plain(value: Any) -> Any:
         return None if value is None else found.apply([value])[0]

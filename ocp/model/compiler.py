@@ -27,12 +27,13 @@ from ocp.model.compiled import (
     jump_function,
     point_function,
 )
+from ocp.model.lags import zero_lags
 from ocp.model.nonsmooth import singular_parts
 from ocp.model.problem import Problem
 from ocp.model.schedules import MAX_STEPS
 from ocp.model.statement import Objective, Pulse, Relation, Statement, Stretch, Unknown
 from ocp.model.timeline import Instant, same
-from ocp.runtime.arrays import Array, call, column
+from ocp.runtime.arrays import Array, column
 from ocp.runtime.calls import checkpoint
 
 _compiled: WeakKeyDictionary[Problem, tuple[int, dict[object, Model]]] = WeakKeyDictionary()
@@ -45,7 +46,7 @@ def compile_problem(problem: Problem, parameters: Mapping[str, float] | None = N
     values = parameters or {name: q.value for name, q in statement.parameters.items()}
     if problem not in _compiled or _compiled[problem][0] != statement.revision:
         _compiled[problem] = statement.revision, {}
-    models, form = _compiled[problem][1], (_undelayed(statement, values), timeline.places(statement, values))
+    models, form = _compiled[problem][1], (zero_lags(statement, values), timeline.places(statement, values))
     if form not in models:
         models[form] = _Compiler(statement, problem._kinds, *form).model()
     return models[form]
@@ -55,23 +56,6 @@ def statement_of(problem: Problem) -> Statement:
     if not isinstance(problem, Problem):
         raise ModelError(f"Expected an ocp.Problem, but got {problem!r}.")
     return problem._statement
-
-
-def zero_lag_parameters(statement: Statement, parameters: Mapping[str, float]) -> set[str]:
-    """Those on which a lag depends that is zero."""
-    lags = [q.lag for q, zero in zip(statement.delayed, _undelayed(statement, parameters)) if zero]
-    return {symbol.name() for lag in lags for symbol in ca.symvar(lag)}
-
-
-def _undelayed(statement: Statement, parameters: Mapping[str, float]) -> tuple[bool, ...]:
-    """For each delayed value, whether its lag is zero."""
-    if not statement.delayed:
-        return ()
-    p, lags = column(q.symbol for q in statement.parameters.values()), [q.lag for q in statement.delayed]
-    values = call(ca.Function("lags", [p], [column(lags)]), list(parameters.values()))[0].tolist()
-    for lag, value in zip(lags, values):
-        checks.lag(value, checks.brief(lag))
-    return tuple(value == 0 for value in values)
 
 
 def _ordering(steps: list[Step], times: list[ca.SX], free: Array) -> Iterator[Relation]:

@@ -12,6 +12,7 @@ from ocp.model.compiled import Equations, Point, Step, path_width
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 from ocp.simulation.field import callers
+from ocp.solution import polynomials
 from ocp.solution.trajectory import Scales, Trajectory
 
 _HALVINGS = 60
@@ -72,8 +73,8 @@ def trajectory_of(scenario: Scenario, run: Run, variables: Array, scales: Scales
     return Trajectory(
         breaks=scenario.times(variables)[0] + np.minimum(np.arange(count + 1.0), count - 1),
         step=run.steps,
-        states=np.stack([x[1:] + x[:-1], x[1:] - x[:-1]], axis=1) / 2,
-        controls=np.stack([u, 0 * u], axis=1),
+        states=polynomials.lines(x),
+        controls=polynomials.held(u),
         costates=np.zeros((count, 2, x.shape[1])),
         path_multipliers=np.zeros((count, 2, path_width(model))),
         variables=variables,

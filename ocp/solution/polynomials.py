@@ -92,3 +92,13 @@ def series_at(series: Array, at: float) -> float:
             ((2 * n + 1) * at * present - n * earlier) / (n + 1),
         )
     return total
+
+
+def lines(values: Array) -> Array:
+    """The coefficients of straight lines through these values [break, quantity]."""
+    return np.stack([values[1:] + values[:-1], values[1:] - values[:-1]], axis=1) / 2
+
+
+def held(values: Array) -> Array:
+    """The coefficients of lines that hold these values [interval, quantity]."""
+    return np.stack([values, np.zeros_like(values)], axis=1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,3 +57,9 @@ class Trajectory:
     def span(self) -> float:
         """The length of the horizon, or of the part before an endless tail."""
         return float(self.breaks[np.isfinite(self.breaks)][-1] - self.breaks[0])
+
+
+def with_scaled_controls(trajectory: Trajectory, count: int, factor: float) -> Trajectory:
+    """Only the first `count`, which are the user's: a restatement's own come after them."""
+    factors = np.where(np.arange(trajectory.controls.shape[2]) < count, factor, 1.0)
+    return replace(trajectory, controls=trajectory.controls * factors)

@@ -21,7 +21,7 @@ from ocp.solution import polynomials
 from ocp.solution.curve import ByName, Curve
 from ocp.solution.guess import Guess
 from ocp.solution.result import Evidence, Form, Restated, Solution
-from ocp.solution.trajectory import Trajectory
+from ocp.solution.trajectory import Trajectory, with_scaled_controls
 from ocp.solving.assembly import assemble
 from ocp.solving.periods import Solver, Turn, beyond, closed, cycle_of, examined, in_windows
 from ocp.solving.restatement import Restatement, restate
@@ -100,11 +100,6 @@ def outputs_of(samples: Samples) -> Array:
     return outputs
 
 
-def held(values: Array) -> Array:
-    """The coefficients of curves that hold these values [interval, quantity]."""
-    return np.stack([values, np.zeros_like(values)], axis=1)
-
-
 def _by_period(solution: Solution, scenario: Scenario, samples: Samples, turn: Turn | None) -> Solution:
     """With curves that hold each period's value. The last instant of a finite horizon holds the final states."""
     path, nx, count = samples.trajectory, len(scenario.model.states), len(samples.t) - bool(turn)
@@ -114,7 +109,7 @@ def _by_period(solution: Solution, scenario: Scenario, samples: Samples, turn: T
     prices = np.vstack([own_prices(samples)[:1], passed_prices(samples)[:-1]])
     u = np.vstack([samples.controls[:-1, 0], samples.controls[-2, 0]])
     values = {"states": samples.states[:, 0, :nx], "controls": u, "costates": prices[:, :nx]}
-    curves = {name: held(part[:count]) for name, part in values.items()}
+    curves = {name: polynomials.held(part[:count]) for name, part in values.items()}
     own = replace(
         path,
         breaks=breaks,
@@ -132,7 +127,7 @@ def _by_period(solution: Solution, scenario: Scenario, samples: Samples, turn: T
     def lasting(spans: list) -> list:  # type: ignore[type-arg]
         return [replace(s, end=math.inf) if breaks[-1] == math.inf and s.end == path.breaks[-1] else s for s in spans]
 
-    periods, outputs = len(samples.t) - 1, held(outputs_of(samples))
+    periods, outputs = len(samples.t) - 1, polynomials.held(outputs_of(samples))
     return replace(
         solution,
         states=named("states", "state"),
@@ -166,8 +161,9 @@ def verify_periods(scenario: Scenario, solution: Solution, scale: float) -> Evid
     path = solution._restated.trajectory
     if (tuple(solution.states), tuple(solution.controls)) != (model.states, chosen_controls(model)):
         return None
-    factors = np.where(np.arange(path.controls.shape[2]) < len(solution.controls), scale, 1.0)
-    found = examined(restatement.scenario, replace(path, controls=path.controls * factors), None, solution.tol)
+    found = examined(
+        restatement.scenario, with_scaled_controls(path, len(solution.controls), scale), None, solution.tol
+    )
     found = _typed(restatement, found, solution.tol)
     assert found.report is not None
     rest = first_half(found.samples, solution.tol).earned - found.objective if halved else 0.0

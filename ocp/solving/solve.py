@@ -14,9 +14,9 @@ import numpy as np
 from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.finding import Failure, Finding
 from ocp.model import checks
-from ocp.model.compiler import zero_lag_parameters
 from ocp.model.delays import check_delays
 from ocp.model.doubts import doubts
+from ocp.model.lags import zero_lag_parameters
 from ocp.model.periods import check_periods
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, check_timeline, require_objective

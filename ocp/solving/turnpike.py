@@ -16,7 +16,7 @@ import numpy as np
 from ocp.errors import ModelError
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import Samples
-from ocp.evidence.steady import optimal_steady_states
+from ocp.evidence.steady import SteadyState, optimal_steady_states
 from ocp.model.corners import is_autonomous
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, truncated
@@ -35,8 +35,8 @@ Solver = Callable[[Scenario, Settings], tuple[Finding, Solution]]
 
 _DOUBLINGS, _FIRST = 11, 4.0  # of the horizon; and its first length, in the equations' own times or in 1/δ
 _STEADY = 1e-5  # the relative change of a running term that has come to rest
-_FADING = 1.2  # the same: a running term that falls so fast is not sustained
 _SLOW = 0.9  # of what the last doubling earned: earnings that fall no faster have no sum
+_FADING = 1.2  # the same: up to this they are put off, where a sustained running term would give 2
 
 
 @dataclass(frozen=True)
@@ -128,12 +128,11 @@ def _ratio(problem: Problem, scenario: Scenario, samples: Samples, halves: list[
     return ratio if len(halves) > 1 else 0.0
 
 
-def _best_steady_state(problem: Problem, scenario: Scenario) -> list[tuple[dict[str, float], dict[str, float], float]]:
+def _steady_states(problem: Problem, scenario: Scenario) -> list[SteadyState]:
     try:
-        points = optimal_steady_states(system_of(problem, scenario.parameters))
+        return optimal_steady_states(system_of(problem, scenario.parameters))
     except ModelError:
         return []
-    return [(dict(point.states), dict(point.controls), point.running) for point in points]
 
 
 def _divergent(problem: Problem, scenario: Scenario, samples: Samples, half: Half) -> Failure:
@@ -142,10 +141,10 @@ def _divergent(problem: Problem, scenario: Scenario, samples: Samples, half: Hal
         f"Without discounting, the objective does not converge on the infinite horizon: at t = "
         f"{samples.t[half.cut, 0]:.4g} the best path still earns {figure(half.running, 6)} per {unit}."
     )
-    for states, controls, running in _best_steady_state(problem, scenario)[:1]:
+    for best in _steady_states(problem, scenario)[:1]:
         message += (
-            f" The best steady state is {listed(states | controls, digits=8)}, where the running term is "
-            f"{figure(running, 12)}. Subtract that from the running term for the best way there; "
+            f" The best steady state is {listed({**best.states, **best.controls}, digits=8)}, where the running term "
+            f"is {figure(best.running, 12)}. Subtract that from the running term for the best way there; "
             "analysis.steady_states gives it in full."
         )
     return Failure(f"{message} A positive discount rate, or a finite horizon, would give it a value.", "unbounded")
@@ -175,7 +174,8 @@ def _held(
     windfall = not scenario.discount and abs(found.objective - half.earned) > 10 * max(error, settings.tol * size)
     if (
         windfall
-        and sum(abs(point[2]) <= math.sqrt(settings.tol) * size for point in _best_steady_state(problem, scenario)) != 1
+        and sum(abs(point.running) <= math.sqrt(settings.tol) * size for point in _steady_states(problem, scenario))
+        != 1
     ):
         raise _postponed()
     evidence, cut = (

@@ -23,7 +23,7 @@ from ocp.solution import polynomials
 from ocp.solution.curve import Cycle
 from ocp.solution.earlier import with_slots
 from ocp.solution.result import Evidence, Solution
-from ocp.solution.trajectory import Trajectory
+from ocp.solution.trajectory import Trajectory, with_scaled_controls
 from ocp.solving.discrete import verify_periods
 from ocp.solving.restatement import restate
 from ocp.solving.solve import solvable
@@ -64,8 +64,7 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
     restatement, found = restate(scenario, solution._restated.form), solution._restated.trajectory
     if not _has_shape(restatement.scenario, found):
         raise ModelError(_OTHER.replace("phases", "phases, kinks"))
-    factors = np.where(np.arange(found.controls.shape[2]) < len(solution.controls), scale, 1.0)
-    samples = sample(restatement.scenario, replace(found, controls=found.controls * factors))
+    samples = sample(restatement.scenario, with_scaled_controls(found, len(solution.controls), scale))
     report = examine(samples, residuals := measure(samples), solution.objective, solution.tol)
     if not slides_on_a_step(samples, residuals.excess):
         report = with_replay(report, typed, solution.objective, solution.tol)
@@ -81,8 +80,7 @@ def _verify_half(scenario: Scenario, solution: Solution, scale: float) -> Eviden
     restatement = restate(truncated(scenario, float(found.breaks[-1])), solution._restated.form)
     if not _has_shape(restatement.scenario, found):
         raise ModelError(_OTHER)
-    factors = np.where(np.arange(found.controls.shape[2]) < len(solution.controls), scale, 1.0)
-    samples = sample(restatement.scenario, replace(found, controls=found.controls * factors))
+    samples = sample(restatement.scenario, with_scaled_controls(found, len(solution.controls), scale))
     half = first_half(samples, solution.tol)
     evidence = examine(samples, measure(samples), solution.objective + half.left_out, solution.tol).evidence
     evidence = shifted_objective(evidence, -half.left_out)

@@ -13,6 +13,7 @@ from ocp.model.corners import inner_times
 from ocp.model.hamiltonian import hamiltonian_terms, path_normals
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, call_rows
+from ocp.solution import polynomials
 from ocp.solution.trajectory import Scales, Trajectory
 from ocp.sweep.path_constraints import PathMultipliers
 
@@ -93,9 +94,9 @@ def by_period(
     masses: Array,
 ) -> Trajectory:
     """`interpolate` in discrete time. `masses` are the path constraints' multipliers in present value."""
-    breaks, x = np.round(breaks), np.stack([states[1:] + states[:-1], states[1:] - states[:-1]], axis=1) / 2
+    breaks, x = np.round(breaks), polynomials.lines(states)
     discounting = scenario.discounting(breaks)[:, None]
     held = (controls.mean(axis=1), costates[1:] * discounting[1:] / discounting[:-1], masses / discounting[:-1])
-    u, prices, multipliers = (np.stack([values, np.zeros_like(values)], axis=1) for values in held)
+    u, prices, multipliers = map(polynomials.held, held)
     ends = (variables, integrals, integral_prices, end_multipliers)
     return applied_controls(scenario, Trajectory(breaks, step, x, u, prices, multipliers, *ends, scales))

@@ -156,7 +156,7 @@ def simulate(
     trajectory = Trajectory(
         breaks,
         np.array(steps),
-        states=_lines(x),
+        states=polynomials.lines(x),
         controls=np.stack([u, 0 * u], axis=1),
         costates=np.repeat(zeros, x.shape[1], axis=2),
         path_multipliers=np.repeat(zeros, path_width(model), axis=2),
@@ -188,11 +188,7 @@ def from_user(scenario: Scenario, typical: Typical, guess: Guess) -> Trajectory:
     x = np.clip(guess.at(model.states, base.breaks, x), limits.state_lower, limits.state_upper)
     u = guess.at(model.controls, (base.breaks[1:] + base.breaks[:-1]) / 2, base.controls[:, 0])
     u = np.clip(u, limits.control_lower, limits.control_upper)
-    return rescaled(replace(base, states=_lines(x), controls=np.stack([u, 0 * u], axis=1)))
-
-
-def _lines(values: Array) -> Array:
-    return np.stack([values[1:] + values[:-1], values[1:] - values[:-1]], axis=1) / 2
+    return rescaled(replace(base, states=polynomials.lines(x), controls=polynomials.held(u)))
 
 
 def _path_violation(scenario: Scenario, step: Array, breaks: Array, x: Array, u: Array, variables: Array) -> float:

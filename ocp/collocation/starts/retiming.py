@@ -31,7 +31,7 @@ def retimed(iterate: Iterate) -> Trajectory | None:
         return None
     controls, x = np.zeros_like(path.controls), np.vstack([best, best[-1]])
     controls[:-1, 0] = u
-    return replace(path, states=np.stack([x[1:] + x[:-1], x[1:] - x[:-1]], axis=1) / 2, controls=controls)
+    return replace(path, states=polynomials.lines(x), controls=controls)
 
 
 def _orders(count: int, most: int) -> Array:
