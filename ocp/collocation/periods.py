@@ -19,8 +19,7 @@ from ocp.collocation.survey import settle
 from ocp.evidence.concavity import is_concave
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.periods import simulated_starts
-from ocp.model.compiled import wall_count
-from ocp.model.restating.smooth import SHARPENING
+from ocp.model.restating.smooth import sharpening
 from ocp.model.scenario import Scenario
 from ocp.model.typical import typical
 from ocp.runtime.arrays import Array
@@ -31,7 +30,6 @@ from ocp.solution.trajectory import Trajectory
 
 _NEAR, _WARM, _FINAL = 1e-4, 1e-3, 1e-8  # IPOPT's first barrier: from a guess, from a start of the search, and at last
 _TOLERANCE = 1e-11
-_STAGES = 7  # in which kinks that are rounded off become sharp
 _KINDS, _MORE, _HURRIED = 4, 12, 60  # starts: for any search, and where there are several optima; and their iterations
 _RETIMED = 5  # the best optima, whose pulses are tried at other times
 _SEARCH_WORK, _LISTED = 2e6, 3
@@ -40,7 +38,7 @@ _SEARCH_WORK, _LISTED = 2e6, 3
 def solve_periods(scenario: Scenario, settings: Settings, guess: Guess | Trajectory | None) -> Finding:
     """On a `window`. The result is not checked: that is for the whole of which it may be a part."""
     model, job = scenario.model, Job(scenario, settings)
-    rough = replace(job, scenario=_rounded(scenario, 1 / SHARPENING))
+    rough = replace(job, scenario=sharpening(scenario)[0])
     mesh, others = _mesh(scenario), list[Iterate]()
     check_size(len(mesh), len(model.states), len(model.controls))
     best, optimality = _first(rough, mesh, guess), "local"
@@ -56,12 +54,6 @@ def solve_periods(scenario: Scenario, settings: Settings, guess: Guess | Traject
         optimality=optimality,  # type: ignore[arg-type]
         other_optima=tuple(_listed(job, mesh, others, best)),
     )
-
-
-def _rounded(scenario: Scenario, factor: float) -> Scenario:
-    """With its kinks rounded off over so many times their own widths."""
-    wider = np.arange(len(scenario.p)) >= len(scenario.p) - wall_count(scenario.model)
-    return replace(scenario, p=np.where(wider, factor * scenario.p, scenario.p))
 
 
 def _mesh(scenario: Scenario) -> Mesh:
@@ -130,9 +122,8 @@ def _search(job: Job, mesh: Mesh, first: Iterate) -> tuple[Optimality, list[Iter
 
 def _polished(job: Job, mesh: Mesh, iterate: Iterate) -> Iterate:
     """To full accuracy, and without the bounds that `settle` adds. A failure leaves it to the checks to say more."""
-    factors = np.geomspace(1 / SHARPENING, 1, _STAGES)[1:] if wall_count(job.scenario.model) else np.ones(1)
-    for factor in factors.tolist():
-        own = replace(job, scenario=_rounded(job.scenario, factor))
+    for scenario in sharpening(job.scenario)[1:] or [job.scenario]:
+        own = replace(job, scenario=scenario)
         for barrier in (_FINAL, _NEAR):
             effort = own.effort(mesh, barrier, _TOLERANCE, ITERATIONS // 3)
             if (attempt := own.solve(mesh, rescaled(iterate.trajectory), effort)).outcome.succeeded:

@@ -37,7 +37,7 @@ def find_in_periods(
     for name in ("mesh", "degree", "step"):
         if getattr(settings, name) is not None:
             raise ModelError(f"The option {name!r} is for continuous time. In discrete time the periods are the steps.")
-    restatement = _restated(without_delays(scenario), method)
+    restatement = restate(without_delays(scenario), Form())
     try:
         found, turn = in_windows(restatement.scenario, settings, guess and restatement.guess(guess), _solver(method))
     except Failure as failure:
@@ -62,10 +62,6 @@ def _solver(method: str) -> Solver:
     from ocp.collocation.periods import solve_periods
 
     return solve_periods
-
-
-def _restated(scenario: Scenario, method: str) -> Restatement:
-    return Restatement(scenario, scenario, Form(), None) if method == "sweep" else restate(scenario, Form())
 
 
 def _typed(restatement: Restatement, found: Finding, tol: float) -> Finding:
@@ -155,7 +151,7 @@ def verify_periods(scenario: Scenario, solution: Solution, scale: float) -> Evid
     if halved := bool(scenario.endless and not scenario.discount and solution._restated):
         assert solution._restated is not None
         scenario = truncated(scenario, float(solution._restated.trajectory.breaks[-1]))
-    model, restatement = scenario.model, _restated(without_delays(scenario), solution.method)
+    model, restatement = scenario.model, restate(without_delays(scenario), Form())
     if not (solution.discrete and solution._restated) or not _fits(restatement.scenario, solution._restated.trajectory):
         return None
     path = solution._restated.trajectory

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.report import examine
 from ocp.evidence.residuals import measure
 from ocp.evidence.samples import Samples, sample
-from ocp.model.compiled import Point, path_width
+from ocp.model.compiled import Model, Point, path_width
 from ocp.model.periods import boundaries, window
 from ocp.model.scenario import Scenario
 from ocp.model.typical import LONGEST
@@ -56,8 +57,24 @@ def in_windows(
     scenario: Scenario, settings: Settings, guess: Guess | None, solver: Solver
 ) -> tuple[Finding, Turn | None]:
     """A finding on one `window` over all the periods that were solved."""
+    times, model = boundaries(scenario), scenario.model
+    has_target = bool(model.end_constraints or not np.isnan(scenario.limits.final).all())
+    whole = scenario.discount <= 0 or bool(model.integrals) or (has_target and _looks_back(model))
+    if has_target and not whole and times[0] + _periods(scenario, _WINDOW, _MOST_PERIODS) < times[-1]:
+        # A far target has no weight in the early windows, unless it takes all that time to reach.
+        with suppress(Failure):
+            found = _window_by_window(scenario, settings, guess, solver, _WINDOW)
+            if found[0].report.evidence.passed:  # type: ignore[union-attr]
+                return found
+    return _window_by_window(scenario, settings, guess, solver, math.inf if whole or has_target else _WINDOW)
+
+
+def _window_by_window(
+    scenario: Scenario, settings: Settings, guess: Guess | None, solver: Solver, foresight: float
+) -> tuple[Finding, Turn | None]:
+    """`foresight` is the δt of a window."""
     times = boundaries(scenario)
-    first = _first_window(scenario, settings, guess, solver)
+    first = _first_window(scenario, settings, guess, solver, foresight)
     found, parts, start, turn, history = first, list[Trajectory](), times[0], None, first.history
     while True:
         path = found.samples.trajectory
@@ -66,7 +83,7 @@ def in_windows(
         if stop == times[-1] or (turn := _turn(scenario, whole, settings)) is not None:
             break
         try:
-            later = _from(scenario, stop, path)
+            later = _from(scenario, stop, path, foresight)
             found, start = solver(later, settings, _continued(later, path)), stop
         except (Failure, OutOfTime):
             if not scenario.endless and path.breaks[-1] < times[-1]:
@@ -87,11 +104,13 @@ def in_windows(
     return replace(checked, history=history, optimality=optimality, **own), repeated  # type: ignore[arg-type]
 
 
-def _first_window(scenario: Scenario, settings: Settings, guess: Guess | None, solver: Solver) -> Finding:
+def _first_window(
+    scenario: Scenario, settings: Settings, guess: Guess | None, solver: Solver, foresight: float
+) -> Finding:
     """By way of shorter ones. From a cold start, a long run of a stock that a fixed harvest cannot hold goes nowhere.
     The search is made on the first that is long enough to choose between optima."""
     start = boundaries(scenario)[0]
-    end, searched = _window_end(scenario, start) - start, _periods(scenario, _SEARCHED, _MOST_SEARCHED)
+    end, searched = _window_end(scenario, start, foresight) - start, _periods(scenario, _SEARCHED, _MOST_SEARCHED)
     lengths = [n for n in sorted({_SHORT, max(searched, _SHORT)}) if 1.5 * n < end] + [end]
     searched = next(n for n in lengths if n >= searched or n == end)
     searching = settings.starts != 0 and (guess is None or bool(settings.search or settings.starts))
@@ -124,30 +143,29 @@ def _periods(scenario: Scenario, elapsed: float, most: int) -> int:
     return int(np.clip(math.ceil(elapsed / max(scenario.discount, 1e-9)), 2, most))
 
 
-def _is_coupled(scenario: Scenario) -> bool:
-    """Whether the end has a say at all times, however far off it is."""
-    return bool(scenario.model.end_constraints or not np.isnan(scenario.limits.final).all())
+def _looks_back(model: Model) -> bool:
+    """Whether the ends depend on the start, or on sums over all periods. No later window has those."""
+    return any(model.ends.jac_sparsity(result, argument).nnz() for result in (0, 1) for argument in (0, 2))
 
 
-def _window_end(scenario: Scenario, start: float) -> float:
+def _window_end(scenario: Scenario, start: float, foresight: float) -> float:
     end = boundaries(scenario)[-1]
-    if scenario.discount <= 0 or _is_coupled(scenario) or scenario.model.integrals:
-        return end
-    return min(start + _periods(scenario, _WINDOW, _MOST_PERIODS), end)
+    return end if foresight == math.inf else min(start + _periods(scenario, foresight, _MOST_PERIODS), end)
 
 
 def _kept_until(scenario: Scenario, start: float, path: Trajectory) -> float:
-    model, end = scenario.model, path.breaks[-1]
-    # The ends may look back to the start, or to sums over all periods, and no later window has those.
-    backward = any(model.ends.jac_sparsity(result, argument).nnz() for result in (0, 1) for argument in (0, 2))
-    if end == boundaries(scenario)[-1] and (backward or scenario.discount * (end - start) <= _LAST):
+    end = path.breaks[-1]
+    if end == boundaries(scenario)[-1] and (_looks_back(scenario.model) or scenario.discount * (end - start) <= _LAST):
         return end
     return start + min(_periods(scenario, _KEPT, _MOST_PERIODS // 2), max((end - start) // 2, 1))
 
 
-def _from(scenario: Scenario, start: float, path: Trajectory) -> Scenario:
+def _from(scenario: Scenario, start: float, path: Trajectory, foresight: float) -> Scenario:
     """The window that goes on from a path."""
-    later, x = window(scenario, start, _window_end(scenario, start)), path.states[[int(start - path.breaks[0])]]
+    later, x = (
+        window(scenario, start, _window_end(scenario, start, foresight)),
+        path.states[[int(start - path.breaks[0])]],
+    )
     limits = later.limits._replace(variable_lower=path.variables, variable_upper=path.variables)
     first = np.clip(polynomials.at_starts(x)[0], limits.state_lower, limits.state_upper)
     return replace(later, limits=limits._replace(initial=first))

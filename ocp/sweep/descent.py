@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -65,6 +66,7 @@ class Descent:
     ) -> Position:
         usual, policy, sense = self.usual, forward.policy, self.scenario.model.sense
         weights = np.zeros(len(shooting.equality)) if multipliers is None else -sense * multipliers.estimate
+        cold = multipliers is None and backward is None
         backward = backward or shooting.backward(forward, weights)
         states = np.maximum(np.abs(forward.states).max(axis=0), usual.state_sizes)
         controls = np.abs(policy.controls).max(axis=(0, 1))
@@ -76,10 +78,7 @@ class Descent:
         sensitivity = samples.terms.H_u_size * controls + np.abs(samples.terms.H_uu) * controls**2 / 2
         spread = samples.integral(np.nan_to_num(sensitivity, posinf=0.0).sum(axis=2)).sum()
         worth = (
-            float(
-                abs(forward.objective)
-                + (spread if multipliers is None else min(spread, 10 * abs(forward.objective)) or spread)
-            )
+            float(abs(forward.objective) + (spread if cold else min(spread, 10 * abs(forward.objective)) or spread))
             or 1.0
         )
         self.first_worth = self.first_worth or (worth if np.isfinite(worth) else 0.0)
@@ -100,17 +99,17 @@ class Descent:
         multipliers = replace(state.multipliers, estimate=carried_estimate(state, shooting))
         return self.converge(self.position(shooting, shooting.forward(carried_policy(state, grid)), multipliers), WARM)
 
-    def converge(self, state: Position, barrier: float = COLD) -> Position:
-        """The optimum on the position's grid."""
+    def converge(self, state: Position, barrier: float = COLD, sharper: Sequence[Shooting] = ()) -> Position:
+        """The optimum on the position's grid. `sharper` is as for `newton_update`."""
         self.previous = state.forward.policy.controls
         if self.imposed is None or self.scenario.model.delays:  # the Riccati recursion cannot look back
             state = self.alternate(state)
         else:
-            forward, estimate, costates = newton_update(state, barrier, self.record)
-            backward = None
+            forward, estimate, costates = newton_update(state, barrier, self.record, sharper)
+            shooting, backward = (state.shooting, *sharper)[-1], None
             if self.scenario.model.discrete:  # where a fixed harvest is unstable, so is the backward pass
-                backward = state.shooting.backward(forward, -self.scenario.model.sense * estimate, costates)
-            state = self.position(state.shooting, forward, replace(state.multipliers, estimate=estimate), backward)
+                backward = shooting.backward(forward, -self.scenario.model.sense * estimate, costates)
+            state = self.position(shooting, forward, replace(state.multipliers, estimate=estimate), backward)
             self.refuse_runaway(state)
             self.require_feasible(state, 1e-3)
         self.require_idle(state, self.settings.tol**0.75)

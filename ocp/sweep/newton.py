@@ -7,7 +7,7 @@ each stage updates the multipliers and stiffens the penalty. Everything is in sh
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,7 @@ from ocp.sweep.merit import SIDES, Merit, Stage, Weights, weigh
 from ocp.sweep.path_constraints import gathered
 from ocp.sweep.position import Position
 from ocp.sweep.riccati import Direction, Expansion, steered
-from ocp.sweep.shooting import Forward
+from ocp.sweep.shooting import Forward, Shooting
 
 COLD, WARM = 1e-2, 1e-6  # the first barrier, far from the optimum and after another grid
 _LOWEST = 1e-12  # barrier: what should be on a bound then ends within its root of it
@@ -27,6 +27,7 @@ _STAGES, _ITERATIONS = 20, 40  # at most; the latter in each stage
 _SMALL = 12  # states, controls and variables: a step's cost grows with the cube of their number
 _KEPT = 5e-3  # of a distance from a bound, or of a multiplier: what no step takes away
 _LEAST_DAMPING = 1e-10  # so that a control without effect still has a step
+_DEAR = 100.0  # times its share of the objective: the most that a miss of a constraint's whole size may be worth
 _LEAP = 0.1  # a relative miss of a constraint
 _RUNAWAY = 1e12  # times the objective's worth
 
@@ -39,16 +40,20 @@ def suits_newton(state: Position) -> bool:
     return small and not model.delays and not state.kink and not find_spikes(state.samples)
 
 
-def newton_update(state: Position, barrier: float, record: Callable[[Forward], bool]) -> tuple[Forward, Array, Array]:
+def newton_update(
+    state: Position, barrier: float, record: Callable[[Forward], bool], sharper: Sequence[Shooting]
+) -> tuple[Forward, Array, Array]:
     """The best policy on the position's grid, or where it stood when `record` said stop; its multipliers; and the
-    costates after each step, in present value."""
-    newton, missed = _Newton(state, barrier), np.inf
-    for _ in range(_STAGES):
+    costates after each step, in present value. It goes on through `sharper`, whose kinks are rounded off ever less."""
+    newton, missed, later = _Newton(state, barrier), np.inf, list(sharper)
+    for _ in range(_STAGES + len(later)):
         if not newton.centre(record):
             break
         miss, barrier = newton.miss(newton.here), newton.stage.barrier
-        stuck = miss > missed / 2
-        if (stuck or miss < _MET) if barrier <= _LOWEST else (stuck and miss > 1e-2 and barrier < 1e-7):
+        stuck = not newton.remeasure() and miss > missed / 2
+        if later and barrier <= _LOWEST:
+            newton.change(later.pop(0))
+        elif (stuck or miss < _MET) if barrier <= _LOWEST else (stuck and miss > 1e-2 and barrier < 1e-7):
             break
         newton.tighten()
         missed = miss
@@ -64,6 +69,9 @@ class _Newton:
         weights, policy, backward = self.weights, state.forward.policy, state.backward
         self.stage = Stage(weights, barrier, state.multipliers.estimate / weights.worth)
         margin = min(np.sqrt(barrier), 1e-2) * np.minimum(weights.scale, weights.bounds[1] - weights.bounds[0]) / 10
+        if state.samples.scenario.model.discrete:  # a start is inside already, and one that is unstable bears no nudge
+            room = (SIDES * (policy.flat() - weights.bounds)).min(axis=0)
+            margin = np.where(room > 0, np.minimum(margin, room), margin)
         inside = np.where(weights.free, np.clip(policy.flat(), *(weights.bounds + SIDES * margin)), policy.flat())
         self.here = self.stage.merit(self.shooting.forward(policy.like(inside)))
         least = np.minimum(self.here.forces, np.sqrt(barrier) * weights.row_shares / weights.sizes)
@@ -113,8 +121,7 @@ class _Newton:
     def search(self, direction: Direction, slope: float) -> float:
         """Move as far along the direction as gains. Returns the share of the full step."""
         here, weights, policy = self.here, self.weights, self.here.forward.policy
-        values, moving = policy.flat(), _moving(here.forward)
-        limits = np.where(weights.bounded, weights.bounds + SIDES * _KEPT * here.room, -SIDES * np.inf)
+        values, moving, limits = policy.flat(), _moving(here.forward), self.limits()
         # A horizon that collapsed in one step would leave no gradient to open it again, so variables change by degrees.
         length = 0.4 / np.abs(policy.like(direction.policy / weights.scale).variables).max(initial=0.4)
         # One period's step can leap a pole that lies just beyond a constraint, to where the penalty is no match.
@@ -141,6 +148,28 @@ class _Newton:
 
     def miss(self, at: Merit) -> float:
         return float(np.abs((at.forward.constraints + at.slacks) / self.weights.sizes).max(initial=0.0))
+
+    def remeasure(self) -> bool:
+        """As a stock is eaten up its price soars, and a miss must be measured by what little is left. Returns whether
+        that changes much."""
+        sizes, finer = (
+            self.weights.sizes,
+            _DEAR * self.weights.row_shares / np.maximum(np.abs(self.multipliers), 1e-300),
+        )
+        if changed := self.shooting.scenario.model.discrete and bool((finer < sizes / 2).any()):
+            self.weights = replace(self.weights, sizes=np.minimum(sizes, finer))
+        return changed
+
+    def change(self, shooting: Shooting) -> None:
+        """To slightly different equations, steering so as to stay on the path."""
+        forward, self.shooting = self.here.forward, shooting
+        assert self.gains is not None
+        policy = steered(shooting, forward.policy, _moving(forward), self.gains, self.limits())
+        self.here = self.stage.merit(shooting.forward(policy))
+
+    def limits(self) -> Array:
+        """Of the policy in one step."""
+        return np.where(self.weights.bounded, self.weights.bounds + SIDES * _KEPT * self.here.room, -SIDES * np.inf)
 
     def tighten(self) -> None:
         barrier = self.stage.barrier / (10 if self.stage.barrier > 2e-6 else 100)  # faster once the arcs are found

@@ -8,6 +8,7 @@ from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.periods import simulated_starts
 from ocp.evidence.samples import sample
 from ocp.model.compiled import Step
+from ocp.model.restating.smooth import sharpening
 from ocp.model.scenario import Scenario
 from ocp.model.typical import rate_slopes, typical
 from ocp.runtime.arrays import Array, call
@@ -23,32 +24,36 @@ from ocp.sweep.path_constraints import to_impose
 from ocp.sweep.shooting import Policy
 from ocp.sweep.starts import FRACTIONS, promise
 
-_NEAR, _AT_BOUND = 1e-4, 1e-6  # the first barrier from an earlier window; and a relative distance
+_NEAR = 1e-4  # the first barrier, from an earlier window
+_LEFT = 1e-3  # of its distance from a bound: what steering leaves a control
+_AT_BOUND, _INSIDE = 1e-13, 1e-4  # relative distances from a bound: of a control that rests on it, and of its start
 
 
 def sweep_periods(scenario: Scenario, settings: Settings, guess: Guess | Trajectory | None) -> Finding:
     """On a `window`. The result is not checked: that is for the whole of which it may be a part."""
     descent = Descent(scenario, settings, constrained=True)
     usual = descent.usual = typical(scenario, guess.variables if isinstance(guess, Guess) else None)
+    stages = sharpening(scenario)
     if isinstance(guess, Trajectory):
-        starts = [_tracking(scenario, guess)]
+        starts = [_tracking(stages[0], guess)]
     else:
         shares = (np.full((1, len(scenario.model.controls)), fraction) for fraction in FRACTIONS)
         paths = {name: path for name, path in (guess.paths if guess else {}).items() if name in scenario.model.controls}
-        starts = list(simulated_starts(scenario, usual, shares, Guess(paths, {})))
+        starts = list(simulated_starts(stages[0], usual, shares, Guess(paths, {})))
     descent.impose(to_impose(sample(scenario, starts[0])))
-    shooting = descent.shooting(make_grid(scenario, usual.times, 1.0))
+    shooting, *sharper = (descent.shooting(make_grid(stage, usual.times, 1.0)) for stage in stages)
     passes = [shooting.forward(_policy(scenario, start)) for start in starts]
-    forward = max(passes, key=lambda one: promise(shooting, usual, one))
+    forward, backward = max(passes, key=lambda one: promise(shooting, usual, one)), None
     if not np.isfinite(forward.objective):
         raise Failure(
             "The sweep cannot start: under every constant control that it tried, the states blow up or the equations "
             "are undefined. Give a guess, or use collocation.",
             "unconverged",
         )
-    state = descent.converge(
-        descent.position(shooting, forward, None), _NEAR if isinstance(guess, Trajectory) else COLD
-    )
+    if isinstance(guess, Trajectory):  # where a fixed harvest is unstable, a backward pass would give no scale
+        known = guess.costates[:, 0] * scenario.discounting(guess.breaks[:-1])[:, None]
+        backward = shooting.backward(forward, np.zeros(len(shooting.equality)), known)
+    state = descent.converge(descent.position(shooting, forward, None, backward), _NEAR if backward else COLD, sharper)
     sensitivities = shooting.sensitivities(state.forward, state.backward)
     return Finding(state.samples, state.residuals, state.objective, tuple(descent.history), sensitivities=sensitivities)
 
@@ -57,17 +62,20 @@ def _tracking(scenario: Scenario, path: Trajectory) -> Trajectory:
     """A run that steers back to the path in each period, since its controls alone may not hold the states to it."""
     limits, scales, nx = scenario.limits, path.scales, path.states.shape[2]
     x, u = polynomials.at_starts(path.states), path.controls[:, 0]
+    margin = _INSIDE * np.minimum(scales.controls, limits.control_upper - limits.control_lower)
+    resting = np.minimum(u - limits.control_lower, limits.control_upper - u) <= _AT_BOUND * scales.controls
+    u = np.where(resting, np.clip(u, limits.control_lower + margin, limits.control_upper - margin), u)
+    bounds = np.array([limits.control_lower, limits.control_upper])
 
     def choose(step: Step, t: float, state: Array) -> Array:
         k = int(t - path.breaks[0])
         rates, slopes = call(rate_slopes(step.flow), t, state, u[k], path.variables[step.variables], scenario.p)
-        room = np.minimum(u[k] - limits.control_lower, limits.control_upper - u[k]) / scales.controls
-        effects = slopes.reshape(-1, nx)[nx : nx + u.shape[1]].T * scales.controls * (room > _AT_BOUND)
+        effects = slopes.reshape(-1, nx)[nx : nx + u.shape[1]].T * scales.controls * ~resting[k]
         miss = (x[k + 1] - state - rates) / scales.states
         if not np.isfinite(effects.sum() + miss.sum()):
             return u[k]
         move = np.linalg.lstsq(effects / scales.states[:, None], miss, rcond=1e-3)[0] * scales.controls
-        return np.clip(u[k] + move, 0.1 * u[k] + 0.9 * limits.control_lower, 0.1 * u[k] + 0.9 * limits.control_upper)
+        return np.clip(u[k] + move, *(_LEFT * u[k] + (1 - _LEFT) * bounds))
 
     first = np.where(np.isnan(limits.initial), x[0], limits.initial)
     run = run_periods(

@@ -26,6 +26,7 @@ from ocp.model.compiled import (
     jump_function,
     point_function,
     steps_by_law,
+    wall_count,
 )
 from ocp.model.restating.forms import Form, Roles, Scatter, choose_forms, guard_sizes
 from ocp.model.restating.kinks import Kink, find_kinks, may_have_kinks, without_kinks
@@ -36,7 +37,8 @@ from ocp.runtime.arrays import Array, column
 
 _POINTS = 96
 _ROUNDING, _STEP_ROUNDING = 0.03, 0.08  # of a guard's size: the width over which a survey at first rounds it off
-SHARPENING = 1e-8  # of that width: in discrete time a kink stays rounded off by so little, and needs no sides
+_STAGES = 7  # in which such a kink becomes sharp
+_SHARPENING = 1e-8  # of that width: in discrete time a kink stays rounded off by so little, and needs no sides
 _CLEARANCE = 1e-8  # of that width: a path keeps so far from a step, or rounding would decide its side
 _SLACK: tuple[Form, ...] = ("slack",)
 _WALLS: tuple[Form, ...] = ("wall", "step")
@@ -64,7 +66,7 @@ def without_its_kinks(scenario: Scenario, relaxed: bool = False) -> Scenario:
             else ()
         )
         reach, threshold = guard_sizes(kinks, scatter) if kinks else np.zeros((2, 0))
-        threshold = threshold * (SHARPENING if model.discrete else 1.0)
+        threshold = threshold * (_SHARPENING if model.discrete else 1.0)
         sizes.append((reach, threshold * [_STEP_ROUNDING if form == "step" else _ROUNDING for form in forms[-1]]))
     if all(form == "typed" for own in forms for form in own):
         return scenario
@@ -171,7 +173,7 @@ def _smoothed(model: Model, forms: Forms) -> Model:
 
     laws: dict[Flow | Jump, Flow | Jump] = {}
     for flow, part, own in zip(flows(model), _parts(model), forms):
-        laws[flow] = _flow(flow, part, own, y, s, hidden, names)
+        laws[flow] = _flow(flow, part, own, y, s, hidden, names, sided=not model.discrete)
     for jump in steps_by_law(model).keys() - laws.keys():
         t, x, v, p = jump.function.sx_in()
         laws[jump] = Jump(jump_function(t, x, v, ca.vertcat(p, hidden), *jump.function(t, x, v, p)))
@@ -217,6 +219,7 @@ def _flow(
     s: ca.SX,
     hidden: ca.SX,
     names: _Names,
+    sided: bool,
 ) -> Flow:
     symbols, rows, kinks = part
     typed = Point(*symbols) if symbols else flow.symbols()
@@ -227,7 +230,7 @@ def _flow(
     )
     # The walls come first, and every flow has as many.
     spare = count - len(walls)
-    path = ca.vertcat(column([*walls, *[-math.inf] * spare]), path)
+    path = ca.vertcat(column([*walls, *[-math.inf] * spare] if sided else [-math.inf] * count), path)
     constraints = (*map(Constraint, names.sides), *constraints)
     nx, point = typed.x.numel(), typed._replace(u=ca.vertcat(typed.u, y, s), p=ca.vertcat(typed.p, hidden))
     equations = Equations._make([*ca.vertsplit(others, [0, nx, nx + 1, own]), path])
@@ -287,3 +290,10 @@ def _treated(
     if branches:  # they have no effect on these, but may still occur in them
         others = ca.substitute(others, column(branches), ca.SX.zeros(len(branches)))
     return others, column(row for row, _ in limiting), tuple(constraint for _, constraint in limiting), guards, walls
+
+
+def sharpening(scenario: Scenario) -> list[Scenario]:
+    """In discrete time: with the kinks rounded off ever less, and last the scenario itself."""
+    widths = np.arange(len(scenario.p)) >= len(scenario.p) - wall_count(scenario.model)
+    factors = np.geomspace(1 / _SHARPENING, 1, _STAGES)[:-1] if widths.any() else ()
+    return [*(replace(scenario, p=np.where(widths, factor * scenario.p, scenario.p)) for factor in factors), scenario]
