@@ -39,12 +39,13 @@ def test_a_market_clears():
     assert "dH/dprice" in str(ocp.analysis.conditions(p))
 
 
-def test_an_insurance_contract():
+@pytest.mark.parametrize("kind", ["algebraic", "control"])
+def test_an_insurance_contract(kind, tmp_path):
     """Martinon and others. Bocop's coarse grid gives 2.0596, so a true optimum is no less."""
     p = ocp.Problem()
     cover, expense = (p.state(name, initial=x, lower=0, upper=1.1) for name, x in (("I", 0), ("m", 0.001)))
     paid, h, t = p.state("paid", initial=0), p.control("h", lower=0, upper=25), p.time
-    revenue, utility, slope = (p.algebraic(name, lower=0) for name in ("R", "U", "dU"))
+    revenue, utility, slope = (getattr(p, kind)(name, lower=1e-8) for name in ("R", "U", "dU"))
     premium, density = p.variable("P", lower=0), 0.25 * ca.exp(-0.25 * t) + math.exp(-2.5) / 10
     p.horizon(10)
     p.dynamics(I=(1 - 0.4 * t * expense / (1 + expense**2) ** 2 / slope) * h, m=h, paid=cover * density)
@@ -58,6 +59,12 @@ def test_an_insurance_contract():
     s = ocp.solve(p, starts=0)
     assert 2.0596 <= s.objective < 2.06
     assert s.objective_error < 1e-8 * s.objective
+    s.save(tmp_path / "s.json")
+    saved = ocp.load(tmp_path / "s.json")
+    curves = saved.outputs if kind == "algebraic" else saved.controls
+    assert curves["dU"](2) == pytest.approx(10 * math.exp(-10 * curves["R"](2)), rel=1e-6)
+    assert ocp.verify(p, saved).passed
+    assert not ocp.verify(p, saved, scale=1.01).passed
 
 
 @pytest.mark.parametrize(

@@ -260,3 +260,30 @@ def test_bad_statements_are_named():
 def test_what_does_not_apply_refuses_by_name(call, name, kind):
     with pytest.raises(ocp.ModelError, match=f"does not handle {kind}"):
         call(load(name))
+
+
+def test_the_least_time_under_a_delayed_control():
+    p = ocp.Problem()
+    x, v = p.state("x", initial=1, final=0), p.state("v", initial=0, final=0)
+    u = p.control("u", lower=-1, upper=1, history=0)
+    p.horizon(p.variable("T", lower=0.5, upper=10))
+    p.dynamics({x: v, v: p.delayed(u, 0.4)})
+    p.minimize(1)
+    assert ocp.solve(p, starts=0).objective == pytest.approx(2.4, rel=1e-8)
+
+
+def test_a_delayed_control_takes_no_more_than_there_is():
+    p = ocp.Problem()
+    p.state("x", initial=1, lower=0)
+    catch = p.delayed(p.control("u", lower=0, upper=1, history=0), 1)
+    p.horizon(4)
+    p.dynamics(x=-catch)
+    p.maximize(catch)
+    assert ocp.simulate(p, {"u": 0.8}).objective == pytest.approx(1)
+    p = ocp.Problem()
+    x, catch = p.state("x", initial=1, lower=0), p.delayed(p.control("u", lower=0, upper=1, history=0), 1)
+    p.horizon(4)
+    p.transitions(x=x - catch)
+    p.maximize(catch)
+    with pytest.warns(ocp.AccuracyWarning, match="more is taken from 'x' than there is"):
+        ocp.simulate(p, {"u": 0.8})

@@ -168,3 +168,75 @@ def test_no_sensitivity_leaves_out_periods_that_count(monkeypatch):
     monkeypatch.setattr("ocp.solving.periods._MOST_PERIODS", 60)
     s = ocp.solve(growth(), parameters={"beta": 0.99})
     assert math.isnan(s.sensitivities["beta"])
+
+
+def fishery(transition, periods, initial=1.0):
+    p = ocp.Problem()
+    x = p.state("x", initial=initial, lower=0)
+    h = p.control("h", lower=0, upper=x)
+    p.horizon(periods)
+    p.transitions(x=transition(x - h))
+    p.maximize(h, discount_factor=1 / 1.1)
+    return p
+
+
+def test_the_sweep_rests_on_a_kink():
+    """Hockey-stick recruitment: the escapement is 1/3, which leaves a stock of ½."""
+    s = ocp.solve(fishery(lambda s: 0.6 * s + ca.fmin(0.9 * s, 0.3), math.inf), "sweep")
+    assert s.objective == pytest.approx(2 / 3 + 10 / 6, rel=1e-8)
+
+
+def test_the_sweep_eats_a_cake_for_ever():
+    p = fishery(lambda s: s, math.inf)
+    p.maximize(ca.log(p["h"]), discount_factor=0.8)
+    value = math.log(0.2) / 0.2 + 0.8 * math.log(0.8) / 0.2**2
+    assert ocp.solve(p, "sweep").objective == pytest.approx(value, rel=1e-8)
+
+
+def test_the_sweep_holds_an_unstable_state_for_long():
+    assert ocp.solve(regulator(1000, 1), "sweep").objective == pytest.approx(riccati(1000, 1)[0], rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["collocation", "sweep"])
+def test_a_far_target(method):
+    p = fishery(lambda s: 2 * s / (1 + s), 400)
+    p.subject_to(p.final(p["x"]) >= 0.9)
+    s = ocp.solve(p, method)
+    assert s.objective == pytest.approx(2.33520605162, rel=1e-9)
+    assert s.states["x"](400) == pytest.approx(0.9)
+
+
+def test_pulses_are_as_good_as_any_regular_rule():
+    p, ages = ocp.Problem(), np.arange(8)
+    n, f = p.state("n", size=8, initial=np.exp(-0.2 * ages), lower=0), p.control("F", lower=0, upper=0.9)
+    weights, ageing = (1 - np.exp(-0.3 * (ages + 1))) ** 3, np.diag(np.full(7, 0.82), -1)
+    p.horizon(math.inf)
+    p.transitions(n=ageing @ (n * (1 - f)) + np.eye(8)[0])
+    p.maximize(f * ca.dot(weights, n), discount_factor=0.97)
+
+    def worth(interval, first):
+        stock, total = np.exp(-0.2 * ages), 0.0
+        for t in range(1000):
+            share = 0.9 * (t % interval == first)
+            total, stock = total + 0.97**t * share * weights @ stock, ageing @ (stock * (1 - share)) + np.eye(8)[0]
+        return total
+
+    best = max(worth(interval, first) for interval in range(5, 11) for first in range(2))
+    assert ocp.solve(p).objective >= best * (1 - 1e-9)
+
+
+def test_the_price_on_a_floor_is_that_of_the_steady_state():
+    p = ocp.Problem()
+    x, u = p.state("x", initial=0.9, lower=0.7), p.control("u", lower=0)
+    p.horizon(math.inf)
+    p.transitions(x=x + 0.5 * x * (1 - x) - u)
+    p.maximize(u - u**2 / 2, discount_factor=0.9)
+    assert ocp.solve(p).costates["x"](20) == pytest.approx((1 - 0.105) / 0.9)
+
+
+@pytest.mark.parametrize(("name", "horizon"), [("escapement", {}), ("schaefer", {"T": math.inf})])
+def test_an_output_of_time_goes_on_after_the_path_has_settled(name, horizon):
+    p, t = load(name, **horizon), np.array([1, 20, 50])
+    p.output("fading", p["x"] * ca.exp(-0.1 * p.time))
+    s = ocp.solve(p)
+    assert s.outputs["fading"](t) == pytest.approx(s.states["x"](t) * np.exp(-0.1 * t), rel=1e-6)

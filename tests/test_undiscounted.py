@@ -65,3 +65,30 @@ def test_a_mine_that_is_best_emptied_ever_more_slowly_has_no_optimum():
     p.maximize(10 * h - h**2 / 2)
     with pytest.raises(ocp.SolveError, match="there may be no optimum"):
         ocp.solve(p)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_data_long_after_the_path_has_settled_count(discrete):
+    p = regulator(discrete)
+    p.minimize((p["x"] - p.piecewise([70, 80], [0, 1, 0])) ** 2 + p["u"] ** 2)
+    endless = ocp.solve(p).objective
+    p.horizon(140)
+    assert endless == pytest.approx(ocp.solve(p).objective, rel=1e-8)
+
+
+def test_a_parameter_that_would_make_it_diverge_has_no_sensitivity():
+    p = regulator()
+    p.minimize(p["x"] ** 2 + p.parameter("w", 1) * p["u"] ** 2 + p.parameter("c", 0))
+    slopes = ocp.solve(p).sensitivities
+    assert math.isnan(slopes["c"])
+    assert slopes["w"] == pytest.approx(1 + 3 / 8**0.5, rel=1e-6)
+
+
+def test_paying_to_hold_a_state_that_costs_nothing_fails_the_checks():
+    p = regulator()
+    p.horizon(40)
+    p.minimize(1e-9 * p["x"] ** 2 + p["u"] ** 2)
+    held = ocp.solve(p, starts=0)
+    assert held.objective == pytest.approx(2)
+    p.minimize(p["u"] ** 2)
+    assert not ocp.verify(p, held).checks["transversality"].passed

@@ -193,9 +193,14 @@ class _Derivation:
         if model.free_times[-1] and self.end.is_Symbol:
             terminal = self.convert(self.objective.terminal)
             slope = tidy(self.discount * terminal - sp.diff(self.ends.subs(self.t, self.end), self.end))
-            self.lines.append(
-                line_of("", (f"H({end[0]})", f"H({end[1]})"), "=", slope, "unless the final time is at a bound")
-            )
+            left, words = (f"H({end[0]})", f"H({end[1]})"), "unless the final time is at a bound"
+            if any(q.source in self.statement.controls for q in self.statement.delayed):
+                left = (f"{left[0]} + D", f"{left[1]} + D")
+                words += (
+                    "; a control jumps one lag before the end, and D sums exp(delta lag) times the fall of H there, "
+                    "and at the jump's echoes"
+                )
+            self.lines.append(line_of("", left, "=", slope, words))
         for nu, relation in zip(self.end_multipliers, self.statement.end_relations):
             if not relation.equality:
                 self.lines.append(

@@ -19,7 +19,6 @@ from ocp.cli.common import (
     TimeLimit,
     check_formats,
     number,
-    numbers,
     pairs,
     problem_from,
     replying,
@@ -32,7 +31,8 @@ def simulate(
     policy: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[POLICY]...", help="A .json, .csv or .xlsx file, or NAME=VALUE for each control and variable."
+            metavar="[POLICY]...",
+            help="A .json, .csv or .xlsx file, or NAME=VALUE for each control and variable. A vector takes NAME=A,B,C.",
         ),
     ] = None,
     named_policy: Annotated[
@@ -65,7 +65,7 @@ def simulate(
         check_formats(out, (".csv",), plot)
         files, values = _file_and_values([*(policy or ()), *(named_policy or ())])
         problem = problem_from(source, sets, [*(out or ()), plot], files)
-        options: dict[str, Any] = {"initial": numbers(initial, "--initial"), "scale": scale}
+        options: dict[str, Any] = {"initial": _entries(initial, "--initial"), "scale": scale}
         chosen: Any = files[0] if files else values
         if files and not files[0].lower().endswith(".json"):
             chosen = _table(problem, files[0], decimal, sheet, steps, reply)
@@ -105,11 +105,20 @@ def simulate(
             run.plot(plot)
 
 
-def _file_and_values(parts: list[str]) -> tuple[list[str], dict[str, float]]:
+def _file_and_values(parts: list[str]) -> tuple[list[str], dict[str, Any]]:
     files = [part for part in parts if "=" not in part or Path(part).is_file()]
     if len(files) > 1:
         raise ocp.ModelError(f"A policy is one file, or NAME=VALUE pairs, but got {' and '.join(files)}.")
-    return files, numbers([part for part in parts if part not in files], "The policy")
+    return files, _entries([part for part in parts if part not in files], "The policy")
+
+
+def _entries(texts: list[str] | None, option: str) -> dict[str, Any]:
+    """Numbers by name; for a vector, one or a list with commas."""
+    lists = {
+        name: [number(part, f"{option} {name}") for part in text.split(",")]
+        for name, text in pairs(texts, option).items()
+    }
+    return {name: values if len(values) > 1 else values[0] for name, values in lists.items()}
 
 
 def _table(problem: ocp.Problem, path: str, decimal: str | None, sheet: str | None, steps: bool, reply: Reply) -> Any:

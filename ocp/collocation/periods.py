@@ -14,7 +14,7 @@ from ocp.collocation.mesh import Density, Mesh, lay_out
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.starts.optima import SAME
-from ocp.collocation.starts.retiming import retimed
+from ocp.collocation.starts.retiming import onsets, retimed
 from ocp.collocation.survey import settle
 from ocp.evidence.concavity import is_concave
 from ocp.evidence.finding import Failure, Finding
@@ -31,6 +31,8 @@ from ocp.solution.trajectory import Trajectory
 _NEAR, _WARM, _FINAL = 1e-4, 1e-3, 1e-8  # IPOPT's first barrier: from a guess, from a start of the search, and at last
 _TOLERANCE = 1e-11
 _KINDS, _MORE, _HURRIED = 4, 12, 60  # starts: for any search, and where there are several optima; and their iterations
+_KEEPING = 9e-7  # a first barrier that is scaled down with the discounting, so that late pulses stay too
+_PULSES = 2  # from so many on, a path counts as pulse fishing
 _RETIMED = 5  # the best optima, whose pulses are tried at other times
 _SEARCH_WORK, _LISTED = 2e6, 3
 
@@ -75,13 +77,16 @@ def _shares(job: Job) -> Iterator[Array]:
 def _first(job: Job, mesh: Mesh, guess: Guess | Trajectory | None) -> Iterate:
     scenario, attempts = job.scenario, list[Iterate]()
     usual = typical(scenario, guess.variables if isinstance(guess, Guess) else None)
+    barrier = _NEAR
     if isinstance(guess, Trajectory):
         given = [guess]
+        if len(onsets(guess.controls[:-1, 0])) >= _PULSES:  # a barrier would melt them, and they would set at random
+            given, barrier = [retimed(scenario, guess) or guess], _KEEPING
     else:
         given = list(simulated_starts(scenario, usual, islice(_shares(job), 1), guess or Guess({}, {})))
     starts = chain(given * (1 + (guess is not None)), simulated_starts(scenario, usual, islice(_shares(job), 1, 5)))
     for start in starts:
-        attempts.append(settle(job, mesh, start, _NEAR if guess is not None and not attempts else None))
+        attempts.append(settle(job, mesh, start, barrier if guess is not None and not attempts else None))
         if attempts[-1].outcome.succeeded:
             return attempts[-1]
         if job.exhausted or attempts[-1].transcription.contradicted:
@@ -115,7 +120,7 @@ def _search(job: Job, mesh: Mesh, first: Iterate) -> tuple[Optimality, list[Iter
         if sum(job.work) < most and job.may_search():
             try_start(start)
     for other in found[:_RETIMED]:
-        if job.may_search() and (better := retimed(other)) is not None:
+        if job.may_search() and (better := retimed(job.scenario, other.trajectory)) is not None:
             try_start(better, _FINAL)
     return "searched", found
 

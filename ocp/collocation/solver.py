@@ -97,7 +97,11 @@ def _optimize(job: Job, guess: Guess | None, guide: Guide | None) -> tuple[Check
         search.try_starts(optima, random_starts(job, typical(job.scenario), settings.starts))
     if settings.mesh is not None:
         return _on_given_mesh(job, max(optima.waiting, key=optima.value)), (), optimality
-    optima.polish()
+    try:
+        optima.polish()
+    except OutOfTime:
+        if not optima.polished:
+            raise
     if searching and optimality != "global" and current().expired:
         current().note_short_search()
     finished = optima.best.report.optimal and not current().short_search

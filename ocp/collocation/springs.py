@@ -23,6 +23,7 @@ _PASSES, _EAGER = 15, 2  # steps: at most, and those that follow even a slight s
 _PUSHED = 10.0  # the growth of a force in one step, beyond which it is a constraint's
 _FIRST, _RADIUS = 3e-3, {True: 0.5, False: 0.03}  # of the horizon: the first step; the longest, in a survey and after
 _ROUNDING, _STILL, _ROUGHLY = 1e-13, 1e-8, 2e-3  # of the horizon: no move; one that needs no solve; and in a survey
+_PRICELESS = 1e-3  # of the objective
 _WARM = 1e-8  # IPOPT's first barrier parameter
 
 Solve = Callable[[Mesh, Trajectory, Effort, bool], Iterate]
@@ -136,8 +137,17 @@ def _by_forces(walk: _Walk, iterate: Iterate, times: Array, rough: bool) -> Arra
     step, walk.last = (moves != 0) * (walk.inverse @ force), (times, force)
     enough = _ROUGHLY if rough else max(_STILL, (walk.updates > 1) * iterate.residuals.costate.max() / 3)
     if np.abs(step).max() < enough * span / (1 if walk.updates else SPRING):
-        return None
+        if last is None or not _has_slack(iterate):
+            return None
+        walk.last, walk.updates = None, 0
+        return _by_forces(walk, iterate, times, rough)
     return step * min(1.0, max(walk.radius * span, np.abs(moves).max()) / np.abs(step).max())
+
+
+def _has_slack(iterate: Iterate) -> bool:
+    """Whether the states have no prices, as when a target is met with time to spare. Then no arcs can be read."""
+    path = iterate.trajectory
+    return bool((np.abs(path.costates[:, 0]) * path.scales.states).max() < _PRICELESS * iterate.magnitude)
 
 
 def _updated(inverse: Array, step: Array, change: Array, first: bool) -> Array:

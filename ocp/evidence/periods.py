@@ -42,6 +42,11 @@ def passed_prices(samples: Samples) -> Array:
     return samples.costates[:, 0] * np.exp(samples.scenario.discount * samples.widths[:, None])
 
 
+def shadow_prices(samples: Samples) -> Array:
+    """[interval, state]: as users see them. After the first period they include the price of a floor on that stock."""
+    return np.vstack([own_prices(samples)[:1], passed_prices(samples)[:-1]])
+
+
 def allow_for_bounds(samples: Samples, excess: Array, push: Array, kicks: Array, sizes: Array) -> tuple[Array, Array]:
     """`allow_for` in discrete time, where all multipliers are the solver's but those of the states' bounds."""
     limits, near = samples.scenario.limits, TOUCHING * samples.trajectory.scales.states

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ocp.evidence.idle import idle_prices
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.peaks import higher_peaks
 from ocp.evidence.replay import Replay, replay
@@ -57,6 +58,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     stationarity = max(
         residuals.transversality * min(_DEEPEST * samples.discounting[-1, -1] / samples.discounting.max(), 1.0),
         residuals.variables.max(initial=0.0),
+        idle_prices(samples) / size,
     )
     worst_variable = residuals.variables.max(initial=0.0) == stationarity > 0
     checks = {

@@ -159,8 +159,7 @@ def _check_restated(s: Solution, found: Trajectory) -> None:
         and (states == len(s.states) or (s.discrete and states > len(s.states)))  # lags add states
         and 2 <= size <= MOST_COEFFICIENTS
         and found.costates.shape == found.states.shape
-        and found.controls.shape[:2] == (intervals, size)
-        and found.controls.shape[2] >= len(s.controls),
+        and found.controls.shape[:2] == (intervals, size),
         "the restated curves do not match the rest.",
     )
     require(_finite(found.states, found.controls, found.variables), "the restated solution must be finite.")

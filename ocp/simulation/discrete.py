@@ -99,11 +99,16 @@ def _run(
         )
     sizes = np.maximum(np.abs(run.states).max(axis=0), 1e-300)
     field, t = Field(scenario, variables, sizes), first + np.arange(len(run.steps), dtype=float)
-    kept, totals = zip(*(_phase(field, run, t, np.flatnonzero(run.steps == i)) for i in np.unique(run.steps)))
-    earned = np.vstack(totals)[:-1]
+    kept, values = zip(*(_phase(field, run, t, np.flatnonzero(run.steps == i)) for i in np.unique(run.steps)))
+    changes, earned = np.hsplit(np.vstack([part.slopes for part in values])[:-1], [len(sizes)])
     if not np.isfinite(earned).all():
         raise SolveError(
             f"The running term is not finite at t = {t[np.isfinite(earned).all(axis=1).argmin()]:g} under this policy."
+        )
+    for k, i in np.argwhere(stocks & (run.states[:-1] + changes < -_LARGE * sizes))[:1].tolist():
+        current().note(
+            f"At t = {t[k]:g} more is taken from {scenario.model.states[i]!r} than there is, whatever that period's "
+            "controls. The stock is set to zero, but the objective counts all that was taken."
         )
     gone = stocks & (run.states[1:] <= _ROUNDING * run.states[:-1]) & (run.states[:-1] > 0)
     extinctions = {
@@ -123,9 +128,8 @@ def _run(
     )
 
 
-def _phase(field: Field, run: Run, t: Array, k: Array) -> tuple[Pieces, Array]:
-    """Some periods as pieces, and what each adds to the objective and the integrals. The closing instant repeats the
-    last period's controls and outputs."""
+def _phase(field: Field, run: Run, t: Array, k: Array) -> tuple[Pieces, Values]:
+    """Some periods as pieces, and their values. The closing instant repeats the last period's controls and outputs."""
     step, last = field.scenario.model.steps[run.steps[k[0]]], np.minimum(k, len(run.controls) - 1)
     mixture, x = [(1.0, run.controls[last])], run.states[k]
     for row, variable in defined_variables(step):
@@ -136,5 +140,4 @@ def _phase(field: Field, run: Run, t: Array, k: Array) -> tuple[Pieces, Array]:
         values = values._replace(controls=earlier.controls, outputs=earlier.outputs)
     breaks, rows = np.append(t[k], min(t[k[-1]] + 1, t[-1])), np.repeat(np.arange(len(k)), len(NODES))
     repeated = Values(*(part[rows] for part in values))
-    earned = values.slopes[:, x.shape[1] :]
-    return pieces.flowing(field.scenario, step, "", breaks, t[k][rows], x[rows], repeated), earned
+    return pieces.flowing(field.scenario, step, "", breaks, t[k][rows], x[rows], repeated), values

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.model.compiled import Equations, Flow, Observed, Point, Step, cached, chosen_controls
+from ocp.model.compiled import Equations, Flow, Observed, Point, Step, cached
 from ocp.model.corners import state_switches
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, pointwise
@@ -111,7 +111,10 @@ class Field:
         def rate_under(controls: Array) -> Array:
             return Equations(*callers(step.flow)[0](*point._replace(u=controls))).rates[..., i, None]
 
-        for chosen in np.eye(len(rest), dtype=bool)[: len(chosen_controls(self.scenario.model))]:
+        model, controls = self.scenario.model, np.ones(len(rest), dtype=bool)
+        if model.delays is not None:  # a delayed control eases off too, but not a delayed state
+            controls[model.delays.slots] = model.delays.sources >= len(model.states)
+        for chosen in np.eye(len(rest), dtype=bool)[controls]:
             eased = np.where(chosen & (rate_under(np.where(chosen, rest, u)) > rate), rest, eased)
         best = rate_under(eased)
         return eased + (u - eased) * np.where(best > 0, best / (best - rate), 0.0)

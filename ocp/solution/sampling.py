@@ -175,9 +175,8 @@ def data_frame(columns: Mapping[str, Any]) -> DataFrame:
 def _dense_grid(curves: list[Curve], width: int) -> tuple[Array, Array]:
     """Times, and which of them stand for the instant before a jump."""
     breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))
-    breaks = breaks[np.isfinite(breaks)]
-    if curves[0].cycle:  # an output that does not repeat has breaks beyond the first turn
-        breaks = breaks[breaks <= curves[0].breaks[-1]]
+    # An output that depends on time has breaks beyond a cycle's first turn, or in the tail.
+    breaks = breaks[breaks <= curves[0].breaks[np.isfinite(curves[0].breaks)][-1]]
     s = np.linspace(-1, 1, 9)
     inside = (breaks[:-1, None] + np.diff(breaks)[:, None] * (s * (1 - 1e-9) + 1) / 2).ravel()
     needed, jumps = np.ones(len(breaks) - 1), np.zeros(len(breaks), dtype=bool)

@@ -14,6 +14,7 @@ from ocp.evidence.fitting import output_curves
 from ocp.evidence.samples import Samples
 from ocp.files.json_format import library_versions
 from ocp.model.compiled import Flow, Jump, chosen_controls
+from ocp.model.periods import boundaries
 from ocp.model.scenario import Scenario
 from ocp.model.typical import LONGEST
 from ocp.runtime.arrays import Array, call
@@ -22,6 +23,9 @@ from ocp.solution.curve import ByName, Curve, Cycle
 from ocp.solution.result import Impulse, PhaseSpan, Solution
 from ocp.solution.trajectory import Trajectory
 from ocp.solving.turns import unrolled
+
+# How far outputs are followed: in lengths of the path, without discounting; in periods; and in how many pieces.
+_UNDISCOUNTED, _MOST_PERIODS, _PIECES = 20, 50_000, 200
 
 
 def assemble(finding: Finding, method: str, tol: float) -> Solution:
@@ -79,16 +83,12 @@ def assemble(finding: Finding, method: str, tol: float) -> Solution:
     )
 
 
-def repeating(solution: Solution, scenario: Scenario, cycle: Cycle, outputs: Array) -> Solution:
-    """A solution that ends with a cycle's first turn, made to go on for ever. `outputs` says which of those repeat."""
+def repeating(solution: Solution, scenario: Scenario, cycle: Cycle) -> Solution:
+    """A solution that ends with a cycle's first turn, made to go on for ever."""
     groups = {
         group: {name: replace(curve, cycle=cycle) for name, curve in getattr(solution, group).items()}
         for group in ("states", "controls", "costates", "outputs")
     }
-    if not outputs.all():
-        far = unrolled(solution._trajectory, cycle, solution.start + LONGEST / scenario.discount)
-        curves = output_curves(scenario, far, max(solution.tol / 10, 1e-12))
-        groups["outputs"] |= {name: curve for (name, curve), repeats in zip(curves.items(), outputs) if not repeats}
     phases = solution.phases
     return replace(
         solution,
@@ -99,6 +99,32 @@ def repeating(solution: Solution, scenario: Scenario, cycle: Cycle, outputs: Arr
         phases=(*phases[:-1], replace(phases[-1], end=math.inf)) if scenario.model.steps[-1].name else phases,
         cycle=cycle,
     )
+
+
+def with_dated_outputs(solution: Solution, scenario: Scenario, repeats: Array | None = None) -> Solution:
+    """On an infinite horizon, outputs that depend on time go on changing after the path has settled. `repeats` says
+    which follow a seasonal cycle."""
+    model, path = scenario.model, solution._trajectory
+    if solution.end < math.inf or not model.outputs:
+        return solution
+    dated = np.isin(np.arange(len(model.outputs)), model.steps[-1].flow.observe.jac_sparsity(1, 0).row())
+    if not (dated := dated if repeats is None else ~repeats).any():
+        return solution
+    settled = path.breaks[np.isfinite(path.breaks)][-1]
+    reach = LONGEST / scenario.discount if scenario.discount else _UNDISCOUNTED * (settled - solution.start)
+    until = max(solution.start + (min(reach, _MOST_PERIODS) if model.discrete else reach), settled + 1)
+    if not (cycle := solution.cycle):
+        cycle = Cycle(settled, 1.0 if model.discrete else (until - settled) / _PIECES)
+        path = replace(path, breaks=np.append(path.breaks[:-1], cycle.end))
+    far = unrolled(path, cycle, until)
+    far = replace(
+        far, controls=np.pad(far.controls, ((0, 0), (0, 0), (0, len(model.controls) - len(solution.controls))))
+    )
+    if model.discrete:
+        far = replace(far, step=np.searchsorted(boundaries(scenario)[:-1], far.breaks[:-1], "right") - 1)
+    curves = output_curves(scenario, far, max(solution.tol / 10, 1e-12))
+    later = {name: curve for (name, curve), own in zip(curves.items(), dated) if own}
+    return replace(solution, outputs=ByName("output", {**solution.outputs, **later}))
 
 
 def _without_idle_ends(trajectory: Trajectory) -> Array:

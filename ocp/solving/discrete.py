@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.errors import ModelError
 from ocp.evidence.finding import Failure, Finding
-from ocp.evidence.periods import own_prices, passed_prices
+from ocp.evidence.periods import shadow_prices
 from ocp.evidence.samples import Samples, sample
 from ocp.model.compiled import Observed, chosen_controls, path_width
 from ocp.model.periods import boundaries, counted_parameters, without_delays
@@ -102,7 +102,7 @@ def _by_period(solution: Solution, scenario: Scenario, samples: Samples, turn: T
     breaks, cycle = path.breaks[: count + 1].copy(), cycle_of(path, turn)
     if turn and not cycle:
         breaks[-1] = math.inf
-    prices = np.vstack([own_prices(samples)[:1], passed_prices(samples)[:-1]])
+    prices = shadow_prices(samples)
     u = np.vstack([samples.controls[:-1, 0], samples.controls[-2, 0]])
     values = {"states": samples.states[:, 0, :nx], "controls": u, "costates": prices[:, :nx]}
     curves = {name: polynomials.held(part[:count]) for name, part in values.items()}

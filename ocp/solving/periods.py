@@ -19,6 +19,7 @@ from ocp.collocation.nlp.scaling import rescaled
 from ocp.errors import OutOfTime
 from ocp.evidence.concavity import is_concave
 from ocp.evidence.finding import Failure, Finding
+from ocp.evidence.periods import shadow_prices
 from ocp.evidence.report import examine
 from ocp.evidence.residuals import measure
 from ocp.evidence.samples import Samples, sample
@@ -41,7 +42,7 @@ _KEPT, _WINDOW = 9.0, 23.0  # δt: what a window keeps, and its length. The rest
 _LAST = 13.0  # δt up to which a window that reaches the horizon's end is kept whole
 _MOST_PERIODS, _LONGEST_CYCLE = 20_000, 120  # in a window
 _FORGOTTEN = 16.0  # δt beyond which periods weigh less than a sensitivity's error
-_ROUNDING = 1e-12
+_ROUNDING, _SAME_PRICE = 1e-12, 1e-7
 _SHORT, _SEARCHED, _MOST_SEARCHED = 24, 6.0, 200  # periods of the first window; δt and periods of the search's
 _CURVES = ("states", "controls", "costates", "path_multipliers")
 
@@ -247,10 +248,8 @@ def _turn(scenario: Scenario, path: Trajectory, settings: Settings) -> tuple[Tra
         if (left := max(drift, motion[-length:].max())) <= allowed:
             still = float(np.clip(10 * left, _ROUNDING, allowed))
             moved = np.flatnonzero(motion > still).max(initial=-1) + 1
-            best = (
-                min(max(moved, onset, _last_change(scenario, samples, length)) + length, len(values)),
-                Turn(length, still),
-            )
+            first = max(moved, onset, _last_change(scenario, samples, length))
+            best = min(first + _prices_differ(samples, first, length) + length, len(values)), Turn(length, still)
             break
         if drift < best[1].drift / 10:
             best = len(values), Turn(length, float(drift))
@@ -258,6 +257,13 @@ def _turn(scenario: Scenario, path: Trajectory, settings: Settings) -> tuple[Tra
         if scenario.discount * len(values) < LONGEST and len(values) < 2 * _MOST_PERIODS:
             return None
     return _cut(window(scenario, path.breaks[0], path.breaks[0] + best[0]), path, best[0]), best[1]
+
+
+def _prices_differ(samples: Samples, first: int, length: int) -> bool:
+    """Whether the prices change between a period and its return, as on arriving at a floor."""
+    prices = shadow_prices(samples)[: len(samples.t) - 1] * samples.trajectory.scales.states
+    one, other = prices[np.minimum([first, first + length], len(prices) - 1)]
+    return bool(np.abs(one - other).max() > _SAME_PRICE * np.abs(prices).max())
 
 
 def _changes(scenario: Scenario, samples: Samples, length: int, t: Array) -> Array:

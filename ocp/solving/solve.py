@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -27,7 +28,8 @@ from ocp.runtime.settings import Settings
 from ocp.solution.curve import ByName, Cycle, with_vectors
 from ocp.solution.guess import Guess, Guide
 from ocp.solution.result import Solution
-from ocp.solving.assembly import assemble, repeating
+from ocp.solving.assembly import assemble, repeating, with_dated_outputs
+from ocp.solving.elimination import as_typed, eliminated
 from ocp.solving.guiding import guide_for
 
 Method = Literal["collocation", "sweep", "classic"]
@@ -151,7 +153,7 @@ def quietly(
     with calling(time_limit, progress) as call:
         scenario = solvable(problem, parameters)
         try:
-            finding, solution = _solved(problem, method, scenario, settings, _as_guess(guess, scenario))
+            finding, solution = _in_either_form(problem, method, scenario, settings, _as_guess(guess, scenario))
         except Failure as failure:
             with finishing():
                 last = None if failure.last is None else assemble(failure.last, method, settings.tol)
@@ -166,6 +168,24 @@ def quietly(
     return solution, " ".join(filter(None, [_shortcoming(finding, settings.tol), *call.notes]))
 
 
+def _in_either_form(
+    problem: Problem, method: str, scenario: Scenario, settings: Settings, guess: Guess | None
+) -> tuple[Finding, Solution]:
+    """If the result falls short, controls that equalities determine are eliminated. That keeps to one of their roots,
+    so it counts only if it does as well."""
+    finding, solution = _solved(problem, method, scenario, settings, guess)
+    assert finding.report is not None
+    if finding.report.meets(settings.tol) or method != "collocation" or settings.mesh is not None:
+        return finding, solution
+    with suppress(ModelError, SolveError, Failure):
+        if (other := eliminated(problem)) is not None:
+            found, own = _solved(other, method, solvable(other, scenario.parameters), settings, guess)
+            loss = scenario.model.sense * (finding.objective - found.objective)
+            if found.report and found.report.meets(settings.tol) and loss <= finding.report.error and not own.cycle:
+                return found, as_typed(own, scenario)
+    return finding, solution
+
+
 def _solved(
     problem: Problem, method: str, scenario: Scenario, settings: Settings, guess: Guess | None
 ) -> tuple[Finding, Solution]:
@@ -174,21 +194,25 @@ def _solved(
     ):
         from ocp.solving.turnpike import on_the_turnpike
 
-        return on_the_turnpike(problem, scenario, settings, lambda own, how: _solved(problem, method, own, how, guess))
-    if scenario.model.discrete:
+        solver = partial(_solved, problem, method, guess=guess)
+        finding, solution = on_the_turnpike(problem, scenario, settings, solver)
+    elif scenario.model.discrete:
         from ocp.solving.discrete import find_in_periods
 
         finding, solution = find_in_periods(method, scenario, settings, guess)
         _refuse_if_unsound(finding, forced=False)
-        return finding, solution
-    seasons = _seasons(method, scenario, settings)
-    finding, cycle = (seasons and _find_cycle(method, scenario, seasons, settings, guess)) or (
-        _find(method, scenario, settings, guess, guide_for(problem, scenario)),
-        None,
-    )
+    elif (seasons := _seasons(method, scenario, settings)) and (
+        cyclic := _find_cycle(method, scenario, seasons, settings, guess)
+    ):
+        with finishing():
+            solution = repeating(assemble(cyclic[0], method, settings.tol), scenario, cyclic[1])
+            return cyclic[0], with_dated_outputs(solution, scenario, seasons.outputs)
+    else:
+        finding = _find(method, scenario, settings, guess, guide_for(problem, scenario))
+        with finishing():
+            solution = assemble(finding, method, settings.tol)
     with finishing():
-        solution = assemble(finding, method, settings.tol)
-        return finding, repeating(solution, scenario, cycle, seasons.outputs) if seasons and cycle else solution
+        return finding, with_dated_outputs(solution, scenario)
 
 
 def checked_settings(

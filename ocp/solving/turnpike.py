@@ -17,6 +17,7 @@ from ocp.errors import ModelError
 from ocp.evidence.finding import Failure, Finding
 from ocp.evidence.samples import Samples
 from ocp.evidence.steady import SteadyState, optimal_steady_states
+from ocp.evidence.tail import last_disturbance
 from ocp.model.corners import is_autonomous
 from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, truncated
@@ -96,6 +97,7 @@ def on_the_turnpike(
     trial = finite(scenario, onset + 1)
     length = _FIRST * (2 / scenario.discount if scenario.discount > 0 else own_time(trial, typical(trial)))
     length, halves = max(length, 8 * scenario.lags.max(initial=0.0), 16.0 * bool(scenario.model.discrete)), list[Half]()
+    slopes, disturbed = list[Mapping[str, float]](), None
     for doubling in range(_DOUBLINGS):
         own = finite(scenario, onset + length * 2**doubling)
         try:
@@ -105,17 +107,39 @@ def on_the_turnpike(
                 raise
             break
         halves.append(half := first_half(found.samples, settings.tol))
+        slopes.append(solution.sensitivities)
+        disturbed = last_disturbance(scenario, found.samples, half.cut, half.gross, settings.tol)
         resting = half.steady and half.motion < math.sqrt(settings.tol) and is_autonomous(scenario.model.steps[-1].flow)
-        if half.late <= settings.tol * half.gross / 10 or current().expired:
+        settled = half.late <= settings.tol * half.gross / 10 and disturbed is None
+        if (settled and (doubling or scenario.discount or not len(scenario.p))) or current().expired:
             break
         # A path that is slow to start looks at rest on a short horizon, but moves more on each longer one.
         if resting and not scenario.discount and doubling and half.motion <= max(halves[-2].motion, settings.tol):
             raise _divergent(problem, scenario, found.samples, half)
     half, ratio = halves[-1], _ratio(problem, scenario, found.samples, halves, settings.tol)
+    if disturbed is not None and not scenario.discount:
+        raise Failure(
+            f"The equations still change near t = {disturbed:.4g}, far beyond where the path could be followed. Give a "
+            "finite horizon, or a positive discount rate.",
+            "unconverged",
+        )
     if settings.starts != 0 and solution.method == "collocation" and not current().expired:
         found, solution = solve(finite(scenario, solution.end), settings)
         half = first_half(found.samples, settings.tol)
+    if not scenario.discount and len(slopes) > 1:
+        solution = _without_growing_slopes(solution, slopes[-2], half.gross)
     return _held(problem, scenario, found, solution, half, min(ratio, _SLOW), settings)
+
+
+def _without_growing_slopes(solution: Solution, shorter: Mapping[str, float], gross: float) -> Solution:
+    """A sensitivity that grows with the horizon has no limit: any change of its parameter leaves no finite sum."""
+
+    def limit(name: str, slope: float) -> float:
+        least = math.sqrt(solution.tol) * gross / (abs(solution.parameters[name]) or 1.0)
+        return math.nan if abs(slope - shorter[name]) > max(abs(slope) / 10, least) else slope
+
+    slopes = {name: limit(name, slope) for name, slope in solution.sensitivities.items()}
+    return replace(solution, sensitivities=ByName("parameter", slopes))
 
 
 def _ratio(problem: Problem, scenario: Scenario, samples: Samples, halves: list[Half], tol: float) -> float:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ocp.errors import ModelError
+from ocp.evidence.fitting import output_curves
 from ocp.evidence.report import examine, with_replay
 from ocp.evidence.residuals import measure
 from ocp.evidence.samples import fits, sample
@@ -25,6 +26,7 @@ from ocp.solution.earlier import with_slots
 from ocp.solution.result import Evidence, Solution
 from ocp.solution.trajectory import Trajectory, with_scaled_controls
 from ocp.solving.discrete import verify_periods
+from ocp.solving.elimination import as_eliminated, eliminated
 from ocp.solving.restatement import restate
 from ocp.solving.solve import solvable
 from ocp.solving.turnpike import first_half, shifted_objective
@@ -47,6 +49,8 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
         return evidence
     if solution.discrete or not fits(scenario, solution):
         raise ModelError(_OTHER)
+    if solution._restated and solution._restated.trajectory.controls.shape[2] < len(solution.controls):
+        return _verify_eliminated(problem, shared, solution, scale)
     if (
         scenario.endless
         and solution._restated
@@ -71,6 +75,19 @@ def verify(problem: Problem, solution: Solution, *, scale: float = 1.0, time_lim
     t = typed.t[typed.trajectory.widths > 0, 1:-1].ravel()
     evidence = with_states(report.evidence, *_departure(typed.trajectory, restatement.carried_back(found), t))
     return as_cycle(evidence, samples, residuals, solution.cycle, drift_of(typed)[0]) if solution.cycle else evidence
+
+
+def _verify_eliminated(problem: Problem, parameters: dict[str, float], solution: Solution, scale: float) -> Evidence:
+    """The conditions are those of the problem without its tied controls, which must be what the equalities give."""
+    if (other := eliminated(problem)) is None:
+        raise ModelError(_OTHER)
+    scenario = solvable(other, parameters)
+    own = as_eliminated(solution, scenario)
+    evidence, breaks = verify(other, own, scale=scale), own._trajectory.breaks
+    t, roots = (breaks[:-1] + breaks[1:]) / 2, output_curves(scenario, own._trajectory, solution.tol)
+    pairs = [(curve(t), roots[name](t)) for name, curve in solution.controls.items() if name not in own.controls]
+    miss = max(np.abs(ours - root).max() / (np.abs(root).max() or 1.0) for ours, root in pairs)
+    return with_states(evidence, float(miss), "the controls do not meet the equalities")
 
 
 def _verify_half(scenario: Scenario, solution: Solution, scale: float) -> Evidence:

@@ -156,7 +156,7 @@ class _Newton:
             self.weights.sizes,
             _DEAR * self.weights.row_shares / np.maximum(np.abs(self.multipliers), 1e-300),
         )
-        if changed := self.shooting.scenario.model.discrete and bool((finer < sizes / 2).any()):
+        if changed := bool(self.shooting.scenario.model.discrete and (finer < sizes / 2).any()):
             self.weights = replace(self.weights, sizes=np.minimum(sizes, finer))
         return changed
 

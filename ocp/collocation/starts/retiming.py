@@ -3,35 +3,63 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
-from ocp.collocation.nlp.iterate import Iterate
-from ocp.collocation.starts.optima import SAME
+from ocp.evidence.samples import sample
 from ocp.model.compiled import Point, equalities
+from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, call_rows
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
 _ROUNDS, _MOST_VALUES = 30, 2e6  # and of the states, in all the runs of a round
+_RESPACINGS, _FIRST_PULSES = 3, 6  # rounds; and the pulses from which they may begin
+_GAIN = 1e-9  # of the objective
 _SLACK = 1e-6  # of a constraint's size
 
 
-def retimed(iterate: Iterate) -> Trajectory | None:
-    """The best that comes of moving stretches of its controls by a period, one at a time; None if nothing gains."""
-    path, sense = iterate.trajectory, iterate.scenario.model.sense
-    u, worth, best = path.controls[:-1, 0], sense * iterate.objective, None
-    orders = _orders(len(u), int(_MOST_VALUES // path.states[:, 0].size))
-    for _ in range(_ROUNDS if len(u) > 1 else 0):
-        worths, x = _run(iterate, u[orders])
-        if not (gains := np.nan_to_num(sense * worths - worth, nan=-np.inf)).max() > SAME * iterate.magnitude:
+def retimed(scenario: Scenario, path: Trajectory) -> Trajectory | None:
+    """The best that comes of respacing its pulses, and of moving stretches of its controls by a period, one at a time;
+    None if nothing gains."""
+    u, sense, best = path.controls[:-1, 0], scenario.model.sense, None
+    sizes = sample(scenario, path).terms.path_size.max(axis=(0, 1))
+    most = max(int(_MOST_VALUES // path.states[:, 0].size), 1)
+    shifts, worth = (
+        _orders(len(u), most),
+        np.nan_to_num(sense * _run(scenario, path, sizes, u[None])[0][0], nan=-np.inf),
+    )
+    for done in range(_ROUNDS if len(u) > 1 else 0):
+        orders = np.vstack([_respaced(u)[: most * (done < _RESPACINGS)], shifts])
+        worths, x = _run(scenario, path, sizes, u[orders])
+        worths = np.nan_to_num(sense * worths, nan=-np.inf)
+        if not worths.max() > worth + _GAIN * path.scales.objective:
             break
-        u, worth, best = u[orders[i := gains.argmax()]], worth + gains.max(), x[i]
+        u, worth, best = u[orders[i := worths.argmax()]], worths.max(), x[i]
     if best is None:
         return None
     controls, x = np.zeros_like(path.controls), np.vstack([best, best[-1]])
     controls[:-1, 0] = u
     return replace(path, states=polynomials.lines(x), controls=controls)
+
+
+def onsets(u: Array) -> Array:
+    """When the control that pulses most often leaps from its lowest third to its highest. `u` is [period, control]."""
+    low, high = u.min(axis=0), u.max(axis=0)
+    levels = np.sign(3 * u - 2 * low - high) + np.sign(3 * u - low - 2 * high)
+    leaps = (levels[:-1] == -2) & (levels[1:] == 2)
+    return np.flatnonzero(leaps[:, leaps.sum(axis=0).argmax()]) + 1 if u.shape[1] else np.zeros(0, dtype=int)
+
+
+def _respaced(u: Array) -> Array:
+    """[move, period] as for `_orders`: from one of the first pulses on, that pulse comes at a regular interval."""
+    starts, periods, orders = onsets(u), np.arange(len(u)), []
+    for start, following in pairwise(starts[: _FIRST_PULSES + 1]):
+        for interval in range(2, 2 * (following - start) + 1):
+            turns = np.minimum(start + (periods - start) % interval, following - 1)
+            orders.append(np.where(periods < start, periods, turns))
+    return np.array(orders, dtype=int).reshape(-1, len(u))
 
 
 def _orders(count: int, most: int) -> Array:
@@ -44,10 +72,9 @@ def _orders(count: int, most: int) -> Array:
     return np.array(orders[: max(most, 1)], dtype=int).reshape(-1, count)
 
 
-def _run(iterate: Iterate, controls: Array) -> tuple[Array, Array]:
+def _run(scenario: Scenario, path: Trajectory, sizes: Array, controls: Array) -> tuple[Array, Array]:
     """From controls [run, period, control]: each run's objective, or NaN if it breaks a constraint; and its states."""
-    scenario, path, runs = iterate.scenario, iterate.trajectory, len(controls)
-    model, limits, sizes = scenario.model, scenario.limits, iterate.samples.terms.path_size.max(axis=(0, 1))
+    model, limits, runs = scenario.model, scenario.limits, len(controls)
     x = np.tile(polynomials.at_starts(path.states[:1]), (runs, len(path.step), 1))
     worth, integrals = np.zeros(runs), np.zeros((runs, len(model.integrals)))
     for k, index in enumerate(path.step.tolist()):
