@@ -2,6 +2,7 @@
 
 _STUDIES = {
     "schaefer": "schaefer:problem",
+    "noisy-sardinella": "schaefer:noisy",
     "closed-seasons": "schaefer:closed_seasons",
     "compensation": "compensation:problem",
     "depensation": "depensation:problem",

@@ -1,5 +1,7 @@
 """The Gordon-Schaefer model of Ghana's sardinella (Ibrahim, Commun. Math. Biol. Neurosci. 2019:22)."""
 
+import math
+
 import ocp
 
 
@@ -12,6 +14,13 @@ def closed_seasons(T: int = 10) -> ocp.Problem:
     """The same stock, depleted: each year is closed until a date to be chosen, then fished at full effort."""
     m = _fishery("Ghana sardinella with closed seasons", start=200_000, most=800_000, years=T)
     m.seasons(T, opens="yearly", when_open={"E": m["E_max"]})
+    return m
+
+
+def noisy() -> ocp.Problem:
+    """The same stock for ever, in an environment that shakes its growth."""
+    m = _fishery("Ghana sardinella with noise", start=750_000, most=646_450, years=math.inf)
+    m.noise(x=m.parameter("sigma", 0.2) * m["x"])
     return m
 
 

@@ -33,13 +33,14 @@ from ocp.solution.result import (
     Restated,
     Solution,
 )
-from ocp.solution.rule import FeedbackRule
+from ocp.solution.rule import FeedbackRule, GridRule
 from ocp.solution.trajectory import Scales, Trajectory
 
 FORMAT, RULE_FORMAT, VERSION = "ocp-solution", "ocp-feedback", 1
 CYCLE_VERSION = 2  # only for a solution with a cycle, which a reader of version 1 would take to end
 KINDS_VERSION = 3  # only for one with vectors or in discrete time
-RESULTS = {FORMAT: KINDS_VERSION, RULE_FORMAT: VERSION}
+RULE_VERSION = 2  # with the error and the evidence; and rules of time or of two states
+RESULTS = {FORMAT: KINDS_VERSION, RULE_FORMAT: RULE_VERSION}
 MAX_BYTES = 500_000_000
 MAX_MEMORY = 2_500_000_000  # bytes, for reading one file; it leaves room for the libraries and the work within 4 GB
 # The most memory that goes with each mark: a number, a list, an object, an entry, and half a text.
@@ -337,17 +338,36 @@ def solution_from(data: dict[str, Any]) -> Solution:
     return with_vectors(solution, vectors)
 
 
-def rule_from(data: Mapping[str, Any]) -> FeedbackRule:
-    rule = FeedbackRule(
-        title=text(data["title"], "title"),
-        state=text(data["state"], "state"),
-        stocks=array(data["stocks"], "stocks"),
-        control_values={name: array(u, repr(name)) for name, u in named(data["control_values"], "controls").items()},
-        values=array(data["values"], "values"),
-        shadow_prices=array(data["shadow_prices"], "shadow_prices"),
-        targets=tuple(array(data["targets"], "targets").tolist()),
-        units=texts(data["units"], "units"),
-        parameters=dict(_numbers("parameter", data["parameters"], "parameters")),
+def rule_from(data: Mapping[str, Any]) -> FeedbackRule | GridRule:
+    states = tuple(text(name, "a state") for name in listed(data["states"], "states")) if "states" in data else ()
+    dimensions, controls = 1 + len(states), named(data["control_values"], "controls")
+    shared: dict[str, Any] = {
+        "title": text(data["title"], "title"),
+        "control_values": {name: array(u, repr(name), dimensions) for name, u in controls.items()},
+        "values": array(data["values"], "values", dimensions),
+        "units": texts(data["units"], "units"),
+        "parameters": dict(_numbers("parameter", data["parameters"], "parameters")),
+    }
+    if data["version"] > 1:
+        shared["value_error"] = number(data["value_error"], "value_error")
+        shared["evidence"] = None if data["evidence"] is None else _evidence(data["evidence"])
+        require(shared["value_error"] >= 0, "its value_error must be zero or more.")
+    if "states" not in data:
+        stocks, prices, targets = (array(data[name], name) for name in ("stocks", "shadow_prices", "targets"))
+        state = text(data["state"], "state")
+        rule = FeedbackRule(state=state, stocks=stocks, shadow_prices=prices, targets=tuple(targets.tolist()), **shared)
+        validation.check_rule(rule)
+        return rule
+    switches = {name: array(own, "switches").tolist() for name, own in named(data["switches"], "switches").items()}
+    found = GridRule(
+        states=states,
+        times=array(data["times"], "times"),
+        nodes=tuple(array(own, "nodes") for own in listed(data["nodes"], "nodes")),
+        ranges=array(data["ranges"], "ranges", 2),
+        end=number(data["end"], "end"),
+        cycle=None if data["cycle"] is None else Cycle(*_floats(data["cycle"], "start", "period")),
+        switches=ByName("control", switches),
+        **shared,
     )
-    validation.check_rule(rule)
-    return rule
+    validation.check_grid_rule(found)
+    return found

@@ -34,6 +34,7 @@ def _element(kind: int, content: bytes) -> bytes:
 
 
 def _array(value: Any, name: str = "") -> bytes:
+    shape: tuple[int, ...]
     if isinstance(value, Mapping):
         words = b"".join(word.encode().ljust(_NAME_BYTES, b"\0") for word in identifiers(value).values())
         kind, shape = _STRUCT, (1, 1)
@@ -48,7 +49,7 @@ def _array(value: Any, name: str = "") -> bytes:
         kind, shape, body = _CHAR, (min(len(value), 1), len(value)), _element(unit, value.encode(codec))
     else:
         numbers = np.asarray(value, dtype="<f8")
-        shape = (len(numbers), numbers.shape[1]) if numbers.ndim == 2 else (numbers.size, min(numbers.size, 1))
+        shape = numbers.shape if numbers.ndim > 1 else (numbers.size, min(numbers.size, 1))
         kind, body = _REAL, _element(_DOUBLE, numbers.tobytes("F"))
-    head = _element(_UINT32, struct.pack("<II", kind, 0)) + _element(_INT32, struct.pack("<ii", *shape))
+    head = _element(_UINT32, struct.pack("<II", kind, 0)) + _element(_INT32, struct.pack(f"<{len(shape)}i", *shape))
     return _element(_MATRIX, head + _element(_INT8, name.encode()) + body)

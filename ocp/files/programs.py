@@ -14,9 +14,11 @@ import numpy as np
 
 from ocp._version import __version__
 from ocp.errors import ModelError
+from ocp.files import surface_code
 from ocp.model.vectors import Vectors
 from ocp.solution.curve import Curve, pieces
 from ocp.solution.identifiers import LONGEST, MATLAB_WORDS, identifiers
+from ocp.solution.surface import Surface
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +29,11 @@ class Export:
     functions: Mapping[str, Curve]
     data: Mapping[str, Any]
     vectors: Vectors = field(default_factory=dict)  # functions that give the values of several others
+    surfaces: Mapping[str, Surface] = field(default_factory=dict)  # functions of the states and time
 
     def words(self, taken: Iterable[str], python: bool = False) -> dict[str, str]:
         """The identifier of each function."""
-        return identifiers([*self.functions, *self.vectors], taken, python)
+        return identifiers([*self.functions, *self.vectors, *self.surfaces], taken, python)
 
 
 def _numbers(values: Any, infinity: str, nan: str) -> list[str]:
@@ -44,9 +47,13 @@ def _wrapped(words: list[str], joint: str) -> str:
     return joint.join(", ".join(words[i : i + 5]) for i in range(0, len(words), 5))
 
 
-def _argument(curve: Curve, folding: str) -> str:
+def _argument(curve: Curve | Surface, folding: str) -> str:
     """`at`, or for a curve with a cycle the expression that moves it back into the first turn."""
     return folding.format(start=f"({curve.cycle.start!r})", period=repr(curve.cycle.period)) if curve.cycle else "at"
+
+
+def _states(surface: Surface) -> str:
+    return "a, b" if len(surface.states) > 1 else "a"
 
 
 def _header(program: Export, mark: str, usage: str) -> str:
@@ -58,9 +65,17 @@ def _header(program: Export, mark: str, usage: str) -> str:
     ]
     if any(curve.cycle for curve in program.functions.values()):
         lines[-1] = "and repeats its cycle for ever. The switches after the cycle's start come again in every period."
+    if program.surfaces:
+        lines[-2:] = [
+            f"Each function takes {program.argument}.",
+            "It interpolates a table, and keeps its end values beyond it.",
+        ]
     return "".join(f"{mark} {line}\n" for line in lines)
 
 
+_PYTHON_FOLDING = "_builtins.min(at, {start} + (at - {start}) % {period})"
+_MATLAB_FOLDING = "min(at, {start} + builtin('mod', at - {start}, {period}))"
+_R_FOLDING = "pmin(at, {start} + (at - {start}) %% {period})"
 _PYTHON = """
 import bisect as _bisect
 import builtins as _builtins
@@ -97,13 +112,21 @@ def python(program: Export, module: str) -> str:
     parts.append("".join(f"{name.upper()} = {literal(value)}\n" for name, value in program.data.items()))
     names = program.words(map(str.upper, program.data), python=True)
     for i, (name, curve) in enumerate(program.functions.items()):
-        at = _argument(curve, "_builtins.min(at, {start} + (at - {start}) % {period})")
+        at = _argument(curve, _PYTHON_FOLDING)
         parts.append(f"def {names[name]}(at):\n    return _evaluate({at}, *_PIECES_{i})\n")
         parts.append(f"_PIECES_{i} = " + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + "\n")
     for name, entries in program.vectors.items():
         # The functions are bound here, since a control may itself be called `at`.
         listed = _wrapped([names[entry] for entry in entries], ",\n    ")
         parts.append(f"def {names[name]}(at, _entries=[{listed}]):\n    return [entry(at) for entry in _entries]\n")
+    parts += [surface_code.PYTHON] * bool(program.surfaces)
+    for i, (name, surface) in enumerate(program.surfaces.items()):
+        at, axes = _argument(surface, _PYTHON_FOLDING), ", ".join(map(literal, surface.axes))
+        states = _states(surface)
+        parts.append(
+            f"def {names[name]}({states}, t={literal(surface.axes[0][0])}):\n    at = t\n    return _interpolate([{at}, {states}], *_TABLE_{i})\n"
+        )
+        parts.append(f"_TABLE_{i} = {surface.order}, [{axes}], {literal(surface.table.ravel())}\n")
     return "\n\n".join(parts)
 
 
@@ -179,14 +202,25 @@ def matlab(program: Export, function: str) -> str:
     for key, curve in program.functions.items():
         word, (breaks, rows) = names[key], map(literal, pieces(curve))
         lines += [f"  breaks = {breaks};", f"  rows = {rows};"]
-        at = _argument(curve, "min(at, {start} + builtin('mod', at - {start}, {period}))")
+        at = _argument(curve, _MATLAB_FOLDING)
         lines.append(
             f"  policy.{word} = @(at) {helper}({at}, {literal(curve.lower)}, {literal(curve.upper)}, breaks, rows);"
         )
     for key, entries in program.vectors.items():
         listed = _wrapped([f"policy.{names[entry]}(at(:))" for entry in entries], ", ...\n    ")
         lines.append(f"  policy.{names[key]} = @(at) [{listed}];")
-    return "\n".join([*lines, _MATLAB.replace("evaluate", helper)])
+    for key, surface in program.surfaces.items():
+        states, at = _states(surface), _argument(surface, _MATLAB_FOLDING)
+        lines += [
+            f"  nodes = {{{', '.join(map(literal, surface.axes))}}};",
+            f"  rows = {literal(surface.table.ravel())};",
+        ]
+        lines.append(f"  turn = @(at) {at};")
+        lines.append(
+            f"  policy.{names[key]} = @({states}, varargin) {helper}({surface.order}, nodes, rows, turn, {{{states}}}, varargin);"
+        )
+    code = "end\n" + surface_code.MATLAB if program.surfaces else _MATLAB
+    return "\n".join([*lines, code.replace("evaluate", helper)])
 
 
 _R = """policy <- local(envir = new.env(parent = baseenv()), {
@@ -239,15 +273,21 @@ def r(program: Export) -> str:
     for key, curve in program.functions.items():
         function = "curve(" + ", ".join(map(literal, (curve.lower, curve.upper, *pieces(curve)))) + ")"
         if curve.cycle:
-            at = _argument(curve, "pmin(at, {start} + (at - {start}) %% {period})")
+            at = _argument(curve, _R_FOLDING)
             function = f"(function(turn) function(at) turn({at}))({function})"
         entries.append(f"    {names[key]} = {function}")
     for key, own in program.vectors.items():
         listed = _wrapped([f"functions${names[entry]}(at)" for entry in own], ",\n      ")
         entries.append(f"    {names[key]} = function(at) drop(cbind({listed}))")
+    for key, surface in program.surfaces.items():
+        states, axes = _states(surface), ", ".join(map(literal, surface.axes))
+        table = f"surface({surface.order}, list({axes}), {literal(surface.table.ravel())}, function(at) {_argument(surface, _R_FOLDING)})"
+        entries.append(
+            f"    {names[key]} = (function(f) function({states}, t = {literal(surface.axes[0][0])}) f(t, {states}))({table})"
+        )
     return (
         _header(program, "#", "source() it; the list `policy` holds the functions and the data.")
-        + _R
+        + _R.replace("  functions <- ", surface_code.R * bool(program.surfaces) + "  functions <- ")
         + ",\n".join(entries)
         + "\n  )\n})\n"
     )

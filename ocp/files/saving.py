@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import zipfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from os import PathLike
@@ -22,7 +21,7 @@ from ocp.model.vectors import grouped
 from ocp.runtime.arrays import Array
 from ocp.solution import sampling
 from ocp.solution.result import Solution
-from ocp.solution.rule import FeedbackRule
+from ocp.solution.rule import FeedbackRule, GridRule
 
 FORMATS = (".json", ".csv", ".mat", ".npz", ".py", ".m", ".R")
 PICTURES = (".png", ".pdf", ".svg")
@@ -76,25 +75,6 @@ def save(solution: Solution, path: str | PathLike[str], grid: ArrayLike | None =
     export(path, Export("a time", solution.controls, data, vectors), table)
 
 
-def save_rule(rule: FeedbackRule, path: str | PathLike[str]) -> None:
-    if check_target(path) == ".json":
-        write_text(
-            path,
-            json.dumps({"format": json_format.RULE_FORMAT, "version": json_format.VERSION} | json_format.plain(rule)),
-        )
-        return
-    value, price = (name + "_" * (name in (rule.state, *rule.controls)) for name in ("value", f"lambda_{rule.state}"))
-    data = {
-        "title": rule.title,
-        "state": rule.state,
-        "targets": rule.targets,
-        "units": rule.units,
-        "parameters": rule.parameters,
-    }
-    table = {rule.state: rule.stocks, **rule.control_values, value: rule.values, price: rule.shadow_prices}
-    export(path, Export("a level of the stock", {**rule.controls, value: rule.value}, data), lambda: table)
-
-
 def save_table(path: str | PathLike[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     suffix_of(path, (".csv",))
     write_text(path, csv_text(header, rows))
@@ -141,7 +121,7 @@ def _write_npz(path: str | PathLike[str], columns: Mapping[str, Array], data: Ma
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def load(path: str | PathLike[str]) -> Solution | FeedbackRule:
+def load(path: str | PathLike[str]) -> Solution | FeedbackRule | GridRule:
     """The solution, or the feedback rule, in a JSON file that `save` wrote. Loading never runs code."""
     if Path(path).suffix.lower() in map(str.lower, FORMATS[1:]):
         raise ModelError(f"Only a .json file holds a whole solution, and {str(path)!r} is not one.")

@@ -13,7 +13,7 @@ from ocp.runtime.arrays import Array
 from ocp.runtime.settings import MAX_DEGREE
 from ocp.solution.curve import Curve
 from ocp.solution.result import Solution
-from ocp.solution.rule import FeedbackRule
+from ocp.solution.rule import FeedbackRule, GridRule
 from ocp.solution.trajectory import Trajectory
 
 MOST_COEFFICIENTS = 2 * MAX_DEGREE  # on one interval; more than any solver writes
@@ -258,5 +258,39 @@ def check_rule(rule: FeedbackRule) -> None:
         all(target <= stocks[-1] + 1e-6 * (stocks[-1] - stocks[0]) for target in rule.targets),
         "a target lies beyond its stocks.",
     )
+    require(
+        all(np.ptp(stocks[~np.isnan(own)]) > 0 for own in (rule.values, rule.shadow_prices)),
+        "it needs values at two or more stocks.",
+    )
     require(rule.state not in rule.control_values, "its state and a control have the same name.")
     _check_units(rule.units, [rule.state, *rule.control_values])
+
+
+def check_grid_rule(rule: GridRule) -> None:
+    axes, tables = (rule.times, *rule.nodes), (rule.values, *rule.control_values.values())
+    names = [*rule.states, *rule.control_values]
+    require(
+        len(rule.states) in (1, 2) and len(set(names)) == len(names),
+        "it needs one or two states, with names of their own.",
+    )
+    require(
+        all(table.shape == tuple(map(len, axes)) for table in tables), "its tables do not match its times and nodes."
+    )
+    require(
+        _finite(*axes, rule.ranges) and all(np.isfinite(table).all() for table in tables), "its numbers must be finite."
+    )
+    require(
+        len(rule.times)
+        and (np.diff(rule.times) >= 0).all()
+        and all(len(x) > 1 and (np.diff(x) > 0).all() for x in rule.nodes),
+        "its times and nodes must be in rising order.",
+    )
+    require(
+        rule.ranges.shape == (len(rule.states), 2) and (np.diff(rule.ranges) > 0).all() and rule.end > rule.start,
+        "its ranges or its end do not fit.",
+    )
+    if cycle := rule.cycle:
+        fits = cycle.period > 0 and cycle.start >= rule.start and abs(cycle.end - rule.times[-1]) < 1e-6 * cycle.period
+        require(fits, "its cycle must end with its times.")
+    require(rule.switches.keys() <= rule.control_values.keys(), "it has switches of an unknown control.")
+    _check_units(rule.units, names)

@@ -91,6 +91,7 @@ class Flow:
     fixed: tuple[bool, ...]
     walls: Walls | None = None
     delayed: tuple[tuple[int, int], ...] | None = None  # the slots and sources of the model's `Delays`
+    noise: ca.Function | None = None  # `Point` → each state's diffusion
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def symbols(self) -> Point:
@@ -99,6 +100,10 @@ class Flow:
     def apply(self, point: Point) -> Equations:
         """As expressions."""
         return Equations(*self.function(*point))
+
+    def terms(self, point: Point) -> ca.SX:
+        """All its equations and diffusions, in one column."""
+        return ca.vertcat(*self.apply(point), *([self.noise(*point)] if self.noise else []))
 
     def at(self, point: Point) -> Equations:
         """As numbers, at one point."""
@@ -207,6 +212,7 @@ class Model:
     delays: Delays | None = None
     algebraics: tuple[str, ...] | None = None  # the last of the outputs
     discrete: bool | None = None  # if so, a flow's rates are the states' changes from one period to the next
+    correlation: ca.Function | None = None  # p → that of the states' noises, if there are any
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
 

@@ -28,6 +28,7 @@ from ocp.model.compiled import (
     point_function,
 )
 from ocp.model.lags import zero_lags
+from ocp.model.noise import correlation_function, is_noisy
 from ocp.model.nonsmooth import singular_parts
 from ocp.model.problem import Problem
 from ocp.model.schedules import MAX_STEPS
@@ -41,12 +42,13 @@ _compiled: WeakKeyDictionary[Problem, tuple[int, dict[object, Model]]] = WeakKey
 
 def compile_problem(problem: Problem, parameters: Mapping[str, float] | None = None) -> Model:
     """The problem's model. It is compiled again only after the problem has changed, or for values of all its
-    `parameters` that change its form: a lag that becomes zero, or a date that passes into another phase."""
+    `parameters` that change its form: a lag or noise that becomes zero, or a date that passes into another phase."""
     statement = statement_of(problem)
     values = parameters or {name: q.value for name, q in statement.parameters.items()}
     if problem not in _compiled or _compiled[problem][0] != statement.revision:
         _compiled[problem] = statement.revision, {}
-    models, form = _compiled[problem][1], (zero_lags(statement, values), timeline.places(statement, values))
+    models = _compiled[problem][1]
+    form = zero_lags(statement, values), timeline.places(statement, values), is_noisy(statement, values)
     if form not in models:
         models[form] = _Compiler(statement, problem._kinds, *form).model()
     return models[form]
@@ -73,6 +75,7 @@ class _Compiler:
         kinds: checks.Kinds,
         undelayed: tuple[bool, ...],
         places: tuple[tuple[int, int], ...],
+        noisy: bool,
     ) -> None:
         if not statement.states:
             raise ModelError("The problem has no state. Declare one with p.state(name, initial=…).")
@@ -90,6 +93,7 @@ class _Compiler:
         self.present = [(q.symbol, sources[q.source].symbol) for q, zero in zip(statement.delayed, undelayed) if zero]
         self.u = column([*(q.symbol for q in statement.controls.values()), *(q.symbol for q in self.delayed)])
         self.p = column(q.symbol for q in statement.parameters.values())
+        self.correlation = correlation_function(statement, self.p) if noisy else None
         self.variable_index = {q.symbol.element_hash(): i for i, q in enumerate(statement.variables.values())}
         # A phase cannot see the ends, so an end value in its equations becomes a variable, tied to it by an equality.
         self.lifted: list[ca.SX] = []
@@ -155,6 +159,7 @@ class _Compiler:
             delays=self.delays(),
             algebraics=tuple(s.algebraics) or None,
             discrete=s.discrete or None,
+            correlation=self.correlation,
         )
 
     def history(self, name: str) -> ca.SX:
@@ -186,7 +191,7 @@ class _Compiler:
 
     def unused_controls(self) -> tuple[str, ...]:
         s = self.statement
-        uses = [self.objective.running, *s.rates.values(), *(q.integrand for q in s.integrals)]
+        uses = [self.objective.running, *s.rates.values(), *s.diffusions.values(), *(q.integrand for q in s.integrals)]
         uses += [relation.excess for relation in s.path_relations] + [q.expression for q in s.dated]
         uses += [bound for q in (*s.states.values(), *s.controls.values()) for bound in (q.lower, q.upper)]
         for phase in s.timeline:
@@ -244,7 +249,8 @@ class _Compiler:
             path=column(excess for excess, _ in rows),
         )
         outputs = column([*(q.expression for q in s.outputs.values()), eliminated.symbols])
-        results = eliminated.apply([*equations, *Observed(controls=self.u, outputs=outputs)])
+        noise = [column(s.diffusions.get(name, 0) for name in s.states)] if self.correlation else []
+        results = eliminated.apply([*equations, *Observed(controls=self.u, outputs=outputs), *noise])
         if self.present:
             results = ca.substitute(results, *map(list, zip(*self.present)))
         if stretch.fixed:
@@ -285,16 +291,18 @@ class _Compiler:
     def compiled(
         self, results: list[ca.SX], constraints: list[Constraint], fixed: Container[str]
     ) -> tuple[Flow, Array]:
-        """`results` are the `Equations`, and then what is `Observed`."""
+        """`results` are the `Equations`, then what is `Observed`, and then any diffusions."""
         s = self.statement
         results, v, indices = self.localize(results)
         point = Point(t=self.t, x=self.x, u=self.u, v=v, p=self.p)
+        later = results[len(Equations._fields) :]
         flow = Flow(
             function=point_function("flow", point, dict(zip(Equations._fields, results)), cse=True),
-            observe=point_function("observe", point, dict(zip(Observed._fields, results[len(Equations._fields) :]))),
+            observe=point_function("observe", point, dict(zip(Observed._fields, later))),
             constraints=tuple(constraints),
             fixed=(*(name in fixed for name in s.controls), *[False] * len(self.delayed)),
             delayed=tuple(enumerate(self.sources, len(s.controls))) or None,
+            noise=point_function("noise", point, {"diffusions": later[-1]}) if later[len(Observed._fields) :] else None,
         )
         if s.timeline or s.dated:
             key = flow.function.serialize(), flow.observe.serialize(), flow.constraints, flow.fixed

@@ -143,7 +143,8 @@ def _crossings(switch: Switch, p: Array, grid: Array) -> Corners:
 
 @cached
 def is_autonomous(flow: Flow) -> bool:
-    return not any(flow.sparsity(output, "t").nnz() for output in Equations._fields)
+    noisy = flow.noise is not None and flow.noise.jac_sparsity(0, 0).nnz()
+    return not (noisy or any(flow.sparsity(output, "t").nnz() for output in Equations._fields))
 
 
 @cached
@@ -190,4 +191,4 @@ def _unknowns(point: Point) -> ca.SX:
 @cached
 def _flow_parts(model: Model, flow: Flow) -> tuple[Point, Nonsmooth]:
     point = flow.symbols()
-    return point, nonsmooth_parts(point_function("inlined", point, flow.apply(point)._asdict()), model.tables)
+    return point, nonsmooth_parts(point_function("inlined", point, {"terms": flow.terms(point)}), model.tables)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError
-from ocp.model import checks, pickling, schedules, series, vectors
+from ocp.model import checks, noise, pickling, schedules, series, vectors
 from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, DATED, STATIC
 from ocp.model.declaring import Declaring
 from ocp.model.handles import DeclaredImpulse, Phase
@@ -148,6 +149,27 @@ class Problem(Declaring):
         `horizon(N)` then gives the periods 0 … N − 1, and integrals are sums over them.
         """
         self._edit().rates.update(self._rates(next_values, by_name, discrete=True))
+
+    def noise(self, diffusions: Named | None = None, /, *, correlation: Any = None, **by_name: Entries) -> None:
+        """Itô noise, by state: dx = rate dt + diffusion dW. A later call adds states' diffusions or replaces them.
+
+        The noises are independent, unless `correlation` is a matrix in the order in which they are given here.
+        """
+        checked = {}
+        for name, value in checks.by_name(diffusions, by_name, "Noise", self._statement.vectors).items():
+            self._check_known(name, "state", self._statement.states)
+            checked[name] = self._expression(value, f"The diffusion of {name!r}", ANYTHING)
+        pairs = {} if correlation is None else noise.correlations(correlation, list(checked), self._kinds)
+        statement = self._edit()
+        kept = {pair: value for pair, value in statement.correlations.items() if not checked.keys() >= set(pair)}
+        statement.diffusions, statement.correlations = statement.diffusions | checked, kept | pairs
+
+    def without_noise(self) -> Problem:
+        """A copy without `noise`. It has the same symbols."""
+        own, fields = Problem(), vars(self._statement) | {"diffusions": {}, "correlations": {}}
+        fields |= {name: value.copy() for name, value in fields.items() if isinstance(value, dict | list)}
+        own._adopt(Statement(**fields))
+        return own
 
     def maximize(
         self,

@@ -18,6 +18,7 @@ from ocp.model.compiler import compile_problem, statement_of
 from ocp.model.problem import Problem
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call, call_rows
+from ocp.runtime.calls import current
 
 DEEPEST = 690.0  # δt beyond which the discount factor stays as it is, so that a quotient of two is a number
 _UNDERFLOW = 600.0  # δt; the smallest number is about e^(−708), and the horizon needs some of that
@@ -97,14 +98,21 @@ class Scenario:
         return call(_pullback(self.model), variables, self.p, time_weights, *weights)[0]
 
 
-def bind(problem: Problem, parameters: Mapping[str, Any] | None = None) -> Scenario:
-    """Compile a problem, apply changes to its parameters, and check the bounds and end values that result."""
+def bind(problem: Problem, parameters: Mapping[str, Any] | None = None, noise: bool = False) -> Scenario:
+    """Compile a problem, apply changes to its parameters, and check the bounds and end values that result. Only a
+    caller that handles `noise` gets a problem with any."""
     values = {name: q.value for name, q in statement_of(problem).parameters.items()}
     for name, value in checks.by_name(parameters, {}, "Parameters").items():
         if name not in values:
             raise ModelError(unknown_name("parameter", name, values))
         values[name] = arguments.number(value, f"The parameter {name!r}")
     model = compile_problem(problem, values)
+    if model.correlation is not None and not noise:
+        raise ModelError(
+            f"{current().name} does not handle noise (p.noise). Under noise the best policy is a rule of the states: "
+            "ocp.feedback (ocp solve --feedback) finds it, and ocp.simulate runs any policy. For the model without its "
+            "noise, pass p.without_noise() (--no-noise), or set the noise's parameter to 0."
+        )
     scenario = with_values(model, np.array(list(values.values()), dtype=float))
     limits = scenario.limits
     for i, name in enumerate(model.states):

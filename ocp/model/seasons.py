@@ -108,7 +108,8 @@ class _Probe:
         for times in (t, t + period, t + period * np.ceil((self.end - t) / period)):
             points = Point(t=times, x=self.x[:count], u=self.u[:count], v=self.v[:count], p=p)
             observed = Observed(*call_rows(flow.observe, count, *points))
-            found.append(np.hstack([*flow.along(count, points), *observed]))
+            noise = call_rows(flow.noise, count, *points) if flow.noise else []
+            found.append(np.hstack([*flow.along(count, points), *noise, *observed]))
         sizes = np.where(np.isfinite(found[0]), np.abs(found[0]), 0.0)
         allowed = _SAME * (sizes + np.median(sizes, axis=0))
         now, later = found[0], np.array(found[1:])
@@ -134,7 +135,7 @@ def _suggested(flow: Flow) -> ca.Function:
         # What is around it then sees the trend alone: a staircase rises like its argument, and a wave not at all.
         return argument if stepping else ca.SX.sym("wave")
 
-    rewritten([ca.vertcat(*flow.apply(point))], rule)
+    rewritten([flow.terms(point)], rule)
     own = {symbol.element_hash() for symbol in ca.symvar(point.p)}
     found = column(q for q in periods if {symbol.element_hash() for symbol in ca.symvar(q)} <= own)
     return ca.Function("periods", [point.p], [found, ca.densify(ca.jacobian(found, point.p))])

@@ -139,5 +139,7 @@ class Statement:
     delayed: list[Delayed] = field(default_factory=list)
     histories: dict[str, ca.SX] = field(default_factory=dict)
     dated: list[Dated] = field(default_factory=list)
+    diffusions: dict[str, ca.SX] = field(default_factory=dict)
+    correlations: dict[tuple[str, str], ca.SX] = field(default_factory=dict)
     discrete: bool | None = None  # None until there are equations. If true, `rates` are the changes over a period.
     revision: int = 0  # rises with every change, so that a compiled model can be reused until then

@@ -73,11 +73,7 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
         )
         for title, curves in _panels(kind, getattr(result, group, {}), result, group == "costates")
     ]
-    columns = 1 if len(panels) <= 3 else 2 if len(panels) <= 6 else 3
-    rows = math.ceil(len(panels) / columns)
-    figure, axes = style.new_figure(
-        rows, columns, (6.4 if columns == 1 else 4.6 * columns, 0.6 + 2.1 * rows), sharex=True
-    )
+    figure, axes = style.panels(len(panels), style.label("t", result.units))
     end = shown_until(result)
     for ax, (title, curves, group) in zip(axes, panels):
         ax.set_title(title, fontsize=10, loc="left")
@@ -89,11 +85,6 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
         _steady_limits(ax, result, group, curves)
         if len(curves) > 1 or (ax is axes[0] and len(ax.get_legend_handles_labels()[0]) > 1):
             style.legend(ax, ncols=2 if len(curves) > 4 else 1)
-    for ax in axes[len(panels) :]:
-        ax.remove()
-    for ax in axes[max(len(panels) - columns, 0) : len(panels)]:
-        ax.set_xlabel(style.label("t", result.units))
-        ax.tick_params(labelbottom=True)
     failed = "" if getattr(result, "converged", True) else " (last iterate; NOT a solution)"
     cycle = getattr(result, "cycle", None)
     repeats = f" (repeats every {cycle.period:.6g})" if cycle else ""
@@ -128,23 +119,6 @@ def _draw_curves(ax: Any, curves: Mapping[str, Curve], end: float | None, result
                 linewidth=1.4,
                 label=None if i else beside.method,
             )
-
-
-def plot_rule(rule: Any, path: str | PathLike[str] | None = None) -> Figure:
-    panels = {**rule.control_values, "value" + "_" * ("value" in rule.control_values): rule.values}
-    figure, axes = style.new_figure(len(panels), 1, (6.4, 0.8 + 2.3 * len(panels)), sharex=True)
-    for ax, (name, values) in zip(axes, panels.items()):
-        ax.plot(rule.stocks, values, **style.line(0))
-        targets = np.clip(rule.targets, rule.stocks[0], rule.stocks[-1])
-        ax.plot(
-            targets, rule.controls.get(name, rule.value)(targets), "o", color=style.COLOURS[1], label="steady state"
-        )
-        ax.set_title(style.label(name, rule.units), fontsize=10, loc="left")
-    axes[-1].set_xlabel(style.label(rule.state, rule.units))
-    axes[-1].locator_params(axis="x", nbins=5)
-    style.legend(axes[0])
-    figure.suptitle(style.literal(f"{rule.title}: feedback rule"), fontsize=12)
-    return style.finish(figure, path)
 
 
 def shown_until(result: Any) -> float | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Mapping
 from os import PathLike
@@ -47,10 +48,23 @@ def new_figure(
         ax.set_axisbelow(True)
         ax.tick_params(labelsize=9)
         ax.xaxis.set_major_formatter(
-            FuncFormatter(lambda value, _: _tick(value) if abs(value) >= 1e4 else _tick(value).replace(",", ""))
+            FuncFormatter(lambda value, _: tick(value) if abs(value) >= 1e4 else tick(value).replace(",", ""))
         )
-        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: _tick(value)))
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: tick(value)))
     return figure, axes
+
+
+def panels(count: int, below: str) -> tuple[Figure, list[Any]]:
+    """So many axes that share the horizontal one, which is labelled `below` each column."""
+    columns = 1 if count <= 3 else 2 if count <= 6 else 3
+    rows = math.ceil(count / columns)
+    figure, axes = new_figure(rows, columns, (6.4 if columns == 1 else 4.6 * columns, 0.6 + 2.1 * rows), sharex=True)
+    for ax in axes[count:]:
+        ax.remove()
+    for ax in axes[max(count - columns, 0) : count]:
+        ax.set_xlabel(below)
+        ax.tick_params(labelbottom=True)
+    return figure, axes[:count]
 
 
 class _Displayable(Figure):
@@ -63,7 +77,7 @@ class _Displayable(Figure):
         return image.getvalue()
 
 
-def _tick(value: float) -> str:
+def tick(value: float) -> str:
     return written(value, 7).replace("-", "−")
 
 
@@ -72,8 +86,8 @@ def legend(ax: Any, **options: Any) -> None:
 
 
 def finish(drawn: Figure | SubFigure, path: str | PathLike[str] | None) -> Figure:
-    figure = drawn.figure  # the whole one, if the user's axes lie in a part
     """Write the figure if there is a path."""
+    figure = drawn.figure  # the whole one, if the user's axes lie in a part
     if path is not None:
         kind = suffix_of(path, PICTURES)[1:]
         with replacing(path) as file:

@@ -1,170 +1,215 @@
-"""`feedback`: the optimal control and value of a one-state problem as functions of the stock."""
+"""`feedback`: the optimal controls and the value as functions of the states."""
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
-import casadi as ca
 import numpy as np
 
-from ocp.errors import ModelError, OutOfTime, SolveError
+from ocp.bellman.refining import solve_on_grids
+from ocp.bellman.setting import natural_bounds, setting_for
+from ocp.bellman.tables import grid_rule, stock_rule
+from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
+from ocp.evidence.rules import bellman_residual, steady_gain
+from ocp.evidence.steady import optimal_steady_states
+from ocp.model.compiled import equalities, flows
 from ocp.model.corners import is_autonomous
+from ocp.model.doubts import doubts
 from ocp.model.problem import Problem
-from ocp.model.scenario import refuse_kinds, require_discounting
-from ocp.model.system import stock_range, system_of
-from ocp.runtime.arguments import finite_range
-from ocp.runtime.arrays import Array, call_rows
-from ocp.runtime.calls import current, public
-from ocp.solution import sampling
-from ocp.solution.result import Solution
-from ocp.solution.rule import FeedbackRule
-from ocp.solving.solve import note_doubts, quietly, solvable
+from ocp.model.scenario import Scenario, bind, check_timeline, refuse_kinds, require_discounting, require_objective
+from ocp.model.system import system_of
+from ocp.model.typical import typical
+from ocp.policies.along_paths import rule_along_paths
+from ocp.policies.ensembles import standard_error, trial_of
+from ocp.policies.simulate import prepared
+from ocp.runtime import arguments
+from ocp.runtime.arrays import Array
+from ocp.runtime.calls import current, finishing, public
+from ocp.simulation import monte_carlo
+from ocp.solution.result import Check, Evidence
+from ocp.solution.rule import FeedbackRule, GridRule
 
-_START = "start of the path"  # a parameter's name
-_AT_REST = 1e-7  # relative: this near its target, the stock counts as there
-_GAP = 2e-4  # relative: how closely a boundary between basins is bracketed
-_MOST_SOLVES = 60
-_GUESS_WORK = 2.5e6  # for a try at a neighbour's basin: a few seconds
+Ranges = tuple[float, float] | Mapping[str, tuple[float, float]] | None
 
-
-@dataclass(frozen=True, eq=False)
-class _Path:
-    solution: Solution
-    rows: Array  # stock, controls, value and shadow price, by rising stock
-    target: float
+_TOL = {1: 1e-7, 2: 1e-4}  # by the number of states
+_ROUGH = 1e-3  # a relative error that calls for a warning, if no `tol` was given
+_SHORT = 100.0  # times the tolerance: a grid that misses it by more gives way to collocation, where that applies
+_CHECK_PATHS, _CHECK_BIAS, _ERRORS = 400, 1e-3, 4.5  # of the run: its paths, the bias allowed, and standard errors
+_STARTS, _CASES = 24, 12  # of the search for steady states
 
 
 @public
 def feedback(
     problem: Problem,
-    between: tuple[float, float] | None = None,
+    between: Ranges = None,
     parameters: Mapping[str, float] | None = None,
     *,
+    tol: float | None = None,
     time_limit: float | None = None,
-) -> FeedbackRule:
-    """The rule for an autonomous problem with one state and an infinite horizon, for stocks `between` two levels.
+    progress: bool | None = None,
+) -> Any:
+    """The best rule for a problem with one or two states, with or without noise, from the Hamilton-Jacobi-Bellman equation.
 
-    By default those run from a hundredth of the stock's natural size to a little beyond that size. An optimal path is
-    monotone, so it gives the rule all the way from its start to its target. Further paths fill what is left, which
-    also brackets any boundary between basins. The value is H/δ.
+    between:  the range in which the value is wanted: (low, high), or such ranges by state. By default a stock runs from a
+              hundredth of its natural size to a little beyond that size.
+    tol:      the relative accuracy asked of the value. By default it aims at 1e-7 for one state and 1e-4 for two, and
+              warns only beyond 1e-3. The rule's `value_error` says what was reached.
+
+    It gives a `FeedbackRule` for one state on an infinite horizon where nothing depends on time, and else a `GridRule`.
     """
-    scenario, system = solvable(problem, parameters), system_of(problem, parameters)
-    model, limits = scenario.model, scenario.limits
+    scenario = bind(problem, parameters, noise=True)
+    _require_markov(scenario)
+    if tol is not None and not 1e-10 <= arguments.number(tol, "tol") <= 0.1:
+        raise ModelError(f"tol must lie between 1e-10 and 0.1, but is {tol}.")
+    for doubt in doubts(scenario):
+        current().note(doubt)
+    ranges = _ranges(problem, scenario, between)
+    steady = _steady_states(problem, scenario) if _is_plain(scenario) else None
+    rule, error = _best_rule(problem, scenario, ranges, tol or _TOL[len(ranges)], steady)
+    if error > (tol or _ROUGH):
+        cause = f"{current().limit_text} was reached." if current().expired else "Finer grids would take too long."
+        current().note(f"The value's error is about {rule.value_error:.2g}, or {error:.1e} relative. {cause}")
+    return replace(rule, evidence=_evidence(problem, scenario, rule, steady))
+
+
+def _require_markov(scenario: Scenario) -> None:
+    """Refuse what a rule of one or two states and time cannot know."""
+    model = scenario.model
+    require_objective(scenario)
+    check_timeline(scenario)
     require_discounting(scenario, "ocp.feedback")
     refuse_kinds(scenario, "ocp.feedback", "ocp.solve gives the policy from any start.")
-    if (
-        len(model.states) != 1
-        or not scenario.endless
-        or len(model.steps) > 1
-        or model.variables
-        or not is_autonomous(model.steps[0].flow)
-    ):
+    instead = (
+        "ocp.solve(p.without_noise()) gives the best policy without noise, and ocp.simulate runs that or any rule of "
+        "your own under noise."
+        if model.correlation
+        else "ocp.solve gives the policy from any start."
+    )
+    if len(model.states) > 2:
         raise ModelError(
-            "A feedback rule needs one state, an infinite horizon, equations that do not depend on time, and "
-            "no phases, impulses or variables."
+            f"A feedback rule can have one or two states, and this problem has {len(model.states)}. {instead}"
         )
-    note_doubts(problem, parameters)
-    floor = limits.state_lower[0]
-    low, high = finite_range(stock_range(system) if between is None else between, model.states[0])
-    posed = copy.deepcopy(problem)
-    states, (name,) = posed._statement.states, model.states
-    states[name] = replace(states[name], initial=posed.parameter(_START, low))
-    earnings = system.function(ca.vertcat(system.running, system.rates))
+    looks_back = model.ends.jac_sparsity(0, 0).nnz() or model.integrals
+    for what, stated in (
+        ("p.integral or p.initial, which no state remembers", looks_back),
+        ("variables, such as free times", model.variables),
+        (
+            "conditions at the end or at a date",
+            model.end_constraints or not np.isnan(scenario.limits.final).all() or _has_dates(scenario),
+        ),
+    ):
+        if stated:
+            raise ModelError(f"ocp.feedback does not handle {what}. {instead}")
 
-    def path_from(start: float, neighbours: tuple[_Path, ...] = ()) -> _Path:
-        values, found = {**scenario.parameters, _START: start}, []
-        # Near a boundary between basins the path to either side is a local optimum, so each is tried.
-        for guess in [
-            None,
-            *(
-                {name: path.target, **{u: curve(np.inf) for u, curve in path.solution.controls.items()}}
-                for path in neighbours
-            ),
-        ]:
-            try:
-                found.append(quietly(posed, parameters=values, guess=guess, work=_GUESS_WORK if guess else math.inf))
-            except OutOfTime:
+
+def _has_dates(scenario: Scenario) -> bool:
+    steps = zip(scenario.model.steps, scenario.model.instant)
+    return any(
+        instant and not step.name and any(c.state is None for c in step.flow.constraints) for step, instant in steps
+    )
+
+
+def default_ranges(problem: Problem, scenario: Scenario, start: Array) -> dict[str, tuple[float, float]]:
+    """They hold `start`."""
+    sizes = np.fmax(typical(scenario).state_sizes, np.abs(start))
+    with suppress(ModelError):  # dynamics that depend on time have no balance
+        system = system_of(problem.without_noise(), scenario.parameters)
+        sizes = np.fmax(system.sizes(system.controls(None)), np.abs(start))
+    lower, upper = natural_bounds(scenario, sizes, ~(start < 0)).T
+    low = np.fmin(np.where(np.isfinite(lower), lower + 0.01 * (sizes - lower) * (lower == 0), -1.2 * sizes), start)
+    return dict(zip(scenario.model.states, zip(low.tolist(), np.minimum(1.2 * sizes, upper).tolist())))
+
+
+def _ranges(problem: Problem, scenario: Scenario, between: Ranges) -> Array:
+    states = scenario.model.states
+    if not (between is None or isinstance(between, Mapping)):
+        if len(states) > 1:
+            raise ModelError(f"With two states, `between` gives ranges by name, as in {{{states[0]!r}: (0, 1), …}}.")
+        between = {states[0]: between}
+    given = {str(name): span for name, span in (between or {}).items()}
+    for name, entries in (scenario.model.vectors or {}).items():
+        given = dict.fromkeys(entries, given.pop(name)) | given if name in given else given
+    for name in given.keys() - set(states):
+        raise ModelError(unknown_name("state", name, states))
+    if len(given) < len(states):
+        given = default_ranges(problem, scenario, scenario.limits.initial) | given
+    return np.array([arguments.finite_range(given[name], name) for name in states])
+
+
+def _best_rule(
+    problem: Problem, scenario: Scenario, ranges: Array, tol: float, steady: list[Array] | None
+) -> tuple[FeedbackRule | GridRule, float]:
+    """And its relative error. Without noise or time, one stock's optimal paths give its rule too. Collocation finds them
+    under constraints that the grid cannot keep."""
+    model = scenario.model
+    plain, solved = _is_plain(scenario), None
+    if not any(equalities(flow).any() for flow in flows(model)):
+        setting = setting_for(scenario, ranges, tol)
+        try:
+            solved = solve_on_grids(setting)
+        except SolveError as error:
+            if not plain or isinstance(error, OutOfTime):
                 raise
-            except SolveError as error:
-                if not neighbours:
-                    raise SolveError(
-                        f"From {name} = {start:g}: {error} `between` sets the range of stocks.", error.reason
-                    ) from None
-                continue
-            if found[-1][0].optimality == "global" and not found[-1][1]:  # the grid has compared the basins already
-                break
-        if current().expired:
-            raise current().out_of_time()
-        if not found:
-            raise SolveError(f"No optimal path was found from {name} = {start:g}.")
-        solution, warning = max(found, key=lambda pair: model.sense * _attained(pair[0]))
-        current().note(warning and f"From {name} = {start:g}: {warning}")
-        x, *u, price = list(
-            sampling.sampled({**solution.states, **solution.controls, _START: solution.costates[name]}).values()
-        )[1:]
-        running, rate = call_rows(earnings, len(x), x, np.transpose(u), scenario.p)[0].T
-        rows, target = (
-            np.column_stack([x, *u, (running + price * rate) / scenario.discount, price]),
-            solution.states[name](np.inf),
+    elif not plain:
+        raise ModelError(
+            "ocp.feedback does not handle an equality between controls. State one of them with p.algebraic."
         )
-        target = floor if abs(target - floor) < 1e-6 * (high - low) else target
-        direction, width = np.sign(target - start) or 1.0, _AT_REST * (high - low)
-        rows = rows[: np.argmax(np.append(direction * (target - x) <= width, True))]
-        rest = np.array(
-            [target, *(curve(np.inf) for curve in solution.controls.values()), 0.0, solution.costates[name](np.inf)]
+    if solved is None or (plain and solved.shortfall > _SHORT and not current().expired):
+        try:
+            along = rule_along_paths(problem, scenario, *ranges[0])
+            return along, along.value_error / (np.abs(along.values).max() or 1.0)
+        except SolveError:
+            if solved is None:
+                raise
+    with finishing():
+        rule = (
+            grid_rule(solved)
+            if len(ranges) > 1 or setting.stretches or not scenario.endless
+            else stock_rule(solved, steady)
         )
-        rest[-2] = call_rows(earnings, 1, target, rest[1:-2], scenario.p)[0][0, 0] / scenario.discount
-        # The last of the approach, then a narrow level stretch with the control that holds the stock.
-        arrival = np.vstack([rows[-1:], rest, rest])
-        arrival[:-1, 0] = target - direction * width
-        arrival[:-1, -2:] = rest[-2:] - [direction * width * rest[-1], 0]
-        rows = np.vstack([rows, arrival])[:: int(direction)]
-        rows[:, 0] = np.maximum.accumulate(rows[:, 0])
-        return _Path(solution, rows, target)
-
-    paths = [path_from(low), path_from(high)]
-    for _ in range(_MOST_SOLVES):
-        paths.sort(key=lambda path: path.rows[0, 0])
-        gaps = [(a, b) for a, b in pairwise(paths) if b.rows[0, 0] - a.rows[-1, 0] > _GAP * (high - low)]
-        if not gaps:
-            break
-        new = path_from((gaps[0][0].rows[-1, 0] + gaps[0][1].rows[0, 0]) / 2, gaps[0])
-        paths = [new, *(path for path in paths if not _covers(new, path, high - low))]
-    table, targets = paths[0].rows, [paths[0].target]
-    for path in paths[1:]:
-        beyond = path.rows[path.rows[:, 0] >= table[-1, 0]]
-        middle = np.vstack([table[-1:], beyond[:1]])
-        middle[:, 0] = middle[:, 0].mean()
-        table = np.vstack([table, middle, beyond])
-        targets += [path.target] * bool(abs(path.target - targets[-1]) > _GAP * (high - low))
-    controls = dict(zip(model.controls, table[:, 1:-2].T))
-    return FeedbackRule(
-        model.title,
-        name,
-        table[:, 0],
-        controls,
-        table[:, -2],
-        table[:, -1],
-        tuple(targets),
-        dict(model.units),
-        scenario.parameters,
-    )
+    return rule, solved.shortfall * tol
 
 
-def _covers(path: _Path, other: _Path, size: float) -> bool:
-    return bool(
-        path.rows[0, 0] <= other.rows[0, 0] + 1e-5 * size and path.rows[-1, 0] >= other.rows[-1, 0] - 1e-5 * size
-    )
+def _is_plain(scenario: Scenario) -> bool:
+    """Whether it has one state, and neither noise nor time."""
+    model = scenario.model
+    stationary = scenario.endless and len(model.steps) == 1 and is_autonomous(model.steps[0].flow)
+    return stationary and len(model.states) == 1 and not model.correlation
 
 
-def _attained(solution: Solution) -> float:
-    """What a policy is sure of, whether or not its distance to the optimum is known."""
-    assert solution.evidence is not None
-    error = solution.objective_error
-    if math.isinf(error):
-        error = abs(solution.objective - solution.evidence.simulated_objective)
-    return solution.objective + (-2 if solution.sense == "maximize" else 2) * error
+def _steady_states(problem: Problem, scenario: Scenario) -> list[Array]:
+    found = optimal_steady_states(system_of(problem, scenario.parameters), _STARTS, _CASES)
+    return [np.array([*point.states.values(), *point.controls.values()]) for point in found]
+
+
+def _evidence(
+    problem: Problem, scenario: Scenario, rule: FeedbackRule | GridRule, steady: list[Array] | None
+) -> Evidence:
+    """The rule is run from the problem's start if that is in the range, and else from the middle."""
+    model, (low, high), initial = scenario.model, rule.ranges.T, scenario.limits.initial
+    start = np.where((initial >= low) & (initial <= high), initial, (low + high) / 2)
+    trial = trial_of(*prepared(problem, rule, scenario.parameters, dict(zip(model.states, start.tolist()))), seed=0)
+    checks, factor = {"bellman": bellman_residual(scenario, rule)}, float(scenario.discounting(trial.times[0]))
+    checks |= {"steady": steady_gain(scenario, rule, steady)} if steady else {}
+    try:
+        run = monte_carlo.resolve(trial, _CHECK_PATHS, roughly=True)
+    except OutOfTime:
+        raise
+    except SolveError as error:
+        checks["run"], mean = Check(math.inf, _CHECK_BIAS, str(error)), math.nan
+    else:
+        # An impulse at the start comes before the rule's first values.
+        earned = run.outcome.objectives - run.outcome.opening
+        mean, doubt = float(earned.mean()), standard_error(earned) if len(earned) > 1 else 0.0
+        claimed = factor * rule.value(*run.outcome.start)
+        size = max(abs(claimed), float(run.outcome.gross.mean()), factor * abs(rule.value(*(low + high) / 2))) or 1.0
+        limit = (_ERRORS * doubt + 3 * run.bias + factor * rule.value_error) / size + _CHECK_BIAS
+        detail = f"the run gives {mean:.6g} ± {doubt:.1g}, and the rule says {claimed:.6g}"
+        checks["run"] = Check(abs(mean - claimed) / size, limit, detail)
+    if failed := [f"{name} ({check.value:.1e}; {check.detail})" for name, check in checks.items() if not check.passed]:
+        current().note(f"These checks of the rule fail: {', '.join(failed)}.")
+    return Evidence(checks, mean)

@@ -27,6 +27,7 @@ from ocp.model.scenario import Scenario, bind, check_timeline, refuse_kinds, tru
 from ocp.model.statement import Expression
 from ocp.model.typical import own_time, typical
 from ocp.model.vectors import Vectors, grouped
+from ocp.policies.ensembles import FORGOTTEN, run_ensemble, standard_error, trial_of
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call
 from ocp.runtime.calls import current, public
@@ -35,23 +36,26 @@ from ocp.simulation.automaton import OnOff, automaton
 from ocp.simulation.by_stock import ByStock
 from ocp.simulation.controllers import needed_controls
 from ocp.simulation.discrete import simulate_periods
+from ocp.simulation.ensemble import Ensemble
 from ocp.simulation.repeating import run_repeating
 from ocp.simulation.result import Simulation
 from ocp.simulation.running import run_checked
+from ocp.simulation.stochastic import Trial
 from ocp.simulation.tabulated import Tabulated, from_table, names_in
 from ocp.solution.curve import Curve, through_points, with_vectors
 from ocp.solution.result import Solution
-from ocp.solution.rule import FeedbackRule
+from ocp.solution.rule import FeedbackRule, GridRule
 from ocp.solving.solve import noted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 Rule: TypeAlias = Expression | Callable[..., ArrayLike | Mapping[str, float]]
-Found: TypeAlias = Solution | Simulation | FeedbackRule | OnOff
+Found: TypeAlias = Solution | Simulation | FeedbackRule | GridRule | OnOff
 Policy: TypeAlias = "Found | Table | DataFrame | str | PathLike[str] | Rule | Mapping[str, Rule] | None"
 
 _FORGOTTEN = 30.0  # δt after which the rest of an infinite horizon counts as constant
+_PATHS, _MOST_PATHS = 10_000, 10_000_000
 _SETTLING = 100.0  # without discounting: the same, in the equations' own times
 
 
@@ -66,9 +70,12 @@ def simulate(
     scale: float | Mapping[str, float] = 1.0,
     steps: bool = False,
     loss: bool = False,
+    paths: int | None = None,
+    seed: int = 0,
     time_limit: float | None = None,
-) -> Simulation:
-    """Run a policy through a problem with an adaptive integrator.
+    progress: bool | None = None,
+) -> Any:
+    """Run a policy through a problem. It gives a `Simulation`, or under noise an `Ensemble` of many paths.
 
     policy:      a solution, a feedback rule or an `OnOff` rule; a saved .json; a table, as a file, a DataFrame or what
                  `read_table` gave; a rule for all controls; or, by name, a number or a rule for each control and a
@@ -80,12 +87,19 @@ def simulate(
     scale:       a factor on all the controls, or one for each by name.
     steps:       hold each row of a table until the next, instead of interpolating linearly.
     loss:        also solve the problem, from the same start, and report how much worse the policy does.
+    paths:       how many to run under noise: 10,000 by default. Runs with one `seed` and count meet the same noise.
+    progress:    force the progress display on or off. By default it shows on a terminal, for long work.
     time_limit:  seconds after which it raises a `SolveError`.
 
     A state whose lower bound is zero stops there, and the controls that drain it are cut back. Other constraints are
     not enforced: the result lists those that the policy breaks.
     """
     run = prepared(problem, policy, parameters, initial, variables, scale, steps)
+    arguments.whole("paths", paths, 2, _MOST_PATHS)
+    arguments.whole("seed", seed, 0)
+    if paths is not None or run[0].model.correlation is not None:
+        ensemble = run_ensemble(problem, trial := trial_of(*run, seed), paths or _PATHS)
+        return _with_loss(problem, ensemble, trial) if loss else ensemble
     result = simulate_periods(*run) if run[0].model.discrete else run_repeating(*run) or run_checked(*run)
     result = with_vectors(result, run[0].model.vectors)
     if not loss:
@@ -99,6 +113,18 @@ def simulate(
     return replace(result, optimum=optimum, loss=scenario.model.sense * (optimum - result.objective))
 
 
+def _with_loss(problem: Problem, ensemble: Ensemble, trial: Trial) -> Ensemble:
+    from ocp.policies.feedback import default_ranges, feedback
+
+    scenario = trial.scenario
+    rule = feedback(problem, default_ranges(problem, scenario, trial.start), scenario.parameters)
+    start = dict(zip(scenario.model.states, trial.start.tolist()))
+    run = prepared(problem, rule, scenario.parameters, start)
+    best = run_ensemble(problem, trial_of(*run, trial.seed), ensemble.paths)
+    losses = scenario.model.sense * (best.objectives - ensemble.objectives)
+    return replace(ensemble, optimum=best.objective, loss=float(losses.mean()), loss_error=standard_error(losses))
+
+
 def prepared(
     problem: Problem,
     policy: Policy,
@@ -109,7 +135,7 @@ def prepared(
     steps: bool = False,
 ) -> tuple[Scenario, controllers.Controller, Array, Array, Array]:
     """What a run needs: the scenario, the controller, the variables, the steps' times and the first states."""
-    scenario = bind(problem, parameters)
+    scenario = bind(problem, parameters, noise=True)
     check_timeline(scenario)
     check_periods(scenario)
     for doubt in doubts(scenario, solving=False):
@@ -154,6 +180,8 @@ def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, ste
     model, policy = scenario.model, _tabulated(scenario, policy, steps)
     if isinstance(policy, Tabulated):
         return _tabulated_plan(problem, scenario, policy, factors)
+    if isinstance(policy, GridRule):
+        policy = _laws_of(scenario, policy)
     if isinstance(policy, OnOff):
         refuse_kinds(scenario, "An OnOff rule", "Give ocp.simulate a rule with casadi.if_else instead.")
         return _Plan(lambda v: automaton(problem, scenario, policy, factors, v))
@@ -170,6 +198,24 @@ def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, ste
     return _Plan(lambda v: controllers.from_mapping(problem, scenario, named, factors), chosen)
 
 
+def _laws_of(scenario: Scenario, rule: GridRule) -> dict[str, controllers.Function]:
+    states, times = scenario.model.states, scenario.times(scenario.some_variables)
+    for name in set(rule.states) - set(states):
+        raise ModelError(unknown_name("state", name, states))
+    ends = (
+        rule.end < min(times[-1], rule.start + FORGOTTEN * scenario.lifetime if scenario.endless else math.inf) - 1e-9
+    )
+    if len(rule.times) > 1 and (ends or times[0] < rule.start):
+        raise ModelError(
+            f"The rule covers t from {rule.start:g} to {rule.end:g}, but the horizon runs from {times[0]:g} to {times[-1]:g}."
+        )
+    rows = [states.index(name) for name in rule.states]
+    return {
+        name: controllers.Function(name, lambda t, x, u=u: u.quickly(t, x[rows]))  # type: ignore[misc]
+        for name, u in rule.controls.items()
+    }
+
+
 def _tabulated(scenario: Scenario, policy: Any, steps: bool) -> Any:
     """Files, tables and earlier results as `Tabulated`; any other policy as it is."""
     model = scenario.model
@@ -181,7 +227,7 @@ def _tabulated(scenario: Scenario, policy: Any, steps: bool) -> Any:
         policy = read_table(policy, expected=names_in(scenario))
         policy = from_table(scenario, policy, steps)
     elif isinstance(policy, FeedbackRule):
-        policy = Tabulated(policy.controls, policy.state)
+        policy = Tabulated(policy.controls, policy.state) if policy.controls else None
     elif isinstance(policy, Solution | Simulation):
         variables = dict(policy.variables)
         if isinstance(policy, Solution) and len(policy._trajectory.variables) == len(model.variables):

@@ -51,6 +51,7 @@ class Call:
     interrupted: threading.Event = field(default_factory=threading.Event)  # shared with the calls around it
     outer: Call | None = None
     display: Callable[[str], None] | None = None
+    name: str = "This function"  # the public one that the user called
     short_search: bool = False  # the clock ended a search
     notes: list[str] = field(default_factory=list)  # shortfalls, for the one warning at the end
 
@@ -231,6 +232,8 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     @wraps(function)
     def boundary(*args: Arguments.args, **keywords: Arguments.kwargs) -> Result:
         with calling(keywords.get("time_limit"), keywords.get("progress")) as call:  # type: ignore[arg-type]
+            if call.outer is None or call.name == Call.name:
+                call.name = ("analysis." if ".analysis." in function.__module__ else "ocp.") + function.__name__
             result = function(*args, **keywords)
         warn_of(call)
         return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -37,6 +37,19 @@ class ByStock:
         for low, high in pairwise(self._edges):
             chosen = (knots >= low) & (knots <= high)
             self._cells.append((knots[chosen], np.where(knots[chosen] == high, left[:, chosen], right[:, chosen])))
+
+    def at(self, stocks: Array) -> Array:
+        """[control, point]. At a jump they are those above it."""
+        return self.factors[:, None] * [np.interp(stocks, *table) for table in self._tables]
+
+    @cached_property
+    def _tables(self) -> list[tuple[Array, Array]]:
+        """For each control, without the knots amid a constant."""
+        knots, tables = np.concatenate([knots for knots, _ in self._cells]), []
+        for values in np.hstack([controls for _, controls in self._cells]):
+            steps = np.pad(np.diff(values) != 0, 1, constant_values=True)
+            tables.append((knots[kept := steps[1:] | steps[:-1]], values[kept]))
+        return tables
 
     def breaks(self, times: Array, x: Array) -> Array:
         return np.zeros(0)

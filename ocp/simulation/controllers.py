@@ -22,7 +22,7 @@ from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario
 from ocp.model.vectors import Vectors, grouped, spread
 from ocp.runtime import arguments
-from ocp.runtime.arrays import Array, column, pointwise
+from ocp.runtime.arrays import Array, call_entries, column, pointwise
 from ocp.runtime.calls import checkpoint
 from ocp.solution.curve import Curve, breaks_until
 
@@ -80,11 +80,16 @@ class Formula:
         found = nonsmooth_parts(ca.Function("formula", [t, x, p], [values[0]]), model.tables)
         self._p, self._in_time = scenario.p, time_switches(found, t, p, x)
         self._values = pointwise(ca.Function("formula", [t, x, p], [ca.densify(value) for value in values]))
+        self._first = ca.Function("formula", [t, x, p], [ca.densify(values[0])])
         signs = pointwise(ca.Function("signs", [t, x, p], [changes := sign_changes(found, x)]))
         self.switches: tuple[Signal, ...] = (lambda t, x: signs(t, x, scenario.p)[0],) if changes.numel() else ()
 
     def __call__(self, t: Time, x: Array) -> list[Array]:
         return self._values(t, x, self._p)
+
+    def across(self, t: float, x: Array) -> Array:
+        """The first, for a column of states on each path."""
+        return call_entries(self._first, [np.float64(t)], x, self._p)[0][0] + np.zeros(x.shape[1])
 
     def corners(self, start: float, end: float) -> Array:
         return corners_of(self._in_time, self._p, start, end).times
@@ -116,6 +121,17 @@ Rule = Callable[[float, Array], Any]  # a user's Python function, of one time an
 
 
 @dataclass(frozen=True, eq=False)
+class Function:
+    """A `Rule` for one control. `raw` gives what the user's function does, also for a column of states on each path."""
+
+    name: str
+    raw: Rule
+
+    def __call__(self, t: float, x: Array) -> float:
+        return _finite(self.raw(t, x), self.name, t)
+
+
+@dataclass(frozen=True, eq=False)
 class ByControl:
     """A number, a curve, a formula or a function for each control."""
 
@@ -132,7 +148,7 @@ class ByControl:
     def regime(
         self, step: Step, start: float, end: float, x: Array, before: Regime | None, guard: int | None
     ) -> Regime:
-        pieces = [_piece(law, (start + end) / 2) for law in self.laws]
+        pieces = [piece(law, (start + end) / 2) for law in self.laws]
 
         fixed: dict[int, tuple[Array, Array]] = {}  # Picard's iteration asks again and again at the same times
 
@@ -143,7 +159,7 @@ class ByControl:
 
         def controls(t: Time, x: Array) -> Mixture:
             if not isinstance(t, np.ndarray):
-                return [(1.0, self.factors * [piece(t, x) for piece in pieces])]
+                return [(1.0, self.factors * [near(t, x) for near in pieces])]
             return [(1.0, self.factors * np.reshape([along(j, t, x) for j in range(len(self.laws))], (-1, len(t))).T)]
 
         return Regime(controls, switches=sum((law.switches for law in self.laws if isinstance(law, Formula)), ()))
@@ -183,7 +199,7 @@ def _along(law: float | Curve | Formula | Rule, t: Array, x: Array) -> Array:
     return np.array([law(*point) for point in zip(t.tolist(), x)]) if callable(law) else np.full(len(t), law)
 
 
-def _piece(law: float | Curve | Formula | Rule, near: float) -> Rule:
+def piece(law: float | Curve | Formula | Rule, near: float) -> Rule:
     """The law near one time. A curve's own call is far too slow for an integrator."""
     if isinstance(law, Formula):
         return lambda t, x: law(t, x)[0][0]
@@ -224,7 +240,7 @@ def from_function(scenario: Scenario, rule: Callable[..., Any], factors: Array) 
     names, last = chosen_controls(model), dict[Any, Any]()
 
     def one(position: int) -> Rule:
-        def value(t: float, x: Array) -> float:
+        def value(t: float, x: Array) -> Any:
             if (key := (t, x.tobytes())) not in last:  # it is asked for each control in turn
                 last.clear()
                 last[key] = spread(found, model.vectors) if isinstance(found := law(t, x), Mapping) else found
@@ -232,12 +248,14 @@ def from_function(scenario: Scenario, rule: Callable[..., Any], factors: Array) 
             if isinstance(result, Mapping):
                 if names[position] not in result:
                     raise ModelError(f"The rule returned {list(result)}, without the control {names[position]!r}.")
-                return _finite(result[names[position]], names[position], t)
+                return result[names[position]]
+            if x.ndim > 1:
+                return result[position] if len(names) > 1 else result
             if np.size(result) != len(names):
                 raise ModelError(f"The rule returned {np.size(result)} values for the controls {list(names)}.")
-            return _finite(np.ravel(result)[position], names[position], t)
+            return np.ravel(result)[position]
 
-        return value
+        return Function(names[position], value)
 
     return ByControl([*map(one, range(len(names))), *[0.0] * (len(model.controls) - len(names))], factors)
 
@@ -252,14 +270,13 @@ def _finite(value: Any, name: str, t: float) -> float:
 
 
 def _law(problem: Problem, scenario: Scenario, name: str, value: Any) -> float | Curve | Formula | Rule:
-    if isinstance(value, Curve):
+    if isinstance(value, Curve | Function):
         return value
     if isinstance(value, ca.SX):
         allowed = checks.CONSTANT | {"time", "state"}
         return Formula(problem, scenario, checks.expression(value, f"The rule for {name!r}", problem._kinds, allowed))
     if callable(value):
-        law = _with_arguments(scenario, value)
-        return lambda t, x: _finite(law(t, x), name, t)
+        return Function(name, _with_arguments(scenario, value))
     return _finite(value, name, 0.0)
 
 

@@ -103,18 +103,22 @@ class Field:
         return point, equations
 
     def _curtailed(self, step: Step, point: Point, i: int, rate: Array) -> Array:
-        """What is not there cannot be caught: the controls that drain an empty stock ease off until they no longer
-        do."""
-        limits, u, eased = self.scenario.limits, point.u, point.u
-        rest = np.clip(0.0, limits.control_lower, limits.control_upper)
-
         def rate_under(controls: Array) -> Array:
             return Equations(*callers(step.flow)[0](*point._replace(u=controls))).rates[..., i, None]
 
-        model, controls = self.scenario.model, np.ones(len(rest), dtype=bool)
-        if model.delays is not None:  # a delayed control eases off too, but not a delayed state
-            controls[model.delays.slots] = model.delays.sources >= len(model.states)
-        for chosen in np.eye(len(rest), dtype=bool)[controls]:
-            eased = np.where(chosen & (rate_under(np.where(chosen, rest, u)) > rate), rest, eased)
-        best = rate_under(eased)
-        return eased + (u - eased) * np.where(best > 0, best / (best - rate), 0.0)
+        return curtailed(self.scenario, rate_under, point.u, rate)
+
+
+def curtailed(
+    scenario: Scenario, rate_under: Callable[[Array], Array], u: Array, rate: Array, wholly: bool = False
+) -> Array:
+    """What is not there cannot be caught: the controls that drain an empty stock ease off until they no longer do, or
+    else `wholly`. The last axis is that of the controls."""
+    model, limits, eased = scenario.model, scenario.limits, u
+    rest, controls = np.clip(0.0, limits.control_lower, limits.control_upper), np.ones(u.shape[-1], dtype=bool)
+    if model.delays is not None:  # a delayed control eases off too, but not a delayed state
+        controls[model.delays.slots] = model.delays.sources >= len(model.states)
+    for chosen in np.eye(len(rest), dtype=bool)[controls]:
+        eased = np.where(chosen & (rate_under(np.where(chosen, rest, u)) > rate), rest, eased)
+    best = rate_under(eased)
+    return eased if wholly else eased + (u - eased) * np.where(best > 0, best / (best - rate), 0.0)

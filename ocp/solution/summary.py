@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ocp.model.vectors import grouped
 from ocp.solution.curve import Curve
-from ocp.solution.result import Arc, Solution
+from ocp.solution.result import Arc, Evidence, Solution
 
 _SHOWN = 12
 CHECK_NAMES = {
@@ -23,6 +23,9 @@ CHECK_NAMES = {
     "transversality": "transversality",
     "hamiltonian": "optimum of the Hamiltonian",
     "legendre_clebsch": "Legendre-Clebsch condition",
+    "bellman": "Hamilton-Jacobi-Bellman equation",
+    "steady": "value, against the steady states",
+    "run": "value, by running the rule",
 }
 OPTIMALITY = {
     "global": "Optimality: global. Concavity or a grid over all stocks confirms it, as numerical evidence.",
@@ -61,6 +64,13 @@ def abridged(lines: Sequence[str], most: int = _SHOWN) -> list[str]:
     if len(lines) <= most + 1:
         return list(lines)
     return [*lines[: most - 3], f"  … {len(lines) - most} more …", *lines[-3:]]
+
+
+def checks_table(evidence: Evidence) -> list[tuple[str, ...]]:
+    return [
+        (CHECK_NAMES.get(name, name), "ok" if c.passed else "FAILS", f"{c.value:.1e}", "" if c.passed else c.detail)
+        for name, c in evidence.checks.items()
+    ]
 
 
 def _arcs(arcs: list[Arc]) -> str:
@@ -164,10 +174,5 @@ def summarize(s: Solution) -> str:
     section("States", (state(*item) for item in grouped(s.states, s.vectors).items()))
     section("Other local optima", ((figure(optimum.objective),) for optimum in s.other_optima))
     if s.evidence is not None:
-        checks = s.evidence.checks.items()
-        rows = (
-            (CHECK_NAMES.get(n, n), "ok" if c.passed else "FAILS", f"{c.value:.1e}", "" if c.passed else c.detail)
-            for n, c in checks
-        )
-        section("Checks (relative residuals)", rows)
+        section("Checks (relative residuals)", checks_table(s.evidence))
     return "\n".join(lines)
