@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ocp.policies.simulate import simulate
     from ocp.policies.thresholds import best_threshold
     from ocp.reporting.problem_page import report
+    from ocp.scanning.robust import robust
     from ocp.scanning.running import scan
     from ocp.simulation.automaton import OnOff
     from ocp.solution.result import Solution
@@ -48,6 +49,7 @@ __all__ = [
     "plotting",
     "read_table",
     "report",
+    "robust",
     "scan",
     "simulate",
     "solve",
@@ -66,6 +68,7 @@ _HOMES = {
     "report": "ocp.reporting.problem_page",
     "read_table": "ocp.files.reading",
     "feedback": "ocp.policies.feedback",
+    "robust": "ocp.scanning.robust",
     "scan": "ocp.scanning.running",
     "best_count": "ocp.policies.counts",
     "calendar": "ocp.policies.calendars",

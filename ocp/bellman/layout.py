@@ -69,7 +69,10 @@ def widened(setting: Setting) -> Survey:
         layout = _defined(setting, [_pilot_places(setting, i, reach) for i in range(len(setting.ranges))])
         if last is not None and all(map(np.array_equal, layout.places, last.layout.places)):
             return last
-        survey = Survey(layout, equation := Equation(setting, layout.axes(), monotone=True), equation.solve())
+        equation = Equation(setting, layout.axes(), monotone=True)
+        # From the last policy, so that nothing but the edges can change it.
+        start = last and moved(last_stretch(setting, last.blocks), last.equation.axes, equation.axes)
+        survey = Survey(layout, equation, equation.solve(start))
         if last is not None:
             changes = np.abs((ours := _asked_values(survey)) - _asked_values(last))
             relative = np.nan_to_num(changes / (np.abs(ours) + np.abs(ours).mean() + 1e-300), nan=np.inf).max()
@@ -152,6 +155,7 @@ def graded(survey: Survey, cells: int) -> Survey:
             spread = _SPREAD[len(setting.ranges)]
             gaps = _unit(own, density, cells - floor, spread) / density
             if sharp:
+                gaps[np.isin(old.axes[0][floor:], setting.bounds[0])] /= _AT_JUMPS  # a stock may rest on its bound
                 gaps = _by_shape(own, gaps, blocks[0].values[0, floor:], blocks[0].controls[0, floor:], usual)
             elif len(setting.ranges) == 1:
                 gaps = gaps / (1 + _MOVING_JUMPS * _switching(blocks)[floor:])

@@ -22,6 +22,7 @@ _AT_REST, _NEAR = (
     1e-7,
     2e-3,
 )  # relative: the stretch on which a singular control is given; and a steady state's distance
+_GONE = 1e-4  # of the lowest stock in the range
 _CONTROL, _OUTSIDE, _SMEARED = (
     1e-6,
     1e-4,
@@ -127,7 +128,7 @@ def _targets(solved: Solved, steady: Sequence[Array]) -> list[tuple[float, Array
         stock, held = x[k] + share * (x[k + 1] - x[k]), u[k] + share * (u[k + 1] - u[k])
         reach = _NEAR * max(setting.length(0, np.array(stock)), _NEAR * np.ptp(setting.ranges))
         stock, *held = next((point for point in steady if abs(point[0] - stock) < reach), [stock, *held])
-        if setting.bounds[0, 0] == 0 and stock <= x[2**equation.level + 1]:
+        if setting.bounds[0, 0] == 0 and stock <= max(x[2**equation.level + 1], _GONE * setting.checked[0, 0]):
             stock = 0.0
         elif min(k, len(x) - 2 - k) < 2**equation.level and not np.isclose(stock, setting.bounds[0], rtol=_NEAR).any():
             continue  # it goes on beyond the grid

@@ -11,6 +11,7 @@ import typer
 import ocp
 from ocp.cli.common import (
     Json,
+    NoNoise,
     Plot,
     Sets,
     Source,
@@ -18,8 +19,8 @@ from ocp.cli.common import (
     check_formats,
     number,
     numbers,
-    pairs,
     problem_from,
+    ranges,
     replying,
 )
 from ocp.cli.guards import refuse
@@ -29,6 +30,10 @@ from ocp.errors import OutOfTime
 def analyze(
     source: Source,
     sets: Sets = None,
+    no_noise: NoNoise = False,
+    policy: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Under noise: a saved rule for the long run, in place of --at.")
+    ] = None,
     at: Annotated[
         list[str] | None,
         typer.Option(metavar="CONTROL=VALUE", help="Constant controls for the equilibria. Default: none applied."),
@@ -50,12 +55,28 @@ def analyze(
     as_json: Json = False,
 ) -> None:
     """Find equilibria, reference points, optimality conditions and more."""
+    from ocp.model.compiler import compile_problem
     from ocp.model.scenario import bind
     from ocp.model.system import system_of
 
     with replying(as_json, time_limit) as reply:
         check_formats(None, (), plot)
-        problem, controls, analysis = problem_from(source, sets, [plot]), numbers(at, "--at"), ocp.analysis
+        problem, controls, analysis = (
+            problem_from(source, sets, [plot], [policy], no_noise),
+            numbers(at, "--at"),
+            ocp.analysis,
+        )
+        if compile_problem(problem).correlation is not None:
+            refuse("needs --no-noise.", vary=vary, catch=catch, between=between, latex=latex)
+            refuse("cannot be combined with --policy.", at=at if policy else None)
+            run = analysis.long_run(problem, policy or _at_rest(problem) | controls)
+            reply.text = f"{run}\n\nFor the equilibria and conditions of the model without its noise, add --no-noise."
+            shown = ("title", "dies_out", "mean", "deviation", "running", "controls", "outputs")
+            reply.data["long_run"] = {name: getattr(run, name) for name in shown}
+            if plot:
+                run.plot(plot)
+            return
+        refuse("is for a problem with noise.", policy=policy)
         if latex and as_json:
             reply.data["latex"] = analysis.conditions(problem).latex()
         if latex and not (as_json or plot):
@@ -92,6 +113,15 @@ def analyze(
             _draw(problem, len(system_of(problem, None).inputs), controls, catch or "catch", found, plot)
 
 
+def _at_rest(problem: ocp.Problem) -> dict[str, float]:
+    """Each control at zero, or as near as it may be."""
+    from ocp.model.scenario import bind
+
+    scenario = bind(problem, noise=True)
+    bounds = zip(scenario.model.controls, scenario.limits.control_lower, scenario.limits.control_upper)
+    return {name: float(min(max(0.0, lower), upper)) for name, lower, upper in bounds}
+
+
 def _computed(parts: dict[str, tuple[Callable[[], Any], bool]]) -> tuple[dict[str, Any], dict[str, str]]:
     """The results, and the reasons why others do not apply. A part that the user asked for must."""
     found, skipped = {}, {}
@@ -114,13 +144,10 @@ def _text(title: str, found: dict[str, Any], skipped: dict[str, str]) -> str:
 def _skiba_points(problem: ocp.Problem, between: list[str] | None) -> Any:
     states = list(problem._statement.states)
     texts = [text if "=" in text else f"{states[0]}={text}" for text in between or ()]
-    ranges: Any = {
-        name: tuple(number(end, "Each end of --between") for end in span.split(":"))
-        for name, span in pairs(texts, "--between").items()
-    }
-    if not ranges and (len(states) > 1 or problem._statement.variables):
+    spans = ranges(texts)
+    if not spans and (len(states) > 1 or problem._statement.variables):
         raise ocp.ModelError("Give the starts to look between, as in --between x=0:1.")
-    return ocp.analysis.skiba_points(problem, ranges or None)
+    return ocp.analysis.skiba_points(problem, spans)
 
 
 def _point_as_data(point: Any) -> dict[str, Any]:

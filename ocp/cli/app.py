@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ocp._version import __version__
-from ocp.cli import analyzing, comparing, listing, reproducing, scanning, simulating, solving
+from ocp.cli import analyzing, comparing, listing, reproducing, robust, scanning, simulating, solving
 from ocp.cli.guards import Command
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -39,4 +39,5 @@ app.command(cls=Command)(comparing.compare)
 app.command(cls=Command)(simulating.simulate)
 app.command(cls=Command)(analyzing.analyze)
 app.command(cls=Command)(scanning.scan)
+app.command(cls=Command)(robust.robust)
 app.command(cls=Command)(reproducing.reproduce)

@@ -31,6 +31,7 @@ Tol = Annotated[
 ]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Write a plot: .png, .pdf or .svg.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on standard output.")]
+NoNoise = Annotated[bool, typer.Option("--no-noise", help="Take the model without its noise.")]
 TimeLimit = Annotated[float | None, typer.Option(metavar="SECONDS", help="Stop after this long, and say so.")]
 Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The file's decimal mark, if it leaves that open.")]
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="The workbook's sheet, if several hold tables.")]
@@ -65,6 +66,17 @@ def numbers(texts: list[str] | None, option: str) -> dict[str, float]:
     return {name: number(value, f"{option} {name}") for name, value in pairs(texts, option).items()}
 
 
+def ranges(texts: list[str] | None) -> Any:
+    """From --between: one range, or ranges by state."""
+
+    def span(text: str) -> tuple[float, ...]:
+        return tuple(number(end, "Each end of --between") for end in text.split(":"))
+
+    if texts and len(texts) == 1 and "=" not in texts[0]:
+        return span(texts[0])
+    return {name: span(text) for name, text in pairs(texts, "--between").items()} or None
+
+
 def value_list(text: str, what: str) -> list[float]:
     """From A,B,C or from FIRST:LAST:COUNT."""
     import numpy as np
@@ -78,7 +90,11 @@ def value_list(text: str, what: str) -> list[float]:
 
 
 def problem_from(
-    source: str, sets: list[str] | None, outputs: Iterable[Path | None] = (), inputs: Iterable[str | Path | None] = ()
+    source: str,
+    sets: list[str] | None,
+    outputs: Iterable[Path | None] = (),
+    inputs: Iterable[str | Path | None] = (),
+    no_noise: bool = False,
 ) -> Problem:
     """Also refuses `outputs` that would replace the problem's file, a file that it reads, or the other `inputs`."""
     from ocp import catalogue
@@ -86,7 +102,9 @@ def problem_from(
     with files_read() as read:
         problem = catalogue.load(source, **numbers(sets, "--set"))
     keep_apart(outputs, [*inputs, *read, source if source.endswith(".py") else None])
-    return problem
+    if no_noise and not problem._statement.diffusions:
+        raise ModelError("--no-noise has no effect, since the problem has no noise.")
+    return problem.without_noise() if no_noise else problem
 
 
 def check_formats(paths: list[Path] | None, formats: tuple[str, ...], plot: Path | None = None) -> None:

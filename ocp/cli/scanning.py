@@ -13,7 +13,9 @@ from ocp.cli.common import (
     NO_SOLUTION,
     Decimal,
     Json,
+    NoNoise,
     Plot,
+    Reply,
     Sets,
     Sheet,
     Source,
@@ -28,23 +30,27 @@ from ocp.cli.common import (
 )
 from ocp.cli.guards import refuse
 
+Axes = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[NAME=VALUES]...", help="A list, as in x0=2e5,5e5, or a range with a count, as in delta=0.05:0.5:10."
+    ),
+]
+Grids = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUES", help="The same, as an option.")]
+Scenarios = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="A table with a column for each parameter, instead.")
+]
+
 
 def scan(
     source: Source,
-    axes: Annotated[
-        list[str] | None,
-        typer.Argument(
-            metavar="[NAME=VALUES]...",
-            help="A list, as in x0=2e5,5e5, or a range with a count, as in delta=0.05:0.5:10.",
-        ),
-    ] = None,
-    grid: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUES", help="The same, as an option.")] = None,
-    scenarios: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="A table with a column for each parameter, instead.")
-    ] = None,
+    axes: Axes = None,
+    grid: Grids = None,
+    scenarios: Scenarios = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
     sets: Sets = None,
+    no_noise: NoNoise = False,
     method: Annotated[str, typer.Option(help="collocation or sweep.")] = "collocation",
     tol: Tol = None,
     jobs: Annotated[int, typer.Option(help="Local processes; -1 for one a core.")] = 1,
@@ -63,22 +69,10 @@ def scan(
 
     For example: ocp scan schaefer delta=0.05:0.5:10 x0=2e5,5e5,8e5 --out scan.csv
     """
-    from ocp.scanning.scenarios import describe
-
     with replying(as_json, total_time_limit) as reply, ExitStack() as stack:
         check_formats(None, (), plot)
-        problem = problem_from(source, sets, [out, plot], [scenarios])
-        chosen: Any = _axes([*(axes or ()), *(grid or ())])
-        if bool(chosen) == (scenarios is not None):
-            raise ocp.ModelError("Give either NAME=VALUES for one or more parameters, or --scenarios FILE.")
-        if scenarios is None:
-            refuse("is for the file of --scenarios.", decimal=decimal, sheet=sheet)
-            for name in chosen.keys() & pairs(sets, "--set").keys():
-                raise ocp.ModelError(f"{name} is scanned, so --set {name} would have no effect.")
-        else:
-            known = list(problem._statement.parameters)
-            chosen = ocp.read_table(scenarios, decimal=decimal, expected=known, sheet=sheet)
-            reply.tell(describe(chosen, known))
+        problem = problem_from(source, sets, [out, plot], [scenarios], no_noise)
+        chosen = scenarios_of(problem, [*(axes or ()), *(grid or ())], scenarios, decimal, sheet, sets, reply)
         if dask is not None:
             refuse("counts local processes, and --dask uses the cluster's.", jobs=None if jobs == 1 else jobs)
         client = None
@@ -100,6 +94,30 @@ def scan(
         reply.code = NO_SOLUTION if all(row.status == "failed" for row in result) else 0
         if plot:
             result.plot(plot)
+
+
+def scenarios_of(
+    problem: ocp.Problem,
+    axes: list[str],
+    file: Path | None,
+    decimal: str | None,
+    sheet: str | None,
+    sets: list[str] | None,
+    reply: Reply,
+) -> Any:
+    from ocp.scanning.scenarios import describe
+
+    if bool(chosen := _axes(axes)) == (file is not None):
+        raise ocp.ModelError("Give either NAME=VALUES for one or more parameters, or --scenarios FILE.")
+    if file is None:
+        refuse("is for the file of --scenarios.", decimal=decimal, sheet=sheet)
+        for name in chosen.keys() & pairs(sets, "--set").keys():
+            raise ocp.ModelError(f"{name} is scanned, so --set {name} would have no effect.")
+        return chosen
+    known = list(problem._statement.parameters)
+    table = ocp.read_table(file, decimal=decimal, expected=known, sheet=sheet)
+    reply.tell(describe(table, known))
+    return table
 
 
 def _axes(texts: list[str]) -> dict[str, list[float]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +12,7 @@ import ocp
 from ocp.cli.common import (
     Decimal,
     Json,
+    NoNoise,
     Plot,
     Reply,
     Sets,
@@ -24,6 +26,9 @@ from ocp.cli.common import (
     replying,
 )
 from ocp.cli.guards import refuse
+
+_SHOWN = ("title", "objective", "objective_error", "optimum", "loss", "start", "end", "extinctions", "violations")
+_OF_A_PATH, _OF_PATHS = ("variables", "phases", "impulses"), ("paths", "seed", "step", "step_bias", "loss_error")
 
 
 def simulate(
@@ -52,6 +57,14 @@ def simulate(
         typer.Option(metavar="STATE=VALUE", help="Run an on/off rule: open above this level. VALUE may be `best`."),
     ] = None,
     hysteresis: Annotated[float, typer.Option(help="The width of a band around that threshold.")] = 0.0,
+    no_noise: NoNoise = False,
+    paths: Annotated[int | None, typer.Option(help="How many paths to run under noise. Default 10,000.")] = None,
+    seed: Annotated[int, typer.Option(help="The seed of that noise.")] = 0,
+    risk: Annotated[
+        list[str] | None,
+        typer.Option(metavar="'NAME<=VALUE'", help="Give the share of paths on which this ever holds; or with >=."),
+    ] = None,
+    until: Annotated[float | None, typer.Option(metavar="TIME", help="Count that risk only up to this time.")] = None,
     out: Annotated[list[Path] | None, typer.Option(metavar="FILE", help="Save the paths as .csv.")] = None,
     plot: Plot = None,
     time_limit: TimeLimit = None,
@@ -61,11 +74,18 @@ def simulate(
 
     For example: ocp simulate schaefer E=350000
     """
+    from ocp.model.compiler import compile_problem
+
     with replying(as_json, time_limit) as reply:
         check_formats(out, (".csv",), plot)
         files, values = _file_and_values([*(policy or ()), *(named_policy or ())])
-        problem = problem_from(source, sets, [*(out or ()), plot], files)
+        problem = problem_from(source, sets, [*(out or ()), plot], files, no_noise)
         options: dict[str, Any] = {"initial": _entries(initial, "--initial"), "scale": scale}
+        noisy = paths is not None or compile_problem(problem).correlation is not None
+        if not noisy:
+            refuse("is for a problem with noise.", seed=seed or None, risk=risk)
+        refuse("is for --risk.", until=None if risk else until)
+        conditions = {text: _condition(problem, text) for text in risk or ()}
         chosen: Any = files[0] if files else values
         if files and not files[0].lower().endswith(".json"):
             chosen = _table(problem, files[0], decimal, sheet, steps, reply)
@@ -80,29 +100,25 @@ def simulate(
             options["variables"] = {name: values.pop(name) for name in problem._statement.variables if name in values}
             chosen = _on_off(problem, threshold, {"hysteresis": hysteresis, "on": values or None}, options)
             reply.text, reply.data = f"Threshold: {chosen.threshold:.9g}\n", {"threshold": chosen.threshold}
-        run = ocp.simulate(problem, chosen, steps=steps, loss=loss, **options)
-        shown = (
-            "title",
-            "objective",
-            "objective_error",
-            "optimum",
-            "loss",
-            "start",
-            "end",
-            "variables",
-            "extinctions",
-            "violations",
-            "phases",
-            "impulses",
-        )
-        reply.data |= {name: getattr(run, name) for name in shown} | {
-            "final": {n: x(run.end) for n, x in run.states.items()}
-        }
+        run = ocp.simulate(problem, chosen, steps=steps, loss=loss, paths=paths, seed=seed, **options)
+        shown = (*_SHOWN, *(_OF_PATHS if noisy else _OF_A_PATH))
+        reply.data |= {name: getattr(run, name) for name in shown}
+        reply.data["final"] = {name: x(run.end) for name, x in run.states.items()}
         reply.text += str(run)
+        for text, condition in conditions.items():
+            reply.data.setdefault("risks", {})[text] = share = run.risk(condition, until)
+            reply.text += f"\nRisk of {text} by t = {run.end if until is None else until:.6g}: {share:.2%}"
         for path in out or ():
             run.save(path)
         if plot:
             run.plot(plot)
+
+
+def _condition(problem: ocp.Problem, text: str) -> Any:
+    if not (found := re.fullmatch(r"\s*([^<>]+?)\s*([<>])=?\s*([^<>=]+)", text)):
+        raise ocp.ModelError(f"--risk takes NAME<=VALUE or NAME>=VALUE, in quotes, but got {text!r}.")
+    quantity, level = problem[found[1]], number(found[3], "The level of --risk")
+    return quantity <= level if found[2] == "<" else quantity >= level
 
 
 def _file_and_values(parts: list[str]) -> tuple[list[str], dict[str, Any]]:
@@ -125,7 +141,7 @@ def _table(problem: ocp.Problem, path: str, decimal: str | None, sheet: str | No
     from ocp.model.scenario import bind
     from ocp.simulation.tabulated import from_table, names_in
 
-    scenario = bind(problem)
+    scenario = bind(problem, noise=True)
     table = ocp.read_table(path, decimal=decimal, expected=names_in(scenario), sheet=sheet)
     reply.tell((policy := from_table(scenario, table, steps)).reading)
     if not policy.controls:

@@ -10,16 +10,17 @@ import typer
 import ocp
 from ocp.cli.common import (
     Json,
+    NoNoise,
     Plot,
     Reply,
     Sets,
     Source,
     Tol,
     check_formats,
-    number,
     numbers,
     pairs,
     problem_from,
+    ranges,
     replying,
     value_list,
 )
@@ -31,6 +32,7 @@ _TABLES = (".csv", ".mat", ".npz")
 def solve(
     source: Source,
     sets: Sets = None,
+    no_noise: NoNoise = False,
     method: Annotated[str, typer.Option(help="collocation, sweep, or classic (the textbook's sweep).")] = "collocation",
     tol: Tol = None,
     out: Annotated[
@@ -55,9 +57,11 @@ def solve(
         Path | None, typer.Option(metavar="FILE", help="Write the switches and pulses as .csv.")
     ] = None,
     feedback: Annotated[
-        bool, typer.Option("--feedback", help="Find the controls as functions of the stock instead.")
+        bool, typer.Option("--feedback", help="Find the controls as functions of the states instead, also under noise.")
     ] = False,
-    between: Annotated[str | None, typer.Option(metavar="LOW:HIGH", help="The range of stocks for --feedback.")] = None,
+    between: Annotated[
+        list[str] | None, typer.Option(metavar="[STATE=]LOW:HIGH", help="The range for --feedback. Once a state.")
+    ] = None,
     choose: Annotated[
         str | None,
         typer.Option(metavar="COUNT", help="Find the best value of a count, such as the number of pulses m."),
@@ -79,7 +83,7 @@ def solve(
     ] = None,
 ) -> None:
     """Solve a problem, and print the result with its evidence."""
-    from ocp.files.json_format import overview, plain
+    from ocp.files.json_format import overview
     from ocp.files.saving import FORMATS
 
     with replying(as_json, time_limit) as reply:
@@ -88,7 +92,7 @@ def solve(
         check_formats([report] if report else None, (".html", ".htm"))
         start, grid = _start(guess), _grid(times, out)
         outputs, inputs = [*(out or ()), plot, report, schedule], [start if isinstance(start, str) else None]
-        problem = problem_from(source, sets, outputs, inputs)
+        problem = problem_from(source, sets, outputs, inputs, no_noise)
         # A default stands for an option that was not given.
         how = {"method": None if method == "collocation" else method, "mesh": mesh, "degree": degree, "step": step}
         options: dict[str, Any] = how | {"damping": damping, "max_iterations": max_iterations, "tol": tol}
@@ -96,9 +100,15 @@ def solve(
         calendar = {"seasons": seasons, "shortest": shortest or None}
         if feedback:
             others = {"report": report, "schedule": schedule, "times": times, "choose": choose}
-            refuse("does not apply to --feedback.", **options, **calendar, **others)
-            rule = ocp.feedback(problem, _range(between))
-            reply.text, reply.data = str(rule), {"objective": None, **plain(rule)}
+            refuse("does not apply to --feedback.", **options | {"tol": None}, **calendar, **others)
+            rule = ocp.feedback(problem, ranges(between), tol=tol)
+            tables = ("times", "nodes", "control_values", "values") * hasattr(rule, "nodes")  # too large to print
+            shown = {
+                name: value
+                for name, value in vars(rule).items()
+                if name in rule.__dataclass_fields__ and name not in tables
+            }
+            reply.text, reply.data = str(rule), {"objective": None, **shown, "switches": rule.switches}
             _write(rule, out, plot)
             return
         refuse("is for --feedback.", between=between)
@@ -107,7 +117,7 @@ def solve(
         options = {name: value for name, value in options.items() if value is not None}
         if choose is not None:
             refuse("cannot be combined with --choose.", **calendar)
-            problem, solution = _best_count(source, sets, choose, options, reply)
+            problem, solution = _best_count(source, sets, no_noise, choose, options, reply)
         elif seasons is not None or shortest:
             refuse("does not apply to a calendar, which is found by collocation on a mesh of its own.", **how)
             found = ocp.calendar(problem, seasons, shortest, relaxed=ocp.solve(problem, **options))
@@ -137,18 +147,14 @@ def _start(guess: list[str] | None) -> str | dict[str, float] | None:
     return guess[0]
 
 
-def _range(text: str | None) -> Any:
-    return None if text is None else tuple(number(end, "Each end of --between") for end in text.split(":"))
-
-
 def _best_count(
-    source: str, sets: list[str] | None, name: str, options: dict[str, Any], reply: Reply
+    source: str, sets: list[str] | None, no_noise: bool, name: str, options: dict[str, Any], reply: Reply
 ) -> tuple[ocp.Problem, ocp.Solution]:
     if name in pairs(sets, "--set"):
         raise ocp.ModelError(f"--choose {name} finds the best {name}, so --set {name} would have no effect.")
 
     def build(count: int) -> ocp.Problem:
-        return problem_from(source, [*(sets or ()), f"{name}={count}"])
+        return problem_from(source, [*(sets or ()), f"{name}={count}"], no_noise=no_noise)
 
     best = ocp.best_count(build, **options)
     reply.text, reply.data = str(best), {name: best.count, "objectives": best.objectives}

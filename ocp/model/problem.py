@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -166,10 +167,8 @@ class Problem(Declaring):
 
     def without_noise(self) -> Problem:
         """A copy without `noise`. It has the same symbols."""
-        own, fields = Problem(), vars(self._statement) | {"diffusions": {}, "correlations": {}}
-        fields |= {name: value.copy() for name, value in fields.items() if isinstance(value, dict | list)}
-        own._adopt(Statement(**fields))
-        return own
+        statement = _copied(replace(self._statement, diffusions={}, correlations={}))
+        return problem_of(replace(statement, timeline=list(map(_copied, statement.timeline))))
 
     def maximize(
         self,
@@ -314,3 +313,16 @@ class Problem(Declaring):
         default one period after the horizon's start.
         """
         return schedules.pulses(self, count, jump, payoff, period, first, lower, upper)
+
+
+def problem_of(statement: Statement) -> Problem:
+    problem = Problem()
+    problem._adopt(statement)
+    return problem
+
+
+def _copied(record: Any) -> Any:
+    """With lists and mappings of its own."""
+    return replace(
+        record, **{name: value.copy() for name, value in vars(record).items() if isinstance(value, dict | list)}
+    )

@@ -44,6 +44,7 @@ from ocp.simulation.stochastic import Trial
 from ocp.simulation.tabulated import Tabulated, from_table, names_in
 from ocp.solution.curve import Curve, through_points, with_vectors
 from ocp.solution.result import Solution
+from ocp.solution.robust import Robust
 from ocp.solution.rule import FeedbackRule, GridRule
 from ocp.solving.solve import noted
 
@@ -51,7 +52,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Rule: TypeAlias = Expression | Callable[..., ArrayLike | Mapping[str, float]]
-Found: TypeAlias = Solution | Simulation | FeedbackRule | GridRule | OnOff
+Found: TypeAlias = Solution | Robust | Simulation | FeedbackRule | GridRule | OnOff
 Policy: TypeAlias = "Found | Table | DataFrame | str | PathLike[str] | Rule | Mapping[str, Rule] | None"
 
 _FORGOTTEN = 30.0  # δt after which the rest of an infinite horizon counts as constant
@@ -221,6 +222,8 @@ def _tabulated(scenario: Scenario, policy: Any, steps: bool) -> Any:
     model = scenario.model
     if isinstance(policy, str | PathLike) and Path(policy).suffix.lower() == ".json":
         policy = load(policy)
+    if isinstance(policy, Robust):
+        return Tabulated(policy.controls, None, policy.variables)
     if isinstance(policy, Solution) and not policy.converged:
         current().note("The policy is the last iterate of a solve that failed, not a solution.")
     if isinstance(policy, str | PathLike) or is_table(policy):

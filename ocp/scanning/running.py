@@ -64,6 +64,7 @@ def scan(
     if jobs != -1:
         arguments.whole("jobs", jobs, 1)
     with calling(checked_limit(total_time_limit, "total_time_limit"), computes=False) as call, ExitStack() as stack:
+        call.name = "ocp.scan"
         with ONE_AT_A_TIME:
             model = compile_problem(problem)
         tally = _Tally(model, *scenarios_from(grid, list(model.parameters)))

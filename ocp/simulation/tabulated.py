@@ -139,6 +139,12 @@ def _curves(
             f"{table.place(table.rows[k + 1][0], i)}: {later} comes after {earlier}, but the rows must be in rising "
             "order."
         )
+    others = [name for name in scenario.model.states if name != stock and table.position(name, [name]) is not None]
+    if others and np.unique(at, return_counts=True)[1].min() > 2:
+        raise ModelError(
+            f"{table.source} has several rows for each value of {table.header[i]!r}, so it looks like a rule that "
+            f"depends on {others[0]!r} too. Such a rule is run from its .json file."
+        )
     # A last step lasts, and so does the end of a table for an infinite horizon.
     if not stock and (steps or scenario.endless or at[0] == at[-1]):
         at, columns = np.append(at, np.inf), {name: np.append(u, u[-1]) for name, u in columns.items()}

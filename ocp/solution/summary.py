@@ -73,7 +73,7 @@ def checks_table(evidence: Evidence) -> list[tuple[str, ...]]:
     ]
 
 
-def _arcs(arcs: list[Arc]) -> str:
+def arcs_text(arcs: list[Arc]) -> str:
     parts = [f"{arc.kind} to {figure(arc.end, 8)}" for arc in arcs]
     return ", ".join(parts if len(parts) <= 8 else [*parts[:5], f"… {len(parts) - 7} more …", *parts[-2:]])
 
@@ -162,7 +162,7 @@ def summarize(s: Solution) -> str:
         return named(name), vector_course(s, name), f"shadow prices at the start {prices}"
 
     controls = grouped(s.arcs, s.vectors).items()
-    section("Arcs", ((name, _patterns(s, own) if own else _arcs(s.arcs[name])) for name, own in controls))
+    section("Arcs", ((name, _patterns(s, own) if own else arcs_text(s.arcs[name])) for name, own in controls))
     spans = (
         (label, ", ".join(f"{figure(a.start, 8)} to {figure(a.end, 8)}" for a in arcs[:6]) + ", …" * (len(arcs) > 6))
         for label, arcs in s.constraint_arcs.items()

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.compiled import path_width
-from ocp.model.problem import Problem
+from ocp.model.problem import Problem, problem_of
 from ocp.model.scenario import Scenario
 from ocp.model.statement import Stretch
 from ocp.runtime.arrays import Array
@@ -29,9 +29,8 @@ def eliminated(problem: Problem) -> Problem | None:
     fixed = any(name in tied for phase in statement.timeline if isinstance(phase, Stretch) for name in phase.fixed)
     if not tied or len(tied) != len(equalities) or fixed or statement.algebraics or statement.discrete:
         return None
-    free, own = {name: q for name, q in statement.controls.items() if name not in tied}, Problem()
-    own._adopt(replace(statement, controls=free, algebraics=tied))
-    return own
+    free = {name: q for name, q in statement.controls.items() if name not in tied}
+    return problem_of(replace(statement, controls=free, algebraics=tied))
 
 
 def as_typed(solution: Solution, scenario: Scenario) -> Solution:

@@ -23,11 +23,12 @@ def problem(m=1):
     x, u = p.state("x", initial=0.5, lower=0), p.control("u", lower=0, upper=1)
     p.horizon(2)
     p.dynamics(x=r * x * (1 - x) - p.output("catch", u * x))
+    p.noise(x=p.parameter("sigma", 0) * x)
     p.output("landed", 0.9 * u * x)
     p.maximize(u * x - c * u**2, discount=0.1)
     return p
 """
-SHARED = ["--set c=0.2", "--plot a.png", "--json", "--time-limit 1e5"]
+SHARED = ["--set c=0.2", "--plot a.png", "--json", "--time-limit 1e5", "--no-noise"]
 OPTIONS = {
     "solve": [
         *SHARED,
@@ -40,19 +41,34 @@ OPTIONS = {
         *SHARED,
         *("--policy policy.csv", "--policy u=0.3", "--initial x=0.2", "--scale 2", "--steps", "--decimal ,", "--loss"),
         *("--sheet one", "--threshold x=0.4", "--threshold x=best", "--hysteresis 0.1", "--out a.csv"),
+        *("--paths 50", "--seed 4", "--risk x<=0.1", "--until 1"),
     ],
     "scan": [
         *SHARED,
         *("--grid r=1,2", "--grid r=3", "--grid c=1", "--scenarios cases.csv", "--decimal ,", "--sheet one"),
         *("--method sweep", "--tol 1e-5", "--jobs 2", "--out a.csv", "--total-time-limit 1e6", "--dask 127.0.0.1:1"),
     ],
-    "analyze": [*SHARED, "--at u=0.3", "--vary r", "--catch landed", "--between 0.2:0.7", "--latex"],
+    "analyze": [
+        *SHARED,
+        "--at u=0.3",
+        "--vary r",
+        "--catch landed",
+        "--between 0.2:0.7",
+        "--latex",
+        "--policy policy.csv",
+        "--set sigma=0.1",
+    ],
+    "robust": [
+        *SHARED,
+        *("--grid r=1,2", "--grid c=1", "--scenarios cases.csv", "--decimal ,", "--sheet one", "--risk 0.5"),
+        *("--tol 1e-5", "--out a.csv"),
+    ],
 }
 
 
 def shown(value):
     if isinstance(value, ocp.Problem):
-        return value.title, [q.value for q in value._statement.parameters.values()]
+        return value.title, [q.value for q in value._statement.parameters.values()], len(value._statement.diffusions)
     if hasattr(value, "stock"):  # a table's policy
         return value.reading, value.controls["u"].coefficients.tolist()
     return getattr(value, "decimal", None), value if isinstance(value, dict | ocp.OnOff) else repr(value)
@@ -70,8 +86,10 @@ def results():
     found |= {"feedback": ocp.feedback(endless, (0.4, 0.6)), "calendar": ocp.calendar(p, 1, relaxed=s)}
     found |= {"best_count": ocp.best_count(lambda m: p, 1), "scan": ocp.scan(p, {"r": [1]})}
     found |= {"best_threshold": ocp.best_threshold(p, "x", (0.3, 0.6))}
+    found |= {"robust": ocp.robust(p, {"r": [1, 2]})}
     parts = ("equilibria", "reference_points", "steady_states", "skiba_points", "conditions")
-    return found, {name: getattr(analysis, name)(p) for name in parts} | {"bifurcations": analysis.bifurcations(p, "u")}
+    analyses = {name: getattr(analysis, name)(p) for name in parts} | {"bifurcations": analysis.bifurcations(p, "u")}
+    return found, analyses | {"long_run": analysis.long_run(p, 0.2, {"sigma": 0.1})}, ocp.simulate(p, s, paths=2)
 
 
 @pytest.fixture
@@ -89,7 +107,7 @@ def effects(run, monkeypatch):
             log.append(
                 (name, [*map(shown, arguments)], {k: shown(v) for k, v in keywords.items()}, current().time_limit)
             )
-            return result
+            return results()[2] if keywords.get("paths") else result
 
         return record
 
@@ -98,6 +116,8 @@ def effects(run, monkeypatch):
             monkeypatch.setattr(owner, name, recorder(name, result))
             for method in {"save", "plot", "schedule"} & set(dir(result)):
                 monkeypatch.setattr(type(result), method, recorder(method, None))
+    for method in ("save", "plot", "risk"):
+        monkeypatch.setattr(type(results()[2]), method, recorder(method, 0.5))
     monkeypatch.setattr("ocp.cli.analyzing._draw", recorder("draw", None))
     monkeypatch.setattr("distributed.Client", nullcontext)
 
@@ -121,7 +141,7 @@ def test_all_pairs_of_options(command, effects):
             accepted.update(pair)
             ignored += [f"{a} beside {b}" for a, b in (pair, pair[::-1]) if both == effects(command, b)]
     assert not ignored
-    assert set(OPTIONS[command]) - accepted <= {"--sheet one"}  # which needs a workbook
+    assert set(OPTIONS[command]) - accepted <= {"--sheet one", "--until 1"}  # which need a workbook, and two others
 
 
 def test_the_best_threshold_starts_where_it_is_told(run):
