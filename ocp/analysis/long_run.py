@@ -5,16 +5,17 @@ Its density is exp(∫ 2f/σ²)/σ², for the drift f and the diffusion σ under
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ocp.bellman.setting import natural_bounds
 from ocp.errors import ModelError, SolveError
-from ocp.model.compiled import Equations, Observed, Point
+from ocp.model.compiled import Equations, Model, Observed, Point
 from ocp.model.corners import is_autonomous
 from ocp.model.noise import shaken_at
 from ocp.model.problem import Problem
@@ -72,8 +73,8 @@ class LongRun:
         means = {self.state: self.mean, **self.controls, **self.outputs}
         rows = [(f"mean {name}", figure(value, 8), self.units[name]) for name, value in means.items()]
         rows += [
-            ("mean running term", figure(self.running, 8)),
-            (f"deviation of {self.state}", figure(self.deviation, 6)),
+            ("mean running term", figure(self.running, 8), ""),
+            (f"deviation of {self.state}", figure(self.deviation, 6), self.units[self.state]),
         ]
         return "\n".join([f"{self.title}: the long run", *columns(rows), f"  {self.state}: {'; '.join(spread)}"])
 
@@ -131,7 +132,8 @@ def long_run(
         for share in (3e-3, 0.0171, 0.0618)
     ):
         raise ModelError(
-            "The policy still changes with time, so there is no one long-run distribution. ocp.simulate gives quantiles over time."
+            "The policy still changes with time, so there is no one long-run distribution. ocp.simulate gives "
+            "quantiles over time."
         )
     found, logs = _refined(table, _defined(table, float(np.log(start[0] / size) if stock and start[0] > 0 else 0.0)))
     dies = stock and bool(start[0] == 0 or shaken_at(scenario, np.zeros(1), np.array([size]))[0] or _holds_on(found, 0))
@@ -140,8 +142,7 @@ def long_run(
             f"Under this policy, {model.states[0]} wanders off without limit: it has no long-run distribution.",
             "unbounded",
         )
-    names = {"title": model.title, "state": model.states[0], "units": ByName("name", model.units)}
-    return _distribution(found, logs, dies, stock, model.controls, model.outputs, names)
+    return _distribution(found, logs, dies, model)
 
 
 def _require_stationary(scenario: Scenario, controller: Controller) -> None:
@@ -219,39 +220,40 @@ def _holds_on(found: _Table, end: int) -> bool:
     return bool(abs(found.places[end]) > _REACH / 4 and (slope if end == 0 else -slope) < 1e-9)
 
 
-def _distribution(
-    found: _Table,
-    logs: Array,
-    dies: bool,
-    stock: bool,
-    controls: tuple[str, ...],
-    outputs: tuple[str, ...],
-    names: dict[str, Any],
-) -> LongRun:
-    weights, widths, density = np.zeros(len(logs)), np.diff(found.places[::2]), np.exp(logs)
-    for rows, share in ((slice(0, -1, 2), 1), (slice(1, None, 2), 4), (slice(2, None, 2), 1)):
-        weights[rows] += share * widths / 6
-    cells = (density[:-1:2] + 4 * density[1::2] + density[2::2]) * widths / 6
-    rate = (logs[2] - logs[0]) / widths[0]
-    beyond = density[0] / rate if stock and rate > 0 else 0.0  # near zero the density is a power of the stock
-    weights, total = weights * density, cells.sum() + beyond
-    weights[0] += beyond
-    weights /= total
-    used = weights > 0
-    mean = 0.0 if dies else float(weights @ found.x)
-    running, *means = (np.full(found.values.shape[1], np.nan) if dies else weights[used] @ found.values[used]).tolist()
-    kept = np.flatnonzero(logs[::2] > -_NEGLIGIBLE)
-    kept = slice(kept[0], kept[-1] + 1)
-    x, shares = found.x[::2][kept], (beyond + np.append(0, np.cumsum(cells)))[kept] / total
-    heights = (density / total / np.gradient(found.x, found.places))[::2][kept]
+def _integral(found: _Table, logs: Array, values: Array) -> float:
+    """Of the density times some values. Beyond a far end that is a power of the state, whose rest may be infinite."""
+    terms, widths = np.where(logs > -700, np.exp(logs) * values, 0.0), np.diff(found.places[::2])
+    total = float((terms[:-1:2] + 4 * terms[1::2] + terms[2::2]) @ widths / 6)
+    for end, inner in ((0, 2), (-1, -3)):
+        if abs(found.places[end]) > _REACH / 4 and terms[end]:
+            fall = np.log(abs(terms[inner] / terms[end])) / widths[end]
+            total += terms[end] / fall if fall > 1e-6 else terms[end] * np.inf
+    return total
+
+
+def _distribution(found: _Table, logs: Array, dies: bool, model: Model) -> LongRun:
+    density, total = np.exp(logs), _integral(found, logs, np.ones(len(logs)))
+    cells = (density[:-1:2] + 4 * density[1::2] + density[2::2]) * np.diff(found.places[::2]) / 6
+
+    def mean_of(values: Array) -> float:
+        return math.nan if dies else _integral(found, logs, values) / total
+
+    mean, (running, *means) = mean_of(found.x), map(mean_of, found.values.T)
+    variance = mean_of((found.x - mean) ** 2) if math.isfinite(mean) else math.inf
+    first, last = np.flatnonzero(logs[::2] > -_NEGLIGIBLE)[[0, -1]]
+    fall = (logs[2] - logs[0]) / (found.places[2] - found.places[0])
+    shares = (np.append(0, np.cumsum(cells)) + (density[0] / fall if fall > 0 else 0.0)) / total
+    x, heights = (own[::2][first : last + 1] for own in (found.x, density / total / np.gradient(found.x, found.places)))
     return LongRun(
+        title=model.title,
+        state=model.states[0],
         dies_out=dies,
-        mean=mean,
-        deviation=0.0 if dies else float(np.sqrt(weights @ (found.x - mean) ** 2)),
+        mean=0.0 if dies else mean,
+        deviation=0.0 if dies else math.sqrt(variance),
         running=running,
-        controls=ByName("control", zip(controls, means)),
-        outputs=ByName("output", zip(outputs, means[len(controls) :])),
-        density=None if dies else through_points(x, heights, names["state"]),
-        _shares=shares,
-        **names,
+        controls=ByName("control", zip(model.controls, means)),
+        outputs=ByName("output", zip(model.outputs, means[len(model.controls) :])),
+        units=ByName("name", model.units),
+        density=None if dies else through_points(x, heights, model.states[0]),
+        _shares=shares[first : last + 1],
     )

@@ -53,11 +53,9 @@ class Chain:
         return spsolve(sparse.diags_array(diagonal, format="csc") - leaving, right)
 
 
-def chain_of(
-    scenario: Scenario, flow: Flow, t: float, grid: Grid, choices: Array, penalty: float, variances: Array | None = None
-) -> Chain:
+def chain_of(scenario: Scenario, flow: Flow, t: float, grid: Grid, choices: Array, penalty: float) -> Chain:
     """A choice that breaks a constraint, or has no finite result, costs `penalty` per unit of time. So does one that
-    would leave the grid. `variances` [node, state] are those of independent noises, per unit of time."""
+    would leave the grid."""
     shape = len(grid.nodes), len(choices)
     point = Point(t=[np.float64(t)], x=grid.nodes.T[:, :, None], u=choices.T[:, None], v=[], p=scenario.p)
     results = call_entries(flow.function, *point)
@@ -72,7 +70,4 @@ def chain_of(
     gaps = grid.gaps[..., None]
     edges = np.isinf(grid.gaps).any(axis=(0, 1))
     broken[edges] |= ((speeds[:, :, edges] > 0) & np.isinf(gaps[:, :, edges])).any(axis=(0, 1))
-    rates = speeds / gaps
-    if variances is not None:
-        rates = rates + variances.T[:, None, :, None] / (gaps * gaps.sum(axis=1, keepdims=True))
-    return Chain(grid, np.where(broken, -penalty, np.maximum(rewards, -penalty)), drifts, rates)
+    return Chain(grid, np.where(broken, -penalty, np.maximum(rewards, -penalty)), drifts, speeds / gaps)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from ocp.bellman.climbing import MOST_STEPS, climbed
 from ocp.bellman.setting import Setting
 from ocp.bellman.stencils import Slopes, Stencils
 from ocp.model.compiled import Flow, cached, point_function
@@ -22,7 +23,6 @@ from ocp.runtime.arrays import Array, call_entries, column
 
 VAST = 1e8  # times a control's size: where a range without end is cut
 _SHARES, _FACTORS = np.linspace(0, 1, 17)[:, None], np.array([0.03, 0.2, 5, 30])[:, None]  # tried for other peaks
-_MOST_STEPS, _GAIN = 80, 1e-13  # in climbing to a peak; and the relative gain at which that ends
 _ROUNDS, _SLACK, _BROKEN, _RESCAN = 2, 1e-9, 1e-6, 16
 
 
@@ -101,11 +101,8 @@ class Chooser:
         self.lower, self.upper = (
             np.where(np.isinf(b), self.rest + np.sign(b) * VAST * sizes, b) for b in (lower, upper)
         )
-        self.calls, self.bumpy, self.scanning = (
-            0,
-            False,
-            True,
-        )  # other peaks are sought only now and then, until H has any
+        # Other peaks are sought only now and then, until H has any.
+        self.calls, self.bumpy, self.scanning = 0, False, True
         sides = (stencils.indices == np.array(stencils.shape)[:, None] - 1) * 1.0 - (stencils.indices == 0)
         self.limited = slice(None) if self.functions.rows else np.flatnonzero(sides.any(axis=0))
         self.sides, self.dead = sides[:, self.limited], setting.final[:, None] & (self.x == 0)
@@ -173,7 +170,7 @@ class Chooser:
     def _other_peaks(
         self, t: float, u: Array, direction: Array, low: Array, high: Array, slopes: Slopes
     ) -> list[tuple[Array, Array, Array]]:
-        """If H ever turns from falling to rising along a line: starts for its two highest peaks, with their brackets."""
+        """If H ever turns from falling to rising along a line: starts for its two highest peaks, and brackets."""
         reach = (u * direction).sum(axis=0) / np.maximum((direction**2).sum(axis=0), 1e-300)
         steps = np.sort(np.vstack([low + _SHARES * (high - low), np.clip((_FACTORS - 1) * reach, low, high)]), axis=0)
         tried, weights = (
@@ -225,7 +222,7 @@ class Chooser:
         high[k] = np.clip(np.fmin.reduce(np.where(slopes > 0, roots, np.inf), initial=np.inf), low[k], high[k])
         low[k] = np.clip(np.fmax.reduce(np.where(slopes < 0, roots, -np.inf), initial=-np.inf), low[k], high[k])
         for end, other, side in ((low, high, -1), (high, low, 1)) * (not self.functions.straight):
-            for _ in range(_MOST_STEPS):  # Newton's method, from outside
+            for _ in range(MOST_STEPS):  # Newton's method, from outside
                 excess, slopes = self._limits(t, u + end * direction, direction)
                 back = np.fmax.reduce(np.where(side * slopes > 0, side * excess / slopes, 0.0), initial=0.0)
                 end[k] -= side * (back := np.minimum(back, side * (end - other)[k]))
@@ -243,34 +240,12 @@ class Chooser:
         sense, mixed = np.full(len(low), float(self.scenario.model.sense)), slopes.mixed + np.zeros(len(low))
         weights = np.vstack([sense[nodes], np.hstack(first), slopes.second[:, nodes], mixed[nodes]])
         x, u, direction = self.x[:, nodes], u[:, nodes], np.broadcast_to(direction, u.shape)[:, nodes]
-        low, high, steps, found = low[nodes], high[nodes], np.zeros(len(nodes)), np.zeros(len(nodes))
-        active, tried = np.arange(len(nodes)), np.zeros((2, len(nodes)), dtype=bool)
-        for _ in range(_MOST_STEPS):
-            point = self._point(t, x, u + steps * direction)
-            (slope,), (bend,), (size,) = call_entries(self.functions.along, *point, direction, weights)
-            # Where H has no value, the peak lies towards the middle.
-            slope = np.where(np.isnan(slope), np.sign(low + high - 2 * steps) * np.inf, slope)
-            low, high, tried = (
-                np.where(slope > 0, steps, low),
-                np.where(slope < 0, steps, high),
-                tried | [slope > 0, slope < 0],
-            )
-            newton = steps - np.where(np.isfinite(slope) & (bend < 0), slope / bend, -np.sign(slope) * np.inf)
-            inside = (newton > low) & (newton < high)
-            # Beyond the bracket, its end is tried first; then most of the way there, as a pole may be near.
-            end, known = np.where(slope > 0, high, low), np.where(slope > 0, tried[1], tried[0])
-            ahead = np.where(inside, newton, np.where(known, steps + np.where(bend < 0, 0.8, 0.5) * (end - steps), end))
-            found[active] = ahead = np.where(slope == 0, steps, ahead)
-            # Newton's step on a smooth function leaves about the square of its gain.
-            enough = np.where(inside & (degree < 4), np.sqrt(_GAIN), _GAIN) * size
-            going = (ahead != steps) & ~(np.isfinite(size) & (np.abs(slope * (ahead - steps)) <= enough))
-            if degree == 2 or not going.any():
-                break
-            k = np.flatnonzero(going)
-            active, x, u, direction, weights, low, high, steps, tried = (
-                part.take(k, -1) for part in (active, x, u, direction, weights, low, high, ahead, tried)
-            )
-        return found.reshape(count, -1)
+
+        def along(k: Array, steps: Array) -> list[Any]:
+            point = self._point(t, x.take(k, 1), u.take(k, 1) + steps * (own := direction.take(k, 1)))
+            return [entry for (entry,) in call_entries(self.functions.along, *point, own, weights.take(k, 1))]
+
+        return climbed(along, low[nodes], high[nodes], degree).reshape(count, -1)
 
 
 def _stacked(entries: list[Any], shape: tuple[int, ...]) -> Array:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -30,6 +31,14 @@ _STAGE_ITERATIONS, _STAGE_CHANGE = 8, 1e-4  # in a time step; a change below tha
 _ROUNDING = 2e-15
 _MOST_NODES = 0.995  # of two states: paths cannot stay on a stray one
 _PATIENCE, _MOST_TURNS = 6, 25  # iterations without gain; and rounds of the seasons
+
+
+class _Step(NamedTuple):
+    """What a time step does to a change of the values."""
+
+    rate: float
+    first: Solver | None  # Euler's step has only one stage
+    second: Solver
 
 
 class Block(NamedTuple):
@@ -109,14 +118,14 @@ class Equation:
                 mass, total = stay / width, total + stay
         return (total / total.sum()).reshape(self.stencils.shape)
 
-    def _block(self, times: Array, values: list[Array], controls: list[Array], flow: Flow) -> Block:
-        shape = (len(times), *self.stencils.shape)
+    def _block(self, times: Array, found: list[tuple[Array, Array]], flow: Flow) -> Block:
+        (values, controls), shape = zip(*found), (len(times), *self.stencils.shape)
         return Block(times, np.reshape(values, shape), np.swapaxes(controls, 1, 2).reshape(*shape, -1), flow)
 
     def _corrected(
         self, policy: Policy, slopes: Slopes, values: Array, rate: float, later: Array | float
     ) -> tuple[Array, Solver]:
-        """The change that makes (δ + rate) · V = H + rate · later hold under a policy. As a change it keeps its digits."""
+        """The change that makes (δ + rate) · V = H + rate · later hold. As a change it keeps its digits."""
         discount = self.setting.scenario.discount
         hamiltonian = policy.hamiltonian(slopes)
         solver = self.stencils.solver(policy.drifts, policy.diffusions, discount + rate, self._sizes(values))
@@ -153,7 +162,7 @@ class Equation:
                 break
         change = np.abs(change) + np.quantile(gains[self.asked], 1 if single else _MOST_NODES)
         self.unsettled = np.abs(change).reshape(self.stencils.shape)
-        return self._block(np.array([t]), [values], [policy.controls], flow)
+        return self._block(np.array([t]), [(values, policy.controls)], flow)
 
     def _restrained(
         self, chooser: Chooser, t: float, before: Policy, after: Policy, taken: Array, swings: bool
@@ -186,10 +195,8 @@ class Equation:
                 break
         return values, u, solver
 
-    def _march(
-        self, stretches: list[Stretch], values: Array, u: Array, kept: list[tuple[float, Solver, Solver]] | None = None
-    ) -> list[Block]:
-        """`kept` collects each step's rate and solvers."""
+    def _march(self, stretches: list[Stretch], values: Array, u: Array, kept: list[_Step] | None = None) -> list[Block]:
+        """`kept` collects the steps."""
         blocks = []
         if stretches and any(chooser.switches for chooser in self.choosers.values()):
             self.stencils = self._stencils("deferred")
@@ -216,9 +223,9 @@ class Equation:
                     )
                     pace = rate * (values - carried)
                 if kept is not None:
-                    kept.append((rate, None if self.monotone else solver, second))
+                    kept.append(_Step(rate, None if self.monotone else solver, second))
                 found.append((values, u))
-            blocks.append(self._block(times, *map(list, zip(*found[::-1])), flow))
+            blocks.append(self._block(times, found[::-1], flow))
         return blocks[::-1]
 
     def _cycle(self, turn: list[Stretch], values: Array, u: Array, cold: bool) -> list[Block]:
@@ -227,22 +234,11 @@ class Equation:
             frozen = self._stationary(turn[0].step.flow, turn[0].start, values, u)
             values, u = frozen.values[0].ravel(), frozen.controls[0].reshape(len(values), -1).T
         for _ in range(_MOST_TURNS):
-            kept: list[tuple[float, Solver, Solver]] = []
+            kept: list[_Step] = []
             blocks, sizes = self._march(turn, values, u, kept), self._sizes(values)
-
-            def unreturned(
-                scaled: Array, kept: list[tuple[float, Solver, Solver]] = kept, sizes: Array = sizes
-            ) -> Array:
-                change = scaled * sizes
-                for rate, first, second in kept:
-                    change = second(rate * (change + _CARRY * (first(rate * change) - change) if first else change))
-                return scaled - change / sizes
-
-            operator = LinearOperator((len(values),) * 2, unreturned, dtype=float)
-            change = (
-                sizes
-                * gmres(operator, (blocks[0].values[0].ravel() - values) / sizes, rtol=1e-4, restart=60, maxiter=1)[0]
-            )
+            operator = LinearOperator((len(values),) * 2, partial(_unreturned, kept, sizes), dtype=float)
+            missing = (blocks[0].values[0].ravel() - values) / sizes
+            change = sizes * gmres(operator, missing, rtol=1e-4, restart=60, maxiter=1)[0]
             values, u = values + change, blocks[0].controls[0].reshape(len(values), -1).T
             if self._relative(change, values)[self.asked].max() <= self.setting.tol / 30:
                 break
@@ -259,3 +255,11 @@ class Equation:
         after, payoff = call_rows(law.function, len(x), t, x, np.zeros(0), scenario.p)
         worth = RegularGridInterpolator(self.axes, later.reshape(self.stencils.shape))
         return scenario.model.sense * payoff[:, 0] + worth(np.clip(after, x[0], x[-1]))
+
+
+def _unreturned(steps: list[_Step], sizes: Array, scaled: Array) -> Array:
+    """The part of a change of the values, in shares of their sizes, that a turn of the seasons does not bring back."""
+    change = scaled * sizes
+    for rate, first, second in steps:
+        change = second(rate * (change + _CARRY * (first(rate * change) - change) if first else change))
+    return scaled - change / sizes

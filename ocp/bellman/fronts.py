@@ -10,8 +10,8 @@ _CLUSTER = 16  # cells between two turns that are parts of one
 
 
 def halfway(turned: Array, rising: Array) -> Array:
-    """The nodes that take their new controls. A stock's resting level may leap back and forth across the best one, where
-    the value is flat. So each stretch on which the drift has turned goes only half of the way."""
+    """The nodes that take their new controls. A stock's resting level may leap back and forth across the best one,
+    where the value is flat. So each stretch on which the drift has turned goes only half of the way."""
     taken, edges = np.ones_like(turned), np.flatnonzero(np.diff(np.pad(turned, 1)))
     for start, stop in zip(edges[::2].tolist(), edges[1::2].tolist()):
         half = (stop - start) // 2

@@ -1,5 +1,5 @@
-"""Where the nodes go. The grid is widened until its artificial edges no longer show in the range, and graded by where the
-paths spend their time and where the value bends."""
+"""Where the nodes go. The grid is widened until its artificial edges no longer show in the range, and graded by where
+the paths spend their time and where the value bends."""
 
 from __future__ import annotations
 
@@ -16,11 +16,13 @@ from ocp.runtime.arrays import Array
 
 # By the number of states. Lengths are in `Setting.place`.
 _PILOT_CELLS, _PILOT_GAP = {1: 32, 2: 12}, {1: 0.4, 2: 1.0}  # over the range; and the widest gap beyond it
-_REACHES = {1: (2, 4, 8, 16, 32, 64), 2: (2, 4, 8, 16, 28)}  # beyond the range
+_REACHES = {1: (2, 4, 8, 16, 32, 64, 128, 256), 2: (2, 4, 8, 16, 28)}  # beyond the range
 _SPREAD, _WIDEST = {1: 0.2, 2: 0.35}, 2.5  # the growth from one gap to the next; and the widest of all
 _FINEST, _ROUNDS, _AT_JUMPS, _MOVING_JUMPS = 1e-8, 9, 100.0, 3.0
+_AT_CORNERS = {True: 1000.0, False: 4.0}  # for one state without time, and otherwise
 _NARROWING = 30.0  # of the gap at a kink, in a round
 _KINK, _CUT = 1e-2, 3e-6  # a change of the relative slope at one node; and that times the gap there
+_FINITE, _FAR = 1e-3, 32  # a relative change by widening that is small; and a reach from which changes must fall
 _EDGE_DOUBT = 3.0  # on what the last widening changed
 _CROWDED = 30.0  # times the range's own share of the time, from which more does not count
 
@@ -77,11 +79,12 @@ def widened(setting: Setting) -> Survey:
             changes = np.abs((ours := _asked_values(survey)) - _asked_values(last))
             relative = np.nan_to_num(changes / (np.abs(ours) + np.abs(ours).mean() + 1e-300), nan=np.inf).max()
             tried.append((relative, replace(last, edge_error=_EDGE_DOUBT * float(changes.max()))))
-            if relative <= setting.tol / 30:
+            least = min((change for change, _ in tried[:-1]), default=np.inf)
+            if relative <= setting.tol / 30 or (relative > least and (least < _FINITE or reach > _FAR)):
                 break
         last = survey
     relative, best = min(tried, key=lambda pair: pair[0])
-    if not relative < 1e-3:
+    if not relative < _FINITE:
         raise SolveError(
             "The value depends on how far the grid reaches, however far that is, so it is probably not finite. The "
             "states may grow faster than the discounting shrinks their worth, or fall to where the objective has no "
@@ -109,7 +112,10 @@ def _pilot_places(setting: Setting, i: int, reach: float) -> Array:
     inside, gap = np.linspace(low, high, _PILOT_CELLS[count] + 1, retstep=True)
     beyond = np.cumsum(np.minimum(gap * 1.25 ** np.arange(1, 400), max(_PILOT_GAP[count], gap)))
     beyond = beyond[: np.searchsorted(beyond, reach) + 1]
-    places = np.unique(np.clip(np.concatenate([low - beyond, inside, high + beyond]), lower, upper))
+    corners = setting.place(i, setting.corners[i])
+    places = np.concatenate([low - beyond, inside, high + beyond, (corners[1:] + corners[:-1]) / 2])
+    places = places[np.abs(places[:, None] - corners).min(axis=1, initial=np.inf) > 1e-6 * gap]
+    places = np.unique(np.clip(np.append(places, corners), lower, upper))
     return places[np.append(True, np.diff(places) > 1e-9 * gap)]
 
 
@@ -127,9 +133,8 @@ def _defined(setting: Setting, places: list[Array]) -> Layout:
     for i, own in enumerate(places):
         others = asked.any(axis=i, keepdims=True)
         fine, needed = ((part.swapaxes(0, i)).reshape(good.shape[i], -1) for part in (good | ~others, asked))
-        fine, first = fine.all(axis=1), int(needed.any(axis=1).argmax())
-        runs = np.cumsum(~fine)
-        chosen = fine & (runs == runs[first + 1])
+        runs = np.cumsum(~fine.all(axis=1))
+        chosen = fine.all(axis=1) & (runs == runs[needed.any(axis=1).argmax() + 1])
         floors[i] &= chosen[0]
         kept.append(own[chosen[int(layout.floors[i]) :]])
         inside = (equation.axes[i] >= setting.checked[i, 0]) & (equation.axes[i] <= setting.checked[i, 1])
@@ -159,7 +164,8 @@ def graded(survey: Survey, cells: int) -> Survey:
                 gaps = _by_shape(own, gaps, blocks[0].values[0, floor:], blocks[0].controls[0, floor:], usual)
             elif len(setting.ranges) == 1:
                 gaps = gaps / (1 + _MOVING_JUMPS * _switching(blocks)[floor:])
-            places.append(_spaced(own, gaps, spread))
+            corners = setting.place(i, setting.corners[i])
+            places.append(_through(_spaced(own, _by_corners(own, gaps, corners, sharp), spread), corners))
         layout = Layout(setting, places, survey.layout.floors)
         equation = Equation(setting, layout.axes(), monotone=sharp and not done)
         start = moved(last_stretch(setting, blocks), old.axes, equation.axes)
@@ -188,6 +194,21 @@ def _by_shape(places: Array, gaps: Array, values: Array, controls: Array, usual:
         narrower[beside] = np.minimum(narrower, gaps / _AT_JUMPS)[beside]
     kinks = (turns > _KINK) & np.pad(jumping(slopes), 1) & (gaps < _WIDEST)
     return np.where(kinks, np.minimum(narrower, np.maximum(np.gradient(places) / _NARROWING, _CUT / turns)), narrower)
+
+
+def _by_corners(places: Array, gaps: Array, corners: Array, sharp: bool) -> Array:
+    """At a step of the equations the error is only of first order."""
+    gaps, k = gaps.copy(), np.abs(places[:, None] - corners).argmin(axis=0)
+    room = np.diff(corners, prepend=-np.inf, append=np.inf)
+    gaps[k] = np.minimum(gaps[k] / _AT_CORNERS[sharp], np.minimum(room[1:], room[:-1]) / 4)
+    return gaps
+
+
+def _through(places: Array, corners: Array) -> Array:
+    """With the nearest nodes moved onto the corners. All grids then meet a corner alike, and errors fall evenly."""
+    places, corners = places.copy(), corners[(corners > places[1]) & (corners < places[-2])]
+    places[np.abs(places[:, None] - corners).argmin(axis=0)] = corners
+    return places
 
 
 def _switching(blocks: list[Block]) -> Array:

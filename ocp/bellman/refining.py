@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,12 +21,8 @@ from ocp.solution.surface import along_axis
 # By the number of states, and whether there is time: the cells of the first grid, and the most work for the last.
 _CELLS = {(1, False): 300, (1, True): 56, (2, False): 40, (2, True): 26}
 _MOST_WORK = {(1, False): 1.1e5, (1, True): 5e6, (2, False): 1.1e5, (2, True): 8e6}
-_CENTRAL = {
-    (1, False): 0,
-    (1, True): 2,
-    (2, False): 1,
-    (2, True): 1,
-}  # the last level at which more differences turn central
+# And the last level at which more differences turn central.
+_CENTRAL = {(1, False): 0, (1, True): 2, (2, False): 1, (2, True): 1}
 _STEP_WORK = 1500  # nodes that a time step costs beside its own
 _SAFETY, _LEAST, _SLOWEST = 3.0, 0.7, 0.6  # factors on the difference of two grids; and the slowest fall of that
 _STEEP, _BAND = 300.0, 1e-3  # a slope, relative to the value and in `Setting.place`; and what is left out around it
@@ -45,50 +43,18 @@ class Solved:
 
 
 def solve_on_grids(setting: Setting) -> Solved:
-    kind = len(setting.ranges), bool(setting.stretches)
-    survey = graded(widened(setting), _CELLS[kind])
+    survey = graded(widened(setting), _CELLS[_kind(setting)])
     _refuse_unsound(survey)
-    equation, blocks, better, best, earlier = survey.equation, survey.blocks, None, None, 0.0
-    if ahead := _time_ahead(survey):
-        blocks = (equation := replace(equation, level=ahead)).solve(last_stretch(setting, blocks))
-    for level in range(1, 12):
-        finer = Equation(
-            setting, survey.layout.axes(level), level=level + ahead, share=2.0 ** min(_CENTRAL[kind] - level, 0)
-        )
-        steps = sum(len(stretch.times(finer.level)) - 1 for stretch in setting.stretches)
-        work = (len(finer.asked) + _STEP_WORK) * steps * (3 if setting.cycle else 1) if steps else len(finer.asked)
-        if best is not None and (work > _MOST_WORK[kind] * max(1e-7 / setting.tol, 1) ** 0.5 or current().expired):
+    best, earlier = None, 0.0
+    for (coarse, before), (finer, better) in pairwise(_extrapolations(survey)):
+        solved, earlier = _judged(survey, finer, coarse, better, before, earlier)
+        if best is None or solved.shortfall < max(best.shortfall, 1) or not np.isfinite(best.shortfall):
+            best = solved
+        if finer.level > _FUTILE + best.equation.level:
             break
-        try:
-            found = finer.solve(moved(last_stretch(setting, blocks), equation.axes, finer.axes))
-        except OutOfTime:
-            if best is None:
-                raise
+        enough = solved.shortfall <= 1 or solved.error < 1.1 * survey.edge_error
+        if enough and (_kind(setting) != (1, False) or _switches_agree(finer, better[0], coarse, before[0])):
             break
-        before, better = better, [_extrapolated(*pair) for pair in zip(found, blocks)]
-        if before is not None:
-            errors, sizes = _differences(setting, finer, equation, better, before)
-            counted = (sound := _resolved(setting, finer, better[0])) & setting.asks(finer.axes)
-            largest = errors[counted].max()
-            ratio = min(largest / earlier, _SLOWEST) if earlier else 1 / 3
-            # What is left if the differences go on falling as they did, with room for doubt.
-            errors = (
-                errors * max(_SAFETY * ratio / (1 - ratio), _LEAST)
-                + survey.edge_error
-                + finer.unsettled
-                + _ROUNDING * sizes
-            )
-            shortfall, earlier = float((errors / sizes)[counted].max() / setting.tol), largest
-            if best is None or shortfall < max(best.shortfall, 1) or not np.isfinite(best.shortfall):
-                best = Solved(
-                    survey, finer, better, np.where(sound, errors, 0.0), float(errors[counted].max()), shortfall
-                )
-            enough = shortfall <= 1 or errors[counted].max() < 1.1 * survey.edge_error
-            if level > _FUTILE + best.equation.level - ahead:
-                break
-            if enough and (kind != (1, False) or _switches_agree(finer, better[0], equation, before[0])):
-                break
-        equation, blocks = finer, found
     if best is None or not best.shortfall * setting.tol < 0.1:
         raise SolveError(
             "The grids do not agree on the value, however fine they are. It may jump within the range, or not be "
@@ -97,8 +63,51 @@ def solve_on_grids(setting: Setting) -> Solved:
     return best
 
 
+def _kind(setting: Setting) -> tuple[int, bool]:
+    return len(setting.ranges), bool(setting.stretches)
+
+
+def _extrapolations(survey: Survey) -> Iterator[tuple[Equation, list[Block]]]:
+    """On ever finer grids. The first two are needed; the others come for as long as work and time allow."""
+    setting, equation, blocks = survey.layout.setting, survey.equation, survey.blocks
+    if ahead := _time_ahead(survey):
+        blocks = (equation := replace(equation, level=ahead)).solve(last_stretch(setting, blocks))
+    most = _MOST_WORK[_kind(setting)] * max(1e-7 / setting.tol, 1) ** 0.5
+    for level in range(1, 12):
+        share = 2.0 ** min(_CENTRAL[_kind(setting)] - level, 0)
+        finer = Equation(setting, survey.layout.axes(level), level=level + ahead, share=share)
+        steps = sum(len(stretch.times(finer.level)) - 1 for stretch in setting.stretches)
+        work = (len(finer.asked) + _STEP_WORK) * steps * (3 if setting.cycle else 1) if steps else len(finer.asked)
+        if level > 2 and (work > most or current().expired):
+            return
+        try:
+            found = finer.solve(moved(last_stretch(setting, blocks), equation.axes, finer.axes))
+        except OutOfTime:
+            if level <= 2:
+                raise
+            return
+        yield finer, [_extrapolated(*pair) for pair in zip(found, blocks)]
+        equation, blocks = finer, found
+
+
+def _judged(
+    survey: Survey, fine: Equation, coarse: Equation, ours: list[Block], theirs: list[Block], earlier: float
+) -> tuple[Solved, float]:
+    """The finer of two solutions with its errors; and their largest difference, which was `earlier` the last time."""
+    setting = fine.setting
+    differences, sizes = _differences(setting, fine, coarse, ours, theirs)
+    counted = (sound := _resolved(setting, fine, ours[0])) & setting.asks(fine.axes)
+    largest = float(differences[counted].max())
+    ratio = min(largest / earlier, _SLOWEST) if earlier else 1 / 3
+    # What is left if the differences go on falling as they did, with room for doubt.
+    errors = differences * max(_SAFETY * ratio / (1 - ratio), _LEAST)
+    errors += survey.edge_error + fine.unsettled + _ROUNDING * sizes
+    shortfall = float((errors / sizes)[counted].max() / setting.tol)
+    return Solved(survey, fine, ours, np.where(sound, errors, 0.0), float(errors[counted].max()), shortfall), largest
+
+
 def _refuse_unsound(survey: Survey) -> None:
-    """The grid has no way to forbid a node, or to take a control without limit. That does no harm where no path goes."""
+    """The grid cannot forbid a node, or take a control without limit. That does no harm where no path goes."""
     equation, setting = survey.equation, survey.layout.setting
     model, x = setting.scenario.model, equation.stencils.nodes
     visited = equation.occupancy(survey.blocks).ravel() > _VISITED
@@ -108,7 +117,7 @@ def _refuse_unsound(survey: Survey) -> None:
             u = controls.reshape(len(visited), -1).T
             for j in np.flatnonzero((np.abs(u) > VAST / 10 * equation.sizes)[:, equation.asked].any(axis=1)).tolist():
                 raise SolveError(
-                    f"The best rule takes {model.controls[j]!r} without limit. Give that control a bound, however high.",
+                    f"The best rule takes {model.controls[j]!r} without limit. Give it a bound, however high.",
                     "unbounded",
                 )
             for label, broken in chooser.broken(t, u):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ocp.errors import ModelError
 from ocp.model.compiled import Flow, Point, Step, flows
-from ocp.model.corners import find_corners, is_autonomous
+from ocp.model.corners import find_corners, is_autonomous, state_corners
 from ocp.model.noise import correlation_matrix, shaken_at
 from ocp.model.scenario import Scenario
 from ocp.model.seasons import find_seasons
@@ -23,6 +23,7 @@ from ocp.solution.curve import Cycle
 REPORTED = 10.0  # δt up to which a rule is given, if the equations change for ever without repeating
 _POINTS, _TIMES = 24, 2003
 _GROWTH, _PER_TURN = 0.5, 3  # of a first time step, against the one after it; and steps between turns of the equations
+_AROUND, _MOST_CORNERS = 3.0, 12  # times a range: where corners are sought. More of them are a table's.
 _NEAR_ZERO = 1e-4  # of a range from zero: a value may rise from there like a root, which no grid resolves
 
 
@@ -62,6 +63,7 @@ class Setting:
     frozen_at: float  # the horizon's end; or the time whose equations stand for all later ones
     cycle: Cycle | None
     until: float  # the rule holds
+    corners: tuple[Array, ...]  # for each state, the levels at which the equations change form
 
     @property
     def stocks(self) -> Array:
@@ -131,7 +133,14 @@ def setting_for(scenario: Scenario, ranges: Array, tol: float) -> Setting:
         usual.control_sizes,
         brief,
         *_timeline(scenario, usual, brief),
+        tuple(_corners(scenario, i, *pair) for i, pair in enumerate(zip(ranges, bounds))),
     )
+
+
+def _corners(scenario: Scenario, state: int, span: Array, bounds: Array) -> Array:
+    low, high = np.clip(span + _AROUND * np.ptp(span) * np.array([-1, 1]), *bounds)
+    found = state_corners(scenario, state, float(low), float(high))
+    return found if len(found) <= _MOST_CORNERS else found[:0]
 
 
 def natural_bounds(scenario: Scenario, sizes: Array, positive: Array) -> Array:
@@ -228,5 +237,7 @@ def _longest_step(scenario: Scenario, usual: Typical, flow: Flow, start: float, 
     terms = _terms(scenario, usual, flow, np.linspace(start, end, _TIMES)[1:-1])
     moving = np.ptp(terms, axis=0) > 1e-3
     # A season turns twice a period, and goes through its whole range each time.
-    turns = (np.abs(np.diff(terms[:, moving], axis=0)).sum(axis=0) / np.ptp(terms[:, moving], axis=0)).max(initial=0.0)
-    return min(longest, (end - start) / max(_PER_TURN * turns * (turns > 1.2), 1))
+    changes = np.abs(np.diff(terms[:, moving], axis=0)) / np.ptp(terms[:, moving], axis=0)
+    turns, steepest = changes.sum(axis=0), changes.max(axis=0) * _TIMES
+    steps = np.maximum(_PER_TURN * turns, steepest / 2)[turns > 1.2]  # a step no longer than a bell is wide
+    return min(longest, (end - start) / steps.max(initial=1.0))

@@ -1,7 +1,8 @@
 """Differences on the product of uneven axes, and the linear systems that a policy makes of them.
 
-They are central where the noise outweighs the drift over a gap, and else upwind. That is a Markov chain, on which policy
-iteration always converges, but upwinding is only of first order. A second difference on the upwind side makes up for it.
+They are central where the noise outweighs the drift over a gap, and else upwind. That is a Markov chain, on which
+policy iteration always converges, but upwinding is only of first order. A second difference on the upwind side makes up
+for it.
 """
 
 from __future__ import annotations
@@ -55,7 +56,7 @@ class Stencils:
 
     The `scheme` says what becomes of the second difference on the upwind side:
     monotone:  it is left out, and so are central differences and the noises' correlation.
-    implicit:  it is part of the systems. It never reaches across a threshold between basins, where the value has a kink.
+    implicit:  it is part of the systems. It never reaches across a kink of the value, as between two basins.
     deferred:  it is taken from earlier values. A bang-bang control that switches anew in each time step needs that.
 
     `share` is the part of the noise that central differences may use up. If it halves with the gaps, then all grids mix
@@ -95,7 +96,7 @@ class Stencils:
             self.others = np.vstack([self.others, np.clip(numbers + offsets[:, None], 0, numbers[-1])])
 
     def slopes(self, values: Array, bends: Array | None = None, anew: bool = True) -> Slopes:
-        """`bends` are deferred ones. Unless `anew`, nodes that were found beside a kink stay so, or policies might cycle."""
+        """`bends` are deferred ones. Unless `anew`, nodes found beside a kink stay so, or policies might cycle."""
         first = (values[self.neighbours] - values) * self._sided
         second = (first[1] - first[0]) * self._across
         if self.scheme == "implicit":
@@ -133,8 +134,7 @@ class Stencils:
             return self.factorised(rates, discount)
         matrix = self._matrix(rates, discount + rates.sum(axis=0))
 
-        def iterated(right: Array) -> tuple[Array, int]:
-            assert (near := self._factors) is not None
+        def iterated(near: Solver, right: Array) -> tuple[Array, int]:
             operator = LinearOperator(matrix.shape, lambda v: near(matrix @ (v * sizes)) / sizes, dtype=float)
             found, failed = gmres(operator, near(right) / sizes, rtol=_RESIDUAL, restart=_ITERATIONS, maxiter=1)
             return found * sizes, failed
@@ -142,10 +142,10 @@ class Stencils:
         def solve(right: Array) -> Array:
             """The factors of an earlier Markov chain are far cheaper than this system's own, and mostly near enough."""
             checkpoint()
-            if self._factors is not None and not (attempt := iterated(right))[1]:
+            if self._factors is not None and not (attempt := iterated(self._factors, right))[1]:
                 return attempt[0]
             self._factors = self.factorised(self.rates(drifts, diffusions, chain=True), discount)
-            return iterated(right)[0]
+            return iterated(self._factors, right)[0]
 
         return solve
 

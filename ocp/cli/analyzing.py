@@ -13,6 +13,7 @@ from ocp.cli.common import (
     Json,
     NoNoise,
     Plot,
+    Reply,
     Sets,
     Source,
     TimeLimit,
@@ -69,12 +70,7 @@ def analyze(
         if compile_problem(problem).correlation is not None:
             refuse("needs --no-noise.", vary=vary, catch=catch, between=between, latex=latex)
             refuse("cannot be combined with --policy.", at=at if policy else None)
-            run = analysis.long_run(problem, policy or _at_rest(problem) | controls)
-            reply.text = f"{run}\n\nFor the equilibria and conditions of the model without its noise, add --no-noise."
-            shown = ("title", "dies_out", "mean", "deviation", "running", "controls", "outputs")
-            reply.data["long_run"] = {name: getattr(run, name) for name in shown}
-            if plot:
-                run.plot(plot)
+            _long_run(problem, policy or _at_rest(problem) | controls, plot, reply)
             return
         refuse("is for a problem with noise.", policy=policy)
         if latex and as_json:
@@ -104,13 +100,27 @@ def analyze(
         if "bifurcations" in skipped and not name:
             skipped["bifurcations"] = "There is no control; choose a parameter with --vary."
         reply.text = found["conditions"].latex() if latex else _text(model.title, found, skipped)
-        reply.data |= {"title": model.title, **found, "not_applicable": skipped}
-        if "skiba_points" in found:
-            reply.data["skiba_points"] = [_point_as_data(point) for point in found["skiba_points"]]
-        if "conditions" in found:
-            reply.data["conditions"] = _as_data(found["conditions"])
+        reply.data |= {"title": model.title, **_all_as_data(found), "not_applicable": skipped}
         if plot:
             _draw(problem, len(system_of(problem, None).inputs), controls, catch or "catch", found, plot)
+
+
+def _long_run(problem: ocp.Problem, policy: Any, plot: Path | None, reply: Reply) -> None:
+    run = ocp.analysis.long_run(problem, policy)
+    reply.text = f"{run}\n\nFor the equilibria and conditions of the model without its noise, add --no-noise."
+    shown = ("title", "dies_out", "mean", "deviation", "running", "controls", "outputs")
+    reply.data["long_run"] = {name: getattr(run, name) for name in shown}
+    if plot:
+        run.plot(plot)
+
+
+def _all_as_data(found: dict[str, Any]) -> dict[str, Any]:
+    data = dict(found)
+    if "skiba_points" in found:
+        data["skiba_points"] = [_point_as_data(point) for point in found["skiba_points"]]
+    if "conditions" in found:
+        data["conditions"] = _as_data(found["conditions"])
+    return data
 
 
 def _at_rest(problem: ocp.Problem) -> dict[str, float]:

@@ -81,11 +81,10 @@ def simulate(
         files, values = _file_and_values([*(policy or ()), *(named_policy or ())])
         problem = problem_from(source, sets, [*(out or ()), plot], files, no_noise)
         options: dict[str, Any] = {"initial": _entries(initial, "--initial"), "scale": scale}
-        noisy = paths is not None or compile_problem(problem).correlation is not None
-        if not noisy:
+        if paths is None and compile_problem(problem).correlation is None:
             refuse("is for a problem with noise.", seed=seed or None, risk=risk)
         refuse("is for --risk.", until=None if risk else until)
-        conditions = {text: _condition(problem, text) for text in risk or ()}
+        conditions = _conditions(problem, risk)
         chosen: Any = files[0] if files else values
         if files and not files[0].lower().endswith(".json"):
             chosen = _table(problem, files[0], decimal, sheet, steps, reply)
@@ -97,21 +96,33 @@ def simulate(
         elif files:
             raise ocp.ModelError(f"--threshold is a policy of its own, so {files[0]} would not be run.")
         else:
-            options["variables"] = {name: values.pop(name) for name in problem._statement.variables if name in values}
+            options["variables"] = _take_variables(problem, values)
             chosen = _on_off(problem, threshold, {"hysteresis": hysteresis, "on": values or None}, options)
             reply.text, reply.data = f"Threshold: {chosen.threshold:.9g}\n", {"threshold": chosen.threshold}
         run = ocp.simulate(problem, chosen, steps=steps, loss=loss, paths=paths, seed=seed, **options)
-        shown = (*_SHOWN, *(_OF_PATHS if noisy else _OF_A_PATH))
-        reply.data |= {name: getattr(run, name) for name in shown}
-        reply.data["final"] = {name: x(run.end) for name, x in run.states.items()}
-        reply.text += str(run)
-        for text, condition in conditions.items():
-            reply.data.setdefault("risks", {})[text] = share = run.risk(condition, until)
-            reply.text += f"\nRisk of {text} by t = {run.end if until is None else until:.6g}: {share:.2%}"
+        _tell(run, conditions, until, reply)
         for path in out or ():
             run.save(path)
         if plot:
             run.plot(plot)
+
+
+def _tell(run: Any, conditions: dict[str, Any], until: float | None, reply: Reply) -> None:
+    shown = (*_SHOWN, *(_OF_PATHS if hasattr(run, "risk") else _OF_A_PATH))
+    reply.data |= {name: getattr(run, name) for name in shown}
+    reply.data["final"] = {name: x(run.end) for name, x in run.states.items()}
+    reply.text += str(run)
+    for text, condition in conditions.items():
+        reply.data.setdefault("risks", {})[text] = share = run.risk(condition, until)
+        reply.text += f"\nRisk of {text} by t = {run.end if until is None else until:.6g}: {share:.2%}"
+
+
+def _take_variables(problem: ocp.Problem, values: dict[str, Any]) -> dict[str, Any]:
+    return {name: values.pop(name) for name in problem._statement.variables if name in values}
+
+
+def _conditions(problem: ocp.Problem, texts: list[str] | None) -> dict[str, Any]:
+    return {text: _condition(problem, text) for text in texts or ()}
 
 
 def _condition(problem: ocp.Problem, text: str) -> Any:

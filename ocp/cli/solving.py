@@ -102,13 +102,7 @@ def solve(
             others = {"report": report, "schedule": schedule, "times": times, "choose": choose}
             refuse("does not apply to --feedback.", **options | {"tol": None}, **calendar, **others)
             rule = ocp.feedback(problem, ranges(between), tol=tol)
-            tables = ("times", "nodes", "control_values", "values") * hasattr(rule, "nodes")  # too large to print
-            shown = {
-                name: value
-                for name, value in vars(rule).items()
-                if name in rule.__dataclass_fields__ and name not in tables
-            }
-            reply.text, reply.data = str(rule), {"objective": None, **shown, "switches": rule.switches}
+            reply.text, reply.data = str(rule), _rule_as_data(rule)
             _write(rule, out, plot)
             return
         refuse("is for --feedback.", between=between)
@@ -137,6 +131,12 @@ def _grid(times: str | None, out: list[Path] | None) -> list[float] | None:
     if not any(path.suffix.lower() in _TABLES for path in out or ()):
         refuse("sets the rows of a .csv, .mat or .npz file, and --out names none.", times=times)
     return value_list(times, "--times") if times else None
+
+
+def _rule_as_data(rule: Any) -> dict[str, Any]:
+    tables = ("times", "nodes", "control_values", "values") * hasattr(rule, "nodes")  # too large to print
+    shown = {name: getattr(rule, name) for name in rule.__dataclass_fields__ if name not in tables}
+    return {"objective": None, **shown, "switches": rule.switches}
 
 
 def _start(guess: list[str] | None) -> str | dict[str, float] | None:

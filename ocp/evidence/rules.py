@@ -1,4 +1,4 @@
-"""The residual of the Hamilton-Jacobi-Bellman equation under a finished rule, by its own differences and trial controls."""
+"""The residual of the Hamilton-Jacobi-Bellman equation under a rule, by its own differences and trial controls."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ def _times(scenario: Scenario, rule: FeedbackRule | GridRule, random: np.random.
 
 
 def _terms(scenario: Scenario, flow: Flow, points: Point, slopes: Array, bends: Array) -> Array:
-    """[term, trial, point] of the Hamiltonian. It is NaN for a trial, other than the first, that breaks a constraint."""
+    """[term, trial, point] of the Hamiltonian. It is NaN for any trial but the first that breaks a constraint."""
     count, shape = len(points.t), (-1, len(slopes), slopes.shape[1])
     equations = flow.along(count, points)
     diffusions = (call_rows(flow.noise, count, *points)[0] if flow.noise else 0 * equations.rates).reshape(shape)

@@ -124,7 +124,8 @@ def python(program: Export, module: str) -> str:
         at, axes = _argument(surface, _PYTHON_FOLDING), ", ".join(map(literal, surface.axes))
         states = _states(surface)
         parts.append(
-            f"def {names[name]}({states}, t={literal(surface.axes[0][0])}):\n    at = t\n    return _interpolate([{at}, {states}], *_TABLE_{i})\n"
+            f"def {names[name]}({states}, t={literal(surface.axes[0][0])}):\n    at = t\n"
+            f"    return _interpolate([{at}, {states}], *_TABLE_{i})\n"
         )
         parts.append(f"_TABLE_{i} = {surface.order}, [{axes}], {literal(surface.table.ravel())}\n")
     return "\n\n".join(parts)
@@ -217,7 +218,8 @@ def matlab(program: Export, function: str) -> str:
         ]
         lines.append(f"  turn = @(at) {at};")
         lines.append(
-            f"  policy.{names[key]} = @({states}, varargin) {helper}({surface.order}, nodes, rows, turn, {{{states}}}, varargin);"
+            f"  policy.{names[key]} = @({states}, varargin) "
+            f"{helper}({surface.order}, nodes, rows, turn, {{{states}}}, varargin);"
         )
     code = "end\n" + surface_code.MATLAB if program.surfaces else _MATLAB
     return "\n".join([*lines, code.replace("evaluate", helper)])
@@ -281,9 +283,11 @@ def r(program: Export) -> str:
         entries.append(f"    {names[key]} = function(at) drop(cbind({listed}))")
     for key, surface in program.surfaces.items():
         states, axes = _states(surface), ", ".join(map(literal, surface.axes))
-        table = f"surface({surface.order}, list({axes}), {literal(surface.table.ravel())}, function(at) {_argument(surface, _R_FOLDING)})"
+        turn = f"function(at) {_argument(surface, _R_FOLDING)}"
+        table = f"surface({surface.order}, list({axes}), {literal(surface.table.ravel())}, {turn})"
         entries.append(
-            f"    {names[key]} = (function(f) function({states}, t = {literal(surface.axes[0][0])}) f(t, {states}))({table})"
+            f"    {names[key]} = (function(f) function({states}, t = {literal(surface.axes[0][0])}) "
+            f"f(t, {states}))({table})"
         )
     return (
         _header(program, "#", "source() it; the list `policy` holds the functions and the data.")

@@ -40,7 +40,7 @@ def save_rule(rule: Any, path: str | PathLike[str]) -> None:
 
 
 def _tables(rule: GridRule, value: str, long: bool) -> Mapping[str, Array]:
-    """Each axis and each table; or if `long`, columns with a row for each node. Values beyond the ranges are left out."""
+    """Each axis and each table; or if `long`, a row for each node. Values beyond the ranges are left out."""
     axes = {"t": rule.times, **dict(zip(rule.states, rule.nodes))}
     grids = np.meshgrid(*axes.values(), indexing="ij")
     inside = np.all([(x >= low) & (x <= high) for x, (low, high) in zip(grids[1:], rule.ranges)], axis=0)

@@ -1,4 +1,4 @@
-"""What `Surface` does, in the languages of the exported programs. Tables are flat, with the last axis running fastest."""
+"""What `Surface` does, in the exported programs' languages. Tables are flat, with the last axis running fastest."""
 
 PYTHON = """def _interpolate(point, order, axes, table):
     terms = [(0, 1.0)]

@@ -20,6 +20,9 @@ from ocp.runtime.arrays import Array, call_rows, column, pointwise, ragged
 INSIDE = 1e-14  # a time this much (relatively) short of a corner is safely on its near side
 _SAMPLES = (8191, 65_521, 524_287)  # primes, so that they do not keep step with a season
 _MOST_NESTING = 4
+_SATURATING = (ca.OP_EXP, ca.OP_TANH, ca.OP_ERF, ca.OP_COSH)
+_FLANKS = np.array([-20.0, -6.0, -1.5, 1.5, 6.0, 20.0])  # of their arguments. Beyond those, nothing more happens.
+_BRIEF, _MOST_EVENTS = 0.03, 8  # of a span. More events than that are seasons, which no mesh misses altogether.
 _WATCHED_LEVELS = 64  # a table of a state that has more is as good as smooth
 
 
@@ -41,9 +44,10 @@ class Corners(NamedTuple):
 def find_corners(scenario: Scenario, start: float, end: float, echoed: bool = True) -> Corners:
     """The model's corners strictly between two times, in order; if `echoed`, with those that its delays add.
 
-    Discrete time has none."""
+    The flanks of a brief smooth event count too, or a mesh might step over it. Discrete time has none."""
     laws = [] if scenario.model.discrete else flows(scenario.model)
     switches = [switch for flow in laws for switch in _switches(scenario.model, flow)]
+    switches += [switch for flow in laws for switch in _events(flow) if _is_brief(switch, scenario.p, start, end)]
     if scenario.model.delays is None or not (laws and echoed):
         return corners_of(switches, scenario.p, start, end)
     return _with_echoes(scenario, switches, start, end)
@@ -153,6 +157,37 @@ def _switches(model: Model, flow: Flow) -> list[Switch]:
         return []
     point, found = _flow_parts(model, flow)
     return time_switches(found, point.t, point.p, _unknowns(point))
+
+
+@cached
+def _events(flow: Flow) -> list[Switch]:
+    """The functions of time that may make a bell or a smooth step."""
+    if is_autonomous(flow):
+        return []
+    inlined = point_function("inlined", point := flow.symbols(), {"terms": flow.terms(point)})
+    nodes = inlined.instructions_sx()
+    found = [nodes[k].dep(0) for k in range(inlined.n_instructions()) if inlined.instruction_id(k) in _SATURATING]
+    return time_switches([(argument, _FLANKS) for argument in found], point.t, point.p, _unknowns(point))
+
+
+def _is_brief(event: Switch, p: Array, start: float, end: float) -> bool:
+    if not end > start:
+        return False
+    times = np.sort(_crossings(event._replace(levels=_FLANKS[[0, -1]]), p, _grid(event, p, start, end)).times)
+    if not 2 <= len(times) <= 2 * _MOST_EVENTS:
+        return False
+    during = np.abs(call_rows(event.value, len(times) - 1, (times[1:] + times[:-1]) / 2, p)[0][:, 0]) < _FLANKS[-1]
+    return bool((during & (np.diff(times) < _BRIEF * (end - start))).any())
+
+
+def state_corners(scenario: Scenario, state: int, low: float, high: float) -> Array:
+    """The levels of one state at which the equations change form, whatever the time and the other unknowns."""
+    switches = []
+    for flow in flows(scenario.model):
+        point, found = _flow_parts(scenario.model, flow)
+        others = column(symbol for symbol in ca.vertsplit(_unknowns(point)) if not ca.is_equal(symbol, point.x[state]))
+        switches += time_switches(found, point.x[state], point.p, ca.vertcat(point.t, others))
+    return corners_of(switches, scenario.p, low, high).times
 
 
 @cached

@@ -96,12 +96,12 @@ def shaken_at(scenario: Scenario, levels: Array, sizes: Array) -> Array:
     times = scenario.times(scenario.some_variables)
     t = times[0] + random.random(_POINTS) * min(np.ptp(times), 10 * scenario.lifetime)
     for flow, steps in steps_by_law(model).items():
-        for i in np.flatnonzero(np.isfinite(levels)).tolist() if isinstance(flow, Flow) and flow.noise else ():
+        if not isinstance(flow, Flow) or flow.noise is None:
+            continue
+        for i in np.flatnonzero(np.isfinite(levels)).tolist():
             x = np.where(np.arange(len(sizes)) == i, levels, sizes * random.random((_POINTS, len(sizes))))
-            u, v = (
-                random.random((_POINTS, len(model.controls))),
-                scenario.some_variables[model.steps[steps[0]].variables],
-            )
+            u = random.random((_POINTS, len(model.controls)))
+            v = scenario.some_variables[model.steps[steps[0]].variables]
             diffusions = call_rows(flow.noise, _POINTS, t, np.vstack([x[1:], sizes]), u, v, scenario.p)[0][:, i]
             found[i] |= (np.abs(diffusions[:-1]) > _ROUNDING * np.nan_to_num(np.abs(diffusions[-1]))).any()
     return found

@@ -45,9 +45,8 @@ def _copies(statement: Statement, scenarios: Sequence[Mapping[str, float]]) -> I
     expressions: list[ca.SX] = []
     _mapped(statement, lambda value: expressions.append(value) or value)  # type: ignore[func-returns-value]
     own = [symbol for q in statement.states.values() for symbol in (q.symbol, q.at_start, q.at_end)]
-    own += [
-        q.symbol for q in (*statement.algebraics.values(), *statement.integrals, *statement.dated, *statement.delayed)
-    ]
+    others: list[Any] = [*statement.algebraics.values(), *statement.integrals, *statement.dated, *statement.delayed]
+    own += [q.symbol for q in others]
     old, whole = column([*own, *(q.symbol for q in statement.parameters.values())]), column(expressions)
     for k, values in enumerate(scenarios):
         checkpoint()
@@ -143,6 +142,13 @@ def _stacked(original: Statement, scenarios: Sequence[Mapping[str, float]]) -> t
         for name in getattr(original, group):
             getattr(whole, group)[name], moving = _chosen(name, [getattr(own, group)[name] for own in copies])
             relations += moving
+    _add_pasts(whole, original, copies)
+    whole.timeline = [_joined(alike) for alike in zip(*(own.timeline for own in copies))]
+    return whole, copies
+
+
+def _add_pasts(whole: Statement, original: Statement, copies: Sequence[Statement]) -> None:
+    """All that looks back: histories, integrals, and values at dates and lags."""
     whole.histories = _each([own.histories for own in copies], original.states)
     whole.histories |= {
         name: _shared([own.histories[name] for own in copies], f"The history of {name!r}")
@@ -155,8 +161,6 @@ def _stacked(original: Statement, scenarios: Sequence[Mapping[str, float]]) -> t
         whole.delayed += [
             replace(q, source=own_name(q.source, k)) if q.source in own.states else q for q in own.delayed
         ]
-    whole.timeline = [_joined(alike) for alike in zip(*(own.timeline for own in copies))]
-    return whole, copies
 
 
 def _joined(alike: Sequence[Any]) -> Stretch | Pulse:

@@ -42,7 +42,7 @@ def _curve(ax: Any, rule: FeedbackRule, function: Any) -> str:
 
 
 def _map(ax: Any, rule: GridRule, function: Any) -> str:
-    axes = [np.linspace(*own, _PIXELS) for own in rule.ranges]
+    axes = [np.linspace(low, high, _PIXELS) for low, high in rule.ranges]
     if len(axes) > 1:
         names, table = rule.states, function(axes[0], axes[1][:, None])
     else:

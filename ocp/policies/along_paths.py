@@ -37,8 +37,8 @@ class _Path:
 
 
 def rule_along_paths(problem: Problem, scenario: Scenario, low: float, high: float) -> FeedbackRule:
-    """An optimal path is monotone, so it gives the rule all the way from its start to its target. Further paths fill what
-    is left, which also brackets any boundary between basins. The value is H/δ."""
+    """An optimal path is monotone, so it gives the rule all the way from its start to its target. Further paths fill
+    what is left, which also brackets any boundary between basins. The value is H/δ."""
     model, floor, system = scenario.model, scenario.limits.state_lower[0], system_of(problem, scenario.parameters)
     posed = copy.deepcopy(problem)
     states, (name,) = posed._statement.states, model.states

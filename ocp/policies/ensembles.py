@@ -20,7 +20,9 @@ from ocp.runtime.calls import current
 from ocp.simulation import monte_carlo
 from ocp.simulation.controllers import Controller
 from ocp.simulation.ensemble import Ensemble
-from ocp.simulation.stochastic import Paths, Trial
+from ocp.simulation.risk import read_condition, risk_of
+from ocp.simulation.stochastic import Paths
+from ocp.simulation.trial import Trial
 from ocp.solution.curve import ByName
 
 FORGOTTEN = 10.0  # δt at which the run of an infinite horizon ends. The earnings then stand for all that follow.
@@ -43,9 +45,12 @@ def trial_of(
 
 def run_ensemble(problem: Problem, trial: Trial, count: int) -> Ensemble:
     model, resolved, recorder = trial.scenario.model, monte_carlo.resolve(trial, count), monte_carlo.Recorder(trial)
-    outcome = Paths(trial, count, resolved.depth).run(recorder)
+    # The paths spread with the root of time, so the quantiles need a closer look at the first step.
+    opening = trial.times[0] + trial.step_length(resolved.depth) * 0.5 ** np.arange(1, 9)
+    outcome = Paths(trial, count, resolved.depth).run(recorder, stops=opening)
     monte_carlo.require_finite(outcome)
     monte_carlo.note_tail(trial, outcome)
+    monte_carlo.note_outliers(outcome)
     current().note(resolved.shortfall)
     extinct = zip(model.states, outcome.extinct.mean(axis=1).tolist())
     return Ensemble(
@@ -77,17 +82,15 @@ def standard_error(values: Array) -> float:
 def _risk(problem: Problem, trial: Trial, count: int, depth: int, condition: ca.SX, until: float) -> float:
     """`problem` is a copy that keeps the symbols as they were."""
     statement, allowed = problem._statement, checks.STATIC | {"time", "state", "control", "algebraic state"}
-    comparisons = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
+    comparisons = (ca.OP_LE, ca.OP_LT, ca.OP_EQ, ca.OP_NE, ca.OP_AND, ca.OP_OR, ca.OP_NOT)
     if not (isinstance(condition, ca.SX) and condition.numel() == 1 and condition.op() in comparisons):
         raise ModelError(
             f"A risk is that of one condition on the problem's symbols, as in p['x'] <= 2e5, but got {condition!r}. "
             "Join several with casadi.logic_or or casadi.logic_and."
         )
     checks.expression(condition, "The condition", problem._kinds, allowed)
-    smooth = condition.op() in (ca.OP_LE, ca.OP_LT)
-    # A strict comparison must not hold where the two sides are equal, as they are for x < 0 at extinction.
-    excess = condition.dep(0) - condition.dep(1) + 1e-300 * condition.is_op(ca.OP_LT) if smooth else 0.5 - condition
-    (excess,) = eliminate(statement, statement.path_relations).apply([excess])
+    read = read_condition(condition)
+    read = read._replace(excesses=eliminate(statement, statement.path_relations).apply(read.excesses))
     groups = statement.states, statement.controls, statement.variables, statement.parameters
     point = Point(statement.time, *(column(q.symbol for q in group.values()) for group in groups))
-    return monte_carlo.risk_of(trial, count, depth, point, excess, smooth, until)
+    return risk_of(trial, count, depth, point, read, until)

@@ -52,10 +52,10 @@ def feedback(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> Any:
-    """The best rule for a problem with one or two states, with or without noise, from the Hamilton-Jacobi-Bellman equation.
+    """The best rule for one or two states, with or without noise, from the Hamilton-Jacobi-Bellman equation.
 
-    between:  the range in which the value is wanted: (low, high), or such ranges by state. By default a stock runs from a
-              hundredth of its natural size to a little beyond that size.
+    between:  the range in which the value is wanted: (low, high), or such ranges by state. By default a stock runs
+              from a hundredth of its natural size to a little beyond that size.
     tol:      the relative accuracy asked of the value. By default it aims at 1e-7 for one state and 1e-4 for two, and
               warns only beyond 1e-3. The rule's `value_error` says what was reached.
 
@@ -143,8 +143,8 @@ def _ranges(problem: Problem, scenario: Scenario, between: Ranges) -> Array:
 def _best_rule(
     problem: Problem, scenario: Scenario, ranges: Array, tol: float, steady: list[Array] | None
 ) -> tuple[FeedbackRule | GridRule, float]:
-    """And its relative error. Without noise or time, one stock's optimal paths give its rule too. Collocation finds them
-    under constraints that the grid cannot keep."""
+    """And its relative error. Without noise or time, one stock's optimal paths give its rule too. Collocation finds
+    them under constraints that the grid cannot keep."""
     model = scenario.model
     plain, solved = _is_plain(scenario), None
     if not any(equalities(flow).any() for flow in flows(model)):

@@ -208,7 +208,8 @@ def _laws_of(scenario: Scenario, rule: GridRule) -> dict[str, controllers.Functi
     )
     if len(rule.times) > 1 and (ends or times[0] < rule.start):
         raise ModelError(
-            f"The rule covers t from {rule.start:g} to {rule.end:g}, but the horizon runs from {times[0]:g} to {times[-1]:g}."
+            f"The rule covers t from {rule.start:g} to {rule.end:g}, but the horizon runs from {times[0]:g} to "
+            f"{times[-1]:g}."
         )
     rows = [states.index(name) for name in rule.states]
     return {

@@ -1,19 +1,18 @@
-"""A run under noise with its errors: the step is halved on a few paths until its bias is small beside the sampling error."""
+"""A run under noise with its errors: on a few paths, the step is halved until its bias no longer shows."""
 
 from __future__ import annotations
 
 import math
 from typing import Any, NamedTuple
 
-import casadi as ca
 import numpy as np
 
 from ocp.errors import SolveError
-from ocp.model.compiled import Point, chosen_controls, point_function
-from ocp.model.noise import correlation_matrix
-from ocp.runtime.arrays import Array, call_entries
+from ocp.model.compiled import chosen_controls
+from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
-from ocp.simulation.stochastic import Outcome, Paths, Trial
+from ocp.simulation.stochastic import Outcome, Paths
+from ocp.simulation.trial import Trial
 
 # The shares at which quantiles are kept. Others are interpolated.
 SHARES = (
@@ -25,10 +24,10 @@ SHARES = (
 _FEWEST, PILOT = 400, 1000  # paths
 _FIRST_DEPTH, _MOST_STEPS, _MOST_WORK = 2, 40_000, 1e8  # the last in paths times steps
 _BIAS, _FLOOR = 0.5, 1e-5  # that is allowed: of the standard error, or else of the objective
-_LEVEL_BIAS = 1e-2  # and of a state's mean level
+_LEVEL_BIAS = 1e-2  # and of a state's mean level and spread
 _ROUGHLY = 2500, 1e-3, math.inf  # in place of the most steps, the floor and that
-_MOMENTS = 240  # at which quantiles are kept
-_RISK_BIAS, _RISK_HALVINGS = 0.05, 3  # of a risk, or of its complement
+_MOMENTS, _EARLY = 240, np.geomspace(1e-7, 1e-2, 40)  # at which quantiles are kept; and more, as shares of the run
+_KURTOSIS, _FEW = 100.0, 20  # beyond which, and with fewer paths that count, a standard error is not to be trusted
 _TAIL = 1e-3  # of the objective
 
 
@@ -40,34 +39,37 @@ class Resolved(NamedTuple):
 
 
 def resolve(trial: Trial, paths: int, roughly: bool = False) -> Resolved:
-    """The depth of the steps for so many paths. Both runs of a comparison meet the same noise. `roughly` is for a check,
-    which needs only the objective."""
+    """The depth of the steps for so many paths. Both runs of a comparison meet the same noise. `roughly` is for a
+    check, which needs only the objective."""
     most_steps, floor, drift = _ROUGHLY if roughly else (_MOST_STEPS, _FLOOR, _LEVEL_BIAS)
     count, depth = int(np.clip(paths, _FEWEST, PILOT)) if trial.scenario.model.correlation else 1, _FIRST_DEPTH
+    while not trial.least_steps(depth - 1):
+        depth += 1
     coarser, most = Paths(trial, count, depth - 1).run(), min(most_steps, max(_MOST_WORK / paths, 4000))
-    earlier = math.inf
+    earlier, sizes = math.inf, np.tile(trial.sizes, 2)
     while True:
         finer = Paths(trial, count, depth).run()
-        change, doubt = _change(finer.objectives, coarser.objectives)
+        change, doubt = mean_change(finer.objectives, coarser.objectives)
         # Errors of both signs can cancel at one step, and none falls faster than the step's square.
         change, earlier = max(change, earlier / 4), np.nan_to_num(change, posinf=0.0)
-        moved, unsure = _change(finer.levels / trial.sizes[:, None], coarser.levels / trial.sizes[:, None])
+        moved, unsure = mean_change(finer.levels / sizes[:, None], coarser.levels / sizes[:, None])
         allowed = max(_BIAS * finer.objectives.std() / math.sqrt(paths), floor * finer.gross.mean())
-        spread = np.abs(finer.levels).mean(axis=1) / trial.sizes + finer.levels.std(axis=1) / trial.sizes
+        level, spread = np.split((np.abs(finer.levels).mean(axis=1) + finer.levels.std(axis=1)) / sizes, 2)
+        scale = np.tile(np.maximum(level + 3 * spread, 1e-3), 2)
         settled = change - doubt <= allowed and doubt <= 4 * allowed
-        if settled and (moved - 2 * unsure <= drift * np.maximum(spread, 1e-3)).all():
+        if settled and (moved - 2 * unsure <= drift * scale).all():
             return Resolved(depth, float(change + doubt), finer, "")
         if len(trial.edges(depth + 1)) > (most if np.isfinite(finer.objectives).all() else most / 4):
             require_finite(finer)
             shortfall = (
                 f"Even at a time step of {trial.step_length(depth):.2g}, halving it changes the mean objective by "
-                f"{change:.2g} and a state's mean by {moved.max():.1e} of its size. The results are biased by about that."
+                f"{change:.2g} and a state by {moved.max():.1e} of its size. The results are biased by about that."
             )
             return Resolved(depth, float(change + doubt), finer, shortfall)
         coarser, depth = finer, depth + 1
 
 
-def _change(finer: Array, coarser: Array) -> tuple[Any, Any]:
+def mean_change(finer: Array, coarser: Array) -> tuple[Any, Any]:
     """The size of the mean difference, and its standard error."""
     differences = finer - coarser
     return np.abs(differences.mean(axis=-1)), differences.std(axis=-1) / math.sqrt(differences.shape[-1])
@@ -91,11 +93,23 @@ def note_tail(trial: Trial, outcome: Outcome) -> None:
         )
 
 
+def note_outliers(outcome: Outcome) -> None:
+    """A mean that rare paths dominate is mostly missed, and its standard error with it."""
+    squares = (outcome.objectives - outcome.objectives.mean()) ** 2
+    if math.sqrt(squares.sum()) > _FLOOR * outcome.gross.sum():
+        counting = 1 / ((squares / squares.sum()) ** 2).sum()
+        if counting < min(_FEW, len(squares) / _KURTOSIS):
+            current().note(
+                f"A few extreme paths dominate the objective: one has {squares.max() / squares.sum():.0%} of its "
+                "variance. The mean may be further off than its standard error says. Try more paths, or other seeds."
+            )
+
+
 class Recorder:
     """Keeps the mean and the quantiles of the states, controls and outputs at some times, more of them early on."""
 
     def __init__(self, trial: Trial) -> None:
-        marks = trial.times[0] + np.ptp(trial.times) * np.linspace(0, 1, _MOMENTS) ** 1.5
+        marks = trial.times[0] + np.ptp(trial.times) * np.append(np.linspace(0, 1, _MOMENTS) ** 1.5, _EARLY)
         self.marks = np.union1d(marks, trial.times[:: 1 + len(trial.times) // (4 * _MOMENTS)])
         self.times, self.means, self.quantiles = list[float](), list[Array](), list[Array]()
 
@@ -111,45 +125,3 @@ class Recorder:
         self.times.append(paths.t)
         self.means.append(values.mean(axis=1))
         self.quantiles.append(below + places % 1 * (above - below))
-
-
-def risk_of(trial: Trial, count: int, depth: int, point: Point, excess: ca.SX, smooth: bool, until: float) -> float:
-    """The share of the paths on which `excess` ≤ 0 at some time. A rare event may need shorter steps than the mean."""
-    results = {"excess": ca.densify(excess), "slopes": ca.densify(ca.gradient(excess, point.x))}
-    function, steered = point_function("condition", point, results), ca.depends_on(excess, point.u)
-
-    def chances(count: int, depth: int) -> Array:
-        return _chances(Paths(trial, count, depth), function, steered, smooth, until)
-
-    coarser = chances(PILOT, depth - 1)
-    for own in range(depth, depth + _RISK_HALVINGS + 1):
-        finer = chances(PILOT, own)
-        (change, doubt), risk, coarser = _change(finer, coarser), finer.mean(), finer
-        if change - 2 * doubt <= max(_RISK_BIAS * min(risk, 1 - risk), finer.std() / math.sqrt(count)):
-            break
-    else:
-        current().note(f"Halving the time step still changes the risk by {change:.2g}. It is biased by about that.")
-    return float((finer if count == PILOT else chances(count, own)).mean())
-
-
-def _chances(paths: Paths, function: ca.Function, steered: bool, smooth: bool, until: float) -> Array:
-    """If the condition is `smooth` in the states, each path has the chance that a Brownian bridge would have of meeting
-    it between two steps."""
-    correlation, safe = correlation_matrix(paths.scenario.model, paths.scenario.p), np.ones(paths.count)
-    before: list[Any] = []
-
-    def watch(paths: Paths) -> None:
-        here = paths.point(paths.t, paths.x, paths.observed().controls if steered else None)
-        (value,), slopes = call_entries(function, *here._replace(v=paths.variables))
-        chance = value <= 0
-        if smooth and not steered and len(paths.noisy):
-            pushes = paths.rows([a * b for a, b in zip(slopes, paths.diffusions(paths.t, paths.x))])
-            distance = np.maximum(value, 0) / np.sqrt(np.abs((pushes * (correlation @ pushes)).sum(axis=0)))
-            if before and paths.t > before[0]:
-                exponent = 2 * distance * before[1] / (paths.t - before[0])
-                chance = np.fmax(chance, np.exp(-np.minimum(exponent, 30)) * (exponent < 30))
-            before[:] = paths.t, distance
-        safe[:] *= 1 - chance
-
-    paths.run(watch, until)
-    return 1 - safe

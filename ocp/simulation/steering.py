@@ -1,4 +1,4 @@
-"""Any controller, asked for many paths at once. Arrays have a row for each state or control, and a column for each path."""
+"""Any controller, asked for many paths at once. Arrays have a column for each path."""
 
 from __future__ import annotations
 

@@ -8,54 +8,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ocp.model.compiled import Equations, Flow, Jump, Observed, Point, Step, cached, defined_variables, equalities
-from ocp.model.corners import INSIDE, find_corners
+from ocp.model.corners import INSIDE
 from ocp.model.noise import correlation_matrix, noisy_states, shaken_at
-from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, call_entries
 from ocp.runtime.calls import current
-from ocp.simulation.controllers import Controller
 from ocp.simulation.field import curtailed
 from ocp.simulation.steering import Steering
-from ocp.simulation.wiener import Wiener, cell_length
+from ocp.simulation.trial import Trial
+from ocp.simulation.wiener import Wiener
 
 _ABRUPT, _PLACED = 0.01, 2e-3  # of a state: the effect of a control's change in a step; and how near a switch is met
-_GROWTH = 2  # doublings of the step
 _NEGLIGIBLE, _NUDGE = 1e-4, 0.01  # of a constraint's size; and the relative change by which that is measured
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """A policy on a scenario. `times` are the boundaries of the steps, with an infinite end cut short."""
-
-    scenario: Scenario
-    controller: Controller
-    variables: Array
-    times: Array
-    start: Array
-    sizes: Array  # of the states
-    seed: int
-
-    def step_length(self, depth: int) -> float:
-        return cell_length(float(np.ptp(self.times))) / 2**depth
-
-    def depths(self, depth: int) -> list[int]:
-        """For each cell. Steps grow as the root of the discount factor falls, up to four times their first length."""
-        starts = np.arange(0, np.ptp(self.times), self.step_length(0))
-        return (
-            (depth - np.clip(self.scenario.discount * starts // math.log(4), 0, min(_GROWTH, depth)))
-            .astype(int)
-            .tolist()
-        )
-
-    def edges(self, depth: int) -> Array:
-        cells = [k + np.arange(2**own) / 2**own for k, own in enumerate(self.depths(depth))]
-        return self.times[0] + self.step_length(0) * np.concatenate(cells)
 
 
 class Outcome(NamedTuple):
@@ -64,7 +33,7 @@ class Outcome(NamedTuple):
     objectives: Array
     gross: Array  # the objective, with losses counted as gains
     tail: Array  # the part of it that stands for what follows the run of an infinite horizon
-    levels: Array  # each state's mean over time
+    levels: Array  # each state's mean over time; and then that of its distance from the other paths' mean
     extinct: Array  # each state has been zero
     broken: dict[str, Array]  # by constraint
     opening: float  # what impulses earn at the start, for all paths
@@ -102,12 +71,18 @@ class Paths:
         )
         self.additive = shaken_at(self.scenario, np.zeros(len(self.x)), trial.sizes)  # the noise stays at zero
 
-    def run(self, watch: Callable[[Paths], None] = lambda paths: None, until: float = math.inf) -> Outcome:
-        """`watch` sees the start, and the paths after each step and impulse. The run stops `until` then."""
+    def run(
+        self, watch: Callable[[Paths], None] = lambda paths: None, until: float = math.inf, stops: ArrayLike = ()
+    ) -> Outcome:
+        """`watch` sees the start, and the paths after each step and impulse. Steps end at the `stops` too."""
         scenario, times, nx = self.scenario, self.trial.times, len(self.x)
         sums, extinct = np.zeros((1 + len(scenario.model.integrals), self.count)), self.x == 0
-        gross, levels, edges = np.zeros(self.count), np.zeros_like(self.x), self._edges()
-        since = edges[edges.searchsorted(times[-1] - scenario.lifetime)] if scenario.endless else math.inf
+        gross, levels, edges = (
+            np.zeros(self.count),
+            np.zeros((2 * nx, self.count)),
+            np.union1d(self.trial.edges(self.depth, until), stops),
+        )
+        since = edges[edges >= times[-1] - scenario.lifetime].min(initial=math.inf) if scenario.endless else math.inf
         recent = np.zeros(self.count)
         watch(self)
         for step, start, end in zip(
@@ -127,7 +102,9 @@ class Paths:
             for later in [*edges[(edges > start) & (edges < end)].tolist(), end]:
                 before, width = self.x, later - self.t
                 sums += (earned := self._advance(later)[nx:])
-                gross, levels = gross + np.abs(earned[0]), levels + width / 2 * (before + self.x)
+                gross += np.abs(earned[0])
+                levels[:nx] += width / 2 * (before + self.x)
+                levels[nx:] += width * np.abs(self.x - self.x.mean(axis=1, keepdims=True))
                 recent += earned[0] * (later > since)
                 extinct |= self.x == 0
                 watch(self)
@@ -169,15 +146,6 @@ class Paths:
         for row, entry in zip(rows, entries):
             row[:] = entry
         return rows
-
-    def _edges(self) -> Array:
-        times = self.trial.times
-        jumps = self.steering.jumps(np.linspace(times[0], times[-1], 1009), self.trial.start)
-        return np.unique(
-            np.concatenate(
-                [self.trial.edges(self.depth), jumps, find_corners(self.scenario, times[0], times[-1]).times]
-            )
-        )
 
     def _advance(self, end: float) -> Array:
         """Returns what the drift adds to the states, the objective and the integrals."""
@@ -251,25 +219,30 @@ class Paths:
         return own.paths, mixed + change / 2 * (np.abs(change[:nx]) * width < _ABRUPT * own.sizes).all(axis=0)
 
     def _slopes(self, t: float, x: Array, u: Array, paths: Array | None = None) -> tuple[Array, Array, list[Any]]:
-        """Of the states, the objective and the integrals; the controls, eased at an empty stock; and the constraints."""
+        """Of the states, objective and integrals; the controls, eased at an empty stock; and the constraints."""
         point = self.point(t, x, u)
         point = point if paths is None else point._replace(v=_entries(point.v, paths))
         equations = Equations(*call_entries(self.step.flow.function, *point))
         slopes = self.rows([*equations.rates, *equations.running, *equations.integrands], x.shape[1])
         for i in np.flatnonzero(self.stocks & (x == 0).any(axis=1)).tolist():
             if len(k := np.flatnonzero((x[i] == 0) & (self.additive[i] | (slopes[i] < 0)))):
-                u, own = u.copy(), point._replace(x=x[:, k], v=_entries(point.v, k))
-
-                def under(controls: Array, own: Point = own) -> Array:
-                    found = call_entries(self.step.flow.function, *own._replace(u=controls.T))
-                    return self.rows([entry for part in found[:-1] for entry in part], len(controls))
-
-                rate_under = lambda controls: under(controls)[i, :, None]  # noqa: B023, E731
-                u[:, k] = curtailed(self.scenario, rate_under, u[:, k].T, slopes[i, k, None], self.additive[i]).T
-                slopes[:, k] = under(u[:, k].T)
-                slopes[i, k] = 0.0
+                u, own = u.copy(), point._replace(x=x[:, k], u=u[:, k], v=_entries(point.v, k))
+                u[:, k], slopes[:, k] = self._eased(own, i, slopes[i, k])
         slopes[len(x)] *= self.scenario.discounting(t)
         return slopes, u, equations.path
+
+    def _eased(self, point: Point, stock: int, rates: Array) -> tuple[Array, Array]:
+        """The controls that an empty stock allows, and the slopes under them."""
+
+        def under(controls: Array) -> Array:
+            found = call_entries(self.step.flow.function, *point._replace(u=controls.T))
+            return self.rows([entry for part in found[:-1] for entry in part], len(controls))
+
+        final = self.additive[stock]
+        u = curtailed(self.scenario, lambda u: under(u)[stock, :, None], point.u.T, rates[:, None], final)
+        slopes = under(u)
+        slopes[stock] = 0.0
+        return u.T, slopes
 
     def _note(self, step: Step, point: Point, path: list[Any]) -> None:
         """The paths that break a constraint."""

@@ -63,7 +63,8 @@ class Robust:
         return {1.0: "mean", 0.0: "worst case"}.get(self.share, f"mean of the worst {100 * self.share:.4g}%")
 
     def __repr__(self) -> str:
-        return f"<Policy for {len(self.scenarios):,} scenarios of {self.solution.title!r}: {self.measure} {self.objective:.12g}>"
+        subject = f"{len(self.scenarios):,} scenarios of {self.solution.title!r}"
+        return f"<Policy for {subject}: {self.measure} {self.objective:.12g}>"
 
     def __str__(self) -> str:
         s, share = self.solution, f" ({self.loss / abs(self.informed):.3%})" if self.informed else ""
@@ -81,7 +82,7 @@ class Robust:
             )
             for k in np.argsort(self._sense * self.objectives, kind="stable").tolist()
         ]
-        sections = {
+        sections: dict[str, Any] = {
             "Arcs": [(name, arcs_text(arcs)) for name, arcs in s.arcs.items()],
             "Variables": [(name, figure(value)) for name, value in self.variables.items()],
             "Scenarios, the worst first": [("", "objective", "if known"), *rows],

@@ -50,9 +50,9 @@ class _Handing:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FeedbackRule(_Handing):
-    """Of one stock, and not of time. `controls[name](x)`, `value(x)` and `shadow_price(x)` interpolate a table, which has
-    two rows at a jump. Beyond the range that was asked for it gives only the controls, for paths that noise takes there.
-    """
+    """Of one stock, and not of time. `controls[name](x)`, `value(x)` and `shadow_price(x)` interpolate a table, which
+    has two rows at a jump. Beyond the range that was asked for it gives only the controls, for paths that noise takes
+    there."""
 
     title: str
     state: str
@@ -147,7 +147,7 @@ class GridRule(_Handing):
         return Surface(self.states, (self.times, *self.nodes), self.values, CUBIC, self.cycle, ranges)
 
     def __repr__(self) -> str:
-        points = product(*(np.linspace(*own, 9 if len(self.states) == 1 else 3).tolist() for own in self.ranges))
+        points = product(*(np.linspace(a, b, 9 if len(self.states) == 1 else 3).tolist() for a, b in self.ranges))
         rows = [
             (
                 *(figure(x, 7) for x in point),

@@ -94,10 +94,7 @@ def on_the_turnpike(
     problem: Problem, scenario: Scenario, settings: Settings, solve: Solver
 ) -> tuple[Finding, Solution]:
     onset, local = float(scenario.times(scenario.some_variables)[-2]), replace(settings, starts=0)
-    trial = finite(scenario, onset + 1)
-    length = _FIRST * (2 / scenario.discount if scenario.discount > 0 else own_time(trial, typical(trial)))
-    length, halves = max(length, 8 * scenario.lags.max(initial=0.0), 16.0 * bool(scenario.model.discrete)), list[Half]()
-    slopes, disturbed = list[Mapping[str, float]](), None
+    length, halves, slopes, disturbed = _first_length(scenario, onset), list[Half](), list[Mapping[str, float]](), None
     for doubling in range(_DOUBLINGS):
         own = finite(scenario, onset + length * 2**doubling)
         try:
@@ -109,12 +106,10 @@ def on_the_turnpike(
         halves.append(half := first_half(found.samples, settings.tol))
         slopes.append(solution.sensitivities)
         disturbed = last_disturbance(scenario, found.samples, half.cut, half.gross, settings.tol)
-        resting = half.steady and half.motion < math.sqrt(settings.tol) and is_autonomous(scenario.model.steps[-1].flow)
         settled = half.late <= settings.tol * half.gross / 10 and disturbed is None
         if (settled and (doubling or scenario.discount or not len(scenario.p))) or current().expired:
             break
-        # A path that is slow to start looks at rest on a short horizon, but moves more on each longer one.
-        if resting and not scenario.discount and doubling and half.motion <= max(halves[-2].motion, settings.tol):
+        if not scenario.discount and _is_resting(scenario, halves, settings.tol):
             raise _divergent(problem, scenario, found.samples, half)
     half, ratio = halves[-1], _ratio(problem, scenario, found.samples, halves, settings.tol)
     if disturbed is not None and not scenario.discount:
@@ -129,6 +124,19 @@ def on_the_turnpike(
     if not scenario.discount and len(slopes) > 1:
         solution = _without_growing_slopes(solution, slopes[-2], half.gross)
     return _held(problem, scenario, found, solution, half, min(ratio, _SLOW), settings)
+
+
+def _first_length(scenario: Scenario, onset: float) -> float:
+    trial = finite(scenario, onset + 1)
+    length = _FIRST * (2 / scenario.discount if scenario.discount > 0 else own_time(trial, typical(trial)))
+    return max(length, 8 * scenario.lags.max(initial=0.0), 16.0 * bool(scenario.model.discrete))
+
+
+def _is_resting(scenario: Scenario, halves: list[Half], tol: float) -> bool:
+    """A path that is slow to start looks at rest on a short horizon, but moves more on each longer one."""
+    half = halves[-1]
+    still = half.steady and half.motion < math.sqrt(tol) and is_autonomous(scenario.model.steps[-1].flow)
+    return still and len(halves) > 1 and half.motion <= max(halves[-2].motion, tol)
 
 
 def _without_growing_slopes(solution: Solution, shorter: Mapping[str, float], gross: float) -> Solution:
