@@ -30,7 +30,7 @@ _MOST_ITERATIONS = {True: 400, False: 80}  # of the policy: on a monotone scheme
 _STAGE_ITERATIONS, _STAGE_CHANGE = 8, 1e-4  # in a time step; a change below that leaves about its square
 _ROUNDING = 2e-15
 _MOST_NODES = 0.995  # of two states: paths cannot stay on a stray one
-_PATIENCE, _MOST_TURNS = 6, 25  # iterations without gain; and rounds of the seasons
+_PATIENCE, _MOST_TURNS = 9, 25  # iterations without gain; and rounds of the seasons
 
 
 class _Step(NamedTuple):
@@ -145,6 +145,9 @@ class Equation:
         watched = np.ones_like(self.asked) if self.monotone else self.asked
         for done in range(_MOST_ITERATIONS[self.monotone]):
             current().show(f"Policy iteration {done + 1}, on {len(values):,} nodes")
+            if chooser.switches and not (single or self.monotone):
+                self.stencils.mark_fronts(policy.drifts, policy.diffusions)
+                slopes = self.stencils.slopes(values, anew=not done)
             values = values + (change := self._corrected(policy, slopes, values, 0.0, 0.0)[0])
             slopes = self.stencils.slopes(values, anew=not done)
             before, policy = policy, chooser.improve(t, policy.controls, slopes)

@@ -26,6 +26,7 @@ _CLOSE = 0.7  # of the length over which a value may change by its own size: two
 _ITERATIONS, _RESIDUAL = 25, 3e-3  # of GMRES. It finds a correction, which the next iteration checks.
 _NODE_SECONDS = 1e-5  # about what a factorisation in two states takes
 _OVERSHOOT, _KINK = 0.3, 2.0  # of a slope; and of the bend on the other side
+_SMOOTHINGS = 6
 _SIDES = np.array([-1.0, 1.0])[:, None, None]
 
 
@@ -86,6 +87,7 @@ class Stencils:
             self._far = np.array([(np.abs(own) * self._across).take(k) for own, k in zip(self._sided, self._beside)])
             self._near = -self._far - self._across.take(self._beside) * np.abs(self._sided)
         self.share = 0.0 if monotone else share
+        self._fronts = np.zeros_like(self._close)
         self._factors: Solver | None = None
         self._smooth = self._usable = self._close & self._close.take(self._beside)
         if self.correlation:  # the product of two central differences
@@ -106,12 +108,28 @@ class Stencils:
             rough = (sizes * self.gaps > 2 * _OVERSHOOT * np.abs(first)) & (sizes > _KINK * sizes[::-1])
             self._smooth = (self._usable if anew else self._smooth) & ~rough
             bends = beside * self._smooth
+            if self._fronts.any():
+                bends = np.where(self._fronts & self._close, self._smoothed(second), bends)
         elif bends is None:  # van Leer's mean of two, which follows the smaller beside a kink
             beside = second.take(self._beside)
             alike = (second * beside > 0) & self._usable
             bends = np.divide(2 * second * beside, second + beside, out=np.zeros_like(first), where=alike)
         mixed = (self._corners * (values[self.others[-8:]] - values)).sum(axis=0) if self.correlation else 0.0
         return Slopes(first - _SIDES * self.gaps / 2 * bends, second, mixed, bends, self.gaps, self.share)
+
+    def _smoothed(self, second: Array) -> Array:
+        for _ in range(_SMOOTHINGS):
+            second = (second + second.take(self._beside).mean(axis=0)) / 2
+        return second
+
+    def mark_fronts(self, drifts: Array, diffusions: Array) -> None:
+        """Where a bang-bang control's drifts meet, as on a singular arc, and too little noise blurs that. A path that
+        goes to and fro there earns any error of the corrections each time, which makes that error grow. So those nodes
+        take the last values' second differences, smoothed, and keep them out of the systems."""
+        bare = np.maximum(_SIDES * drifts, 0) * self.gaps > self.share * diffusions**2
+        meeting = (bare & np.array([own.take(k) for own, k in zip(bare[::-1], self._beside)])).any(axis=0)
+        self._fronts |= meeting | meeting.take(self._beside).any(axis=0)
+        self._usable, self._smooth = self._usable & ~self._fronts, self._smooth & ~self._fronts
 
     def rates(self, drifts: Array, diffusions: Array, chain: bool = False) -> Array:
         """[neighbour, node]: of moving to each of the `others`; or to the nearest, in the Markov `chain` alone."""
@@ -166,7 +184,8 @@ class Stencils:
             current().afford(_NODE_SECONDS * count)
             matrix = self._matrix(np.nan_to_num(scaled), np.ones(count)).T
             solve = partial(
-                splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve, trans="N" if transposed else "T"
+                splu(matrix, "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4, options={"SymmetricMode": True}).solve,
+                trans="N" if transposed else "T",
             )
         return (lambda right: solve(right) / diagonal) if transposed else lambda right: solve(right / diagonal)
 

@@ -199,7 +199,7 @@ def _plan(problem: Problem, scenario: Scenario, policy: Any, factors: Array, ste
     return _Plan(lambda v: controllers.from_mapping(problem, scenario, named, factors), chosen)
 
 
-def _laws_of(scenario: Scenario, rule: GridRule) -> dict[str, controllers.Function]:
+def _laws_of(scenario: Scenario, rule: GridRule) -> dict[str, controllers.Gridded]:
     states, times = scenario.model.states, scenario.times(scenario.some_variables)
     for name in set(rule.states) - set(states):
         raise ModelError(unknown_name("state", name, states))
@@ -212,10 +212,7 @@ def _laws_of(scenario: Scenario, rule: GridRule) -> dict[str, controllers.Functi
             f"{times[-1]:g}."
         )
     rows = [states.index(name) for name in rule.states]
-    return {
-        name: controllers.Function(name, lambda t, x, u=u: u.quickly(t, x[rows]))  # type: ignore[misc]
-        for name, u in rule.controls.items()
-    }
+    return {name: controllers.Gridded(u, rows) for name, u in rule.controls.items()}
 
 
 def _tabulated(scenario: Scenario, policy: Any, steps: bool) -> Any:

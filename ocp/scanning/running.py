@@ -17,6 +17,7 @@ from ocp.files.saving import suffix_of
 from ocp.model.compiled import Model
 from ocp.model.compiler import compile_problem
 from ocp.model.problem import Problem
+from ocp.model.scenario import bind
 from ocp.runtime import arguments
 from ocp.runtime.calls import ONE_AT_A_TIME, calling, checked_limit, counting, current, warn_of
 from ocp.runtime.settings import Settings
@@ -68,6 +69,7 @@ def scan(
         with ONE_AT_A_TIME:
             model = compile_problem(problem)
         tally = _Tally(model, *scenarios_from(grid, list(model.parameters)))
+        _refuse_noise(problem, model, [{**(options.get("parameters") or {}), **own} for own in tally.scenarios])
         with suppress(ModelError):  # its row will say what is wrong
             note_doubts(problem, {**(options.get("parameters") or {}), **tally.scenarios[0]})
         warm = bool(warm) and not (len(model.steps) > 1 and model.declared_variables)
@@ -92,6 +94,15 @@ def scan(
     tally.done |= left
     warn_of(call)
     return tally.result()
+
+
+def _refuse_noise(problem: Problem, model: Model, scenarios: list[dict[str, float]]) -> None:
+    """Unless a parameter turns it off somewhere."""
+    if model.correlation is None:
+        return
+    with ONE_AT_A_TIME:
+        if all(bind(problem, values, noise=True).model.correlation is not None for values in scenarios):
+            bind(problem, scenarios[0])
 
 
 class _Tally:

@@ -25,6 +25,7 @@ from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, call_entries, column, pointwise
 from ocp.runtime.calls import checkpoint
 from ocp.solution.curve import Curve, breaks_until
+from ocp.solution.surface import Surface
 
 Time = float | Array
 Signal = Callable[[Any, Array], Any]  # of a `Time` and the states, which have its shape with one more axis
@@ -132,6 +133,21 @@ class Function:
 
 
 @dataclass(frozen=True, eq=False)
+class Gridded:
+    """A `Rule` from a grid. It has a kink in every cell, and too few digits to be worth following them."""
+
+    surface: Surface
+    rows: list[int]  # of its states
+
+    def __call__(self, t: float, x: Array) -> Any:
+        return self.surface.quickly(t, x[self.rows])
+
+
+def is_gridded(controller: Controller) -> bool:
+    return isinstance(controller, ByControl) and any(isinstance(law, Gridded) for law in controller.laws)
+
+
+@dataclass(frozen=True, eq=False)
 class ByControl:
     """A number, a curve, a formula or a function for each control."""
 
@@ -170,6 +186,8 @@ def _breaks(law: float | Curve | Formula | Rule, times: Array, x: Array) -> Arra
         return breaks_until(law, times[-1])
     if isinstance(law, Formula):
         return law.corners(times[0], times[-1])
+    if isinstance(law, Gridded):  # each turn of the seasons, so that a run can tell what it earned
+        return np.arange(cycle.start, times[-1], cycle.period) if (cycle := law.surface.cycle) else np.zeros(0)
     if not callable(law):
         return np.zeros(0)
 
@@ -195,6 +213,8 @@ def _along(law: float | Curve | Formula | Rule, t: Array, x: Array) -> Array:
         return law(t)
     if isinstance(law, Formula):
         return law(t, x)[0][:, 0]
+    if isinstance(law, Gridded):
+        return law.surface(*x.T[law.rows], t=t)
     checkpoint()
     return np.array([law(*point) for point in zip(t.tolist(), x)]) if callable(law) else np.full(len(t), law)
 
@@ -270,7 +290,7 @@ def _finite(value: Any, name: str, t: float) -> float:
 
 
 def _law(problem: Problem, scenario: Scenario, name: str, value: Any) -> float | Curve | Formula | Rule:
-    if isinstance(value, Curve | Function):
+    if isinstance(value, Curve | Gridded):
         return value
     if isinstance(value, ca.SX):
         allowed = checks.CONSTANT | {"time", "state"}

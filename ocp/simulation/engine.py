@@ -40,6 +40,7 @@ _FEW, _MANY = 8, 512  # corners ahead, for which Picard's iteration is used
 class Resolution(NamedTuple):
     tolerance: float  # relative
     samples: int  # at least so many over the horizon
+    misfit: float = _MISFIT
 
 
 class Engine:
@@ -231,7 +232,10 @@ class Engine:
 
         every = np.nan_to_num(np.hstack(values), posinf=0.0, neginf=0.0)
         predicted = polynomials.basis(2 * (probes - start) / (end - start) - 1, len(NODES)) @ FIT @ every[: len(NODES)]
-        misfit, allowed = np.abs(predicted - every[len(NODES) :]), max(_MISFIT, _WORTH * self._span / (end - start))
+        misfit, allowed = (
+            np.abs(predicted - every[len(NODES) :]),
+            max(self.resolution.misfit, _WORTH * self._span / (end - start)),
+        )
         peaks = self._peaks[step.law] = np.maximum(self._peaks.get(step.law, 0.0), np.abs(every).max(axis=0))
         if (misfit > allowed * peaks).any():
             relative = (misfit / (peaks + field.responses(step, mixture, inner, x) + 1e-300)).max(axis=1)

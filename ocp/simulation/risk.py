@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -44,7 +45,7 @@ def read_condition(condition: ca.SX) -> Condition:
         excess = node.dep(0) - node.dep(1) if node.op() in (ca.OP_LE, ca.OP_LT) else 0.5 - (node != 0)
         # A strict comparison must not hold where the two sides are equal, as they are for x < 0 at extinction.
         excesses.append((excess if holds else -excess) + 1e-300 * (node.is_op(ca.OP_LT) == holds))
-        return lambda chances, row=len(excesses) - 1: chances[row]  # type: ignore[misc]
+        return itemgetter(len(excesses) - 1)
 
     return Condition(excesses, read(condition, True))
 

@@ -44,7 +44,7 @@ def test_a_singular_arc_of_second_order():
 
 @pytest.mark.parametrize("name", [name for group in ocp.catalogue.groups().values() for name in group])
 def test_every_problem_has_its_conditions(name):
-    derived = conditions(ocp.catalogue.load(name))
+    derived = conditions(ocp.catalogue.load(name).without_noise())
     latex = derived.latex()
     assert "Adjoint equations" in str(derived)
     assert latex.count("{") - latex.count(r"\{") == latex.count("}") - latex.count(r"\}")

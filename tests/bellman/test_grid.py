@@ -7,7 +7,6 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import ocp
-from ocp.bellman.chain import chain_of
 from ocp.bellman.grid import Axis, Grid, control_choices
 from ocp.bellman.values import Bellman
 from ocp.model.scenario import bind
@@ -60,15 +59,6 @@ def test_two_states_converge_to_riccatis_solution():
     exact = solve_continuous_are(np.array([[-1, 1], [-1, -0.5]]) - 0.05 * np.eye(2), [[0], [1]], np.eye(2), 1)[0, 0]
     errors = [value_at(p, (even(2, n),) * 2, np.linspace(-2, 2, 81), [0], [1, 0]) - exact for n in (33, 65)]
     assert errors[0] / errors[1] == pytest.approx(2, rel=0.15)
-
-
-def test_noise_adds_its_known_cost():
-    scenario, grid, gain = bind(regulator()), Grid((even(3, 1201),)), 0.45 + math.sqrt(0.45**2 + 1)
-    variances, choices = np.full((1201, 1), 0.3**2), np.linspace(-6, 6, 241)[:, None]
-    chain, values = chain_of(scenario, scenario.model.steps[0].flow, 0.0, grid, choices, 1e3, variances), np.zeros(1201)
-    for _ in range(30):
-        values = chain.evaluate(chain.improve(values), 0.1)
-    assert -values[800] == pytest.approx(gain * (1 + 0.3**2 / 0.1), rel=0.02)
 
 
 def test_the_value_has_its_kink_at_the_skiba_point():

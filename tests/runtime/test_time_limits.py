@@ -36,6 +36,8 @@ LONG = {
     "best_count": lambda **limit: ocp.best_count(lambda m: load("pulse-harvest", m=m), **limit),
     "calendar": lambda **limit: ocp.calendar(load("lotka-fishing"), 3, **limit),
     "feedback": lambda **limit: ocp.feedback(load("schaefer", T=math.inf), **limit),
+    "paths": lambda **limit: ocp.simulate(load("noisy-sardinella"), {"E": 3e5}, **limit),
+    "robust": lambda **limit: ocp.robust(load("schaefer"), {"r": [1.2, 1.4, 1.6]}, **limit),
     "report": lambda **limit: ocp.report(load("schaefer"), "never.html", **limit),
     "bifurcations": lambda **limit: ocp.analysis.bifurcations(load("predator-prey"), "E", **limit),
     "conditions": lambda **limit: ocp.analysis.conditions(load("predator-prey"), **limit),
@@ -98,6 +100,7 @@ def test_a_scan_keeps_what_it_has_and_resumes(ticking, tmp_path):
         "compare predator-prey",
         "simulate on-off --threshold x=best",
         "analyze predator-prey",
+        "robust schaefer r=1.2,1.4,1.6",
         "reproduce --jobs 1",
     ],
 )

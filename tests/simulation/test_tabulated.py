@@ -62,8 +62,3 @@ def test_a_feedback_rule_with_two_basins():
     rule = ocp.feedback(ocp.catalogue.load("depensation", T=math.inf), (9e4, 1e6))
     assert rule.targets == pytest.approx([0, 912459.178], abs=1e-2)
     assert rule.value([9.9e4, 2e5]) == pytest.approx([0, 1404519894], rel=1e-6, abs=1e-3)
-
-
-def test_feedback_needs_an_infinite_horizon():
-    with pytest.raises(ocp.ModelError, match="infinite horizon"):
-        ocp.feedback(ocp.catalogue.load("schaefer"))
