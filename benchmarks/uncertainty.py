@@ -26,7 +26,8 @@ def _rule(problem: ocp.Problem, exact: float | None = None, **at: float) -> Call
 
 def _two_species(sigma: float) -> Callable[[], str]:
     problem = load("predator-prey", T=math.inf)
-    starts = {name: state(0) for name, state in (solution := ocp.solve(problem)).states.items()}
+    solution = ocp.solve(problem)
+    starts = {name: state(0) for name, state in solution.states.items()}
     problem.noise({name: sigma * problem[name] for name in starts})
     return _rule(problem, None if sigma else solution.objective, **starts)
 
