@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from ocp import analysis, catalogue, plotting
     from ocp.files.reading import read_table
     from ocp.files.saving import load
+    from ocp.fitting.fit import fit
     from ocp.model.problem import Problem
     from ocp.policies.calendars import calendar
     from ocp.policies.counts import best_count
@@ -45,6 +46,7 @@ __all__ = [
     "catalogue",
     "cross_check",
     "feedback",
+    "fit",
     "load",
     "plotting",
     "read_table",
@@ -68,6 +70,7 @@ _HOMES = {
     "report": "ocp.reporting.problem_page",
     "read_table": "ocp.files.reading",
     "feedback": "ocp.policies.feedback",
+    "fit": "ocp.fitting.fit",
     "robust": "ocp.scanning.robust",
     "scan": "ocp.scanning.running",
     "best_count": "ocp.policies.counts",

@@ -39,6 +39,7 @@ CATALOGUE = {
         "shallow-lake": f"{__name__}.thresholds:shallow_lake",
         "conserve-or-exhaust": f"{__name__}.thresholds:conserve_or_exhaust",
     },
+    "To fit to data": {"albacore": f"{__name__}.albacore:problem"},
     "Larger models": {
         "age-structured": f"{__name__}.age_structure:problem",
         "marine-reserve": f"{__name__}.coast:marine_reserve",

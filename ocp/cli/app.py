@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ocp._version import __version__
-from ocp.cli import analyzing, comparing, listing, reproducing, robust, scanning, simulating, solving
+from ocp.cli import analyzing, comparing, fitting, listing, reproducing, robust, scanning, simulating, solving
 from ocp.cli.guards import Command
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -40,4 +40,5 @@ app.command(cls=Command)(simulating.simulate)
 app.command(cls=Command)(analyzing.analyze)
 app.command(cls=Command)(scanning.scan)
 app.command(cls=Command)(robust.robust)
+app.command(cls=Command)(fitting.fit)
 app.command(cls=Command)(reproducing.reproduce)

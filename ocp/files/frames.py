@@ -1,8 +1,9 @@
-"""From a pandas DataFrame to cells."""
+"""From a pandas DataFrame, or a mapping, to cells."""
 
 from __future__ import annotations
 
 import sys
+from collections.abc import Mapping
 from datetime import date
 from decimal import Decimal
 from numbers import Integral, Real
@@ -52,6 +53,18 @@ def frame_cells(frame: Any) -> tuple[tuple[str, ...], tuple[Row, ...]]:
             header, columns = [name, *header], [index, *columns]
     cells = [["NA" if gap else as_cell(value) for value, gap in zip(c.tolist(), c.isna().tolist())] for c in columns]
     return tuple(header), tuple(enumerate(map(list, zip(*cells)), 1))
+
+
+def mapping_cells(columns: Mapping[Any, Any]) -> tuple[tuple[str, ...], tuple[Row, ...]]:
+    """Likewise, from a list of values for each name. None and NaN are gaps."""
+    for name, values in columns.items():
+        if isinstance(values, str) or not np.iterable(values):
+            raise ModelError(f"The data's {name!r} must be a list of values, one for each time, but is {values!r}.")
+    cells = [["NA" if value is None or value != value else as_cell(value) for value in own] for own in columns.values()]
+    if len(set(map(len, cells))) != 1 or not cells[0]:
+        lengths = ", ".join(f"{name!r} has {len(own)}" for name, own in zip(columns, cells)) or "there are none"
+        raise ModelError(f"The data's columns must have values, and equally many: {lengths}. Mark a gap with None.")
+    return tuple(map(as_cell, columns)), tuple(enumerate(map(list, zip(*cells)), 1))
 
 
 def _index_name(index: Any, header: list[str]) -> str:

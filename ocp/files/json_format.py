@@ -40,7 +40,8 @@ FORMAT, RULE_FORMAT, VERSION = "ocp-solution", "ocp-feedback", 1
 CYCLE_VERSION = 2  # only for a solution with a cycle, which a reader of version 1 would take to end
 KINDS_VERSION = 3  # only for one with vectors or in discrete time
 RULE_VERSION = 2  # with the error and the evidence; and rules of time or of two states
-RESULTS = {FORMAT: KINDS_VERSION, RULE_FORMAT: RULE_VERSION}
+FIT_FORMAT = "ocp-fit"
+RESULTS = {FORMAT: KINDS_VERSION, RULE_FORMAT: RULE_VERSION, FIT_FORMAT: 1}
 MAX_BYTES = 500_000_000
 MAX_MEMORY = 2_500_000_000  # bytes, for reading one file; it leaves room for the libraries and the work within 4 GB
 # The most memory that goes with each mark: a number, a list, an object, an entry, and half a text.

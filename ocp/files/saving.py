@@ -21,7 +21,6 @@ from ocp.model.vectors import grouped
 from ocp.runtime.arrays import Array
 from ocp.solution import sampling
 from ocp.solution.result import Solution
-from ocp.solution.rule import FeedbackRule, GridRule
 
 FORMATS = (".json", ".csv", ".mat", ".npz", ".py", ".m", ".R")
 PICTURES = (".png", ".pdf", ".svg")
@@ -121,14 +120,13 @@ def _write_npz(path: str | PathLike[str], columns: Mapping[str, Array], data: Ma
                 np.lib.format.write_array(entry, array, allow_pickle=False)
 
 
-def load(path: str | PathLike[str]) -> Solution | FeedbackRule | GridRule:
-    """The solution, or the feedback rule, in a JSON file that `save` wrote. Loading never runs code."""
+def load(path: str | PathLike[str]) -> Any:
+    """The solution, feedback rule or fit in a JSON file that `save` wrote. Loading never runs code."""
+    from ocp.files.fits import fit_from
+
     if Path(path).suffix.lower() in map(str.lower, FORMATS[1:]):
         raise ModelError(f"Only a .json file holds a whole solution, and {str(path)!r} is not one.")
     data = json_format.document(read_bytes(path, json_format.MAX_BYTES), str(path), json_format.RESULTS)
     with json_format.intact(str(path)):
-        return (
-            json_format.rule_from(data)
-            if data["format"] == json_format.RULE_FORMAT
-            else json_format.solution_from(data)
-        )
+        readers = {json_format.RULE_FORMAT: json_format.rule_from, json_format.FIT_FORMAT: fit_from}
+        return readers.get(data["format"], json_format.solution_from)(data)

@@ -32,6 +32,7 @@ from ocp.model.noise import correlation_function, is_noisy
 from ocp.model.nonsmooth import singular_parts
 from ocp.model.problem import Problem
 from ocp.model.schedules import MAX_STEPS
+from ocp.model.series import table_arguments
 from ocp.model.statement import Objective, Pulse, Relation, Statement, Stretch, Unknown
 from ocp.model.timeline import Instant, same
 from ocp.runtime.arrays import Array, column
@@ -147,7 +148,7 @@ class _Compiler:
             instant=np.array([same(a, b) for a, b in pairwise(times)]),
             end_constraints=end_constraints,
             tables={name: table.knots for name, table in s.tables.items()},
-            table_arguments=self.table_arguments(),
+            table_arguments=table_arguments(s, self.kinds, self.p),
             based=self.objective.base is not None,
             unused_controls=self.unused_controls(),
             limits=self.limits(),
@@ -181,13 +182,6 @@ class _Compiler:
             lags=ca.Function("lags", [self.p], [column(q.lag for q in delayed)]),
             histories=ca.Function("histories", [self.t, self.p], [column(self.history(q.source) for q in delayed)]),
         )
-
-    def table_arguments(self) -> dict[str, ca.Function]:
-        return {
-            name: ca.Function("argument", [self.t, self.p], [table.argument])
-            for name, table in self.statement.tables.items()
-            if checks.kinds_in(table.argument, self.kinds) <= checks.CONSTANT | {"time"}
-        }
 
     def unused_controls(self) -> tuple[str, ...]:
         s = self.statement

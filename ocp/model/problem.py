@@ -167,8 +167,7 @@ class Problem(Declaring):
 
     def without_noise(self) -> Problem:
         """A copy without `noise`. It has the same symbols."""
-        statement = _copied(replace(self._statement, diffusions={}, correlations={}))
-        return problem_of(replace(statement, timeline=list(map(_copied, statement.timeline))))
+        return copy_of(replace(self._statement, diffusions={}, correlations={}))
 
     def maximize(
         self,
@@ -319,6 +318,11 @@ def problem_of(statement: Statement) -> Problem:
     problem = Problem()
     problem._adopt(statement)
     return problem
+
+
+def copy_of(statement: Statement) -> Problem:
+    """With the same symbols. A change to it leaves the original as it is."""
+    return problem_of(replace(_copied(statement), timeline=list(map(_copied, statement.timeline))))
 
 
 def _copied(record: Any) -> Any:

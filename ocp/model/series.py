@@ -10,7 +10,9 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError, unknown_name
+from ocp.model import checks
 from ocp.model.rewriting import rewritten
+from ocp.model.statement import Statement
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array, column
 
@@ -132,3 +134,18 @@ def dated(time: ca.SX, dates: list[ca.SX], values: list[ca.SX]) -> ca.SX:
     for date, value in zip(reversed(dates), reversed(values[:-1])):
         result = ca.if_else(time < date, value, result)
     return result
+
+
+def table_arguments(statement: Statement, kinds: checks.Kinds, p: ca.SX) -> dict[str, ca.Function]:
+    """Where each table is read over the horizon, if that depends on time and the parameters alone. One in a history is
+    read before it."""
+    nodes = set()
+    if statement.tables and statement.histories:
+        histories = ca.Function("histories", [statement.time, p], [*statement.histories.values()])
+        nodes = {node.element_hash() for node in ca.vertsplit(histories.instructions_sx())}
+    return {
+        name: ca.Function("argument", [statement.time, p], [table.argument])
+        for name, table in statement.tables.items()
+        if checks.kinds_in(table.argument, kinds) <= checks.CONSTANT | {"time"}
+        and table.value.element_hash() not in nodes
+    }

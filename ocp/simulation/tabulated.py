@@ -54,7 +54,9 @@ def from_table(scenario: Scenario, table: Table, steps: bool) -> Tabulated:
         return Tabulated(variables=variables, initial=initial, reading=reading)
     along = clock or [table.require(str(stock), names)]
     columns = {name: _column(model, table, name) for name in needed}
-    meaning = _time_meaning(model, table, clock) if clock else f"a feedback rule in the stock {stock!r}"
+    meaning = (
+        time_meaning(model.units.get("t", ""), table, clock) if clock else f"a feedback rule in the stock {stock!r}"
+    )
     meaning += f"; {', '.join(repr(table.header[i]) for i in columns.values())} in {'steps' if steps else 'lines'}"
     curves = _curves(scenario, table, along, columns, stock, steps)
     if clock and (position := table.position(PERIOD_COLUMN, names)) is not None:
@@ -112,9 +114,9 @@ def _first_row(model: Model, table: Table, names: tuple[str, ...]) -> dict[str, 
     return {name: table.number(*table.rows[0], _column(model, table, name)) for name in found}
 
 
-def _time_meaning(model: Model, table: Table, clock: list[int]) -> str:
-    """Says what the times are, having checked that their unit is not plainly another than the problem's."""
-    titles, own = " with ".join(repr(table.header[i]) for i in clock), model.units.get("t", "")
+def time_meaning(own: str, table: Table, clock: list[int]) -> str:
+    """Says what the times are, having checked that their unit is not plainly another than the problem's `own`."""
+    titles = " with ".join(repr(table.header[i]) for i in clock)
     dated = len(clock) > 1 or table.is_dated(clock[0])
     unit = "year" if dated else dates.time_kind(table.header[clock[0]])
     counted = unit in _UNITS[1:]  # a column 'year' has always stood for time in any unit
