@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import islice
-from statistics import NormalDist
 
 import numpy as np
 
@@ -29,7 +28,7 @@ def report(
 ) -> Fit:
     likelihood, best = peak.likelihood, peak.best
     design, unknowns = likelihood.tracer.equations.design, likelihood.unknowns
-    model, root = design.typed.model, NormalDist().inv_cdf((1 + level) / 2)
+    model, root = design.typed.model, peak.root(level)
     estimates = {name: _parameter(peak, k, level) for k, name in enumerate(unknowns.names)}
     derived = dict(_derived(peak, catch, level))
     notes = list(_doubts(peak, estimates, others, root))
@@ -90,7 +89,7 @@ def _interval(peak: Peak, quantity: Quantity, level: float, profiled: bool = Tru
         current().note(f"{current().limit_text} was reached, so some intervals come from the standard errors.")
     with finishing():
         centre, gradient = quantity(peak.best)
-        return centre + peak.deviation(gradient) * NormalDist().inv_cdf((1 + level) / 2) * np.array([-1, 1])
+        return centre + peak.deviation(gradient) * peak.root(level) * np.array([-1, 1])
 
 
 def _parameter(peak: Peak, k: int, level: float) -> Estimate:
@@ -183,8 +182,8 @@ def _doubts(peak: Peak, estimates: dict[str, Estimate], others: Sequence[Trial],
         names = [name for k, name in enumerate(unknowns.names) if partners[k]]
         what = f"tell {', '.join(names[:-1])} and {names[-1]} apart" if len(names) > 1 else f"determine {names[0]}"
         yield (
-            f"The data cannot {what}: the interval of {' and of '.join(vague)} has no end. Fix one of them, give it a "
-            "prior, or add a series."
+            f"The data cannot {what}: the interval of {' and of '.join(vague)} reaches zero or infinity. Fix one of "
+            "them, give it a prior, or add a series."
         )
     yield from _rivals(peak, estimates, others, root)
     if not vague and np.abs(best.gradient @ peak.covariance @ best.gradient) > 1e-2 and best.deviations.min() > 1e-5:

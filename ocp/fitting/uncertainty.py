@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ocp.fitting.likelihood import Likelihood, Trial
 from ocp.runtime.arrays import Array
@@ -79,10 +79,15 @@ class Peak:
         hidden = np.linalg.norm(gradients @ self.unseen.T, axis=-1) > 1e-3 * np.linalg.norm(gradients, axis=-1)
         return np.where(hidden, np.inf, np.sqrt(variances))
 
+    def root(self, level: float) -> float:
+        """Of the deviance at which an interval ends. It is exact for a linear model, where χ²'s would be too small."""
+        count = int(self.likelihood.counts.sum())
+        freedom = count - int(np.isinf(self.likelihood.unknowns.priors[1]).sum()) + len(self.unseen)
+        return math.sqrt(count * math.log1p(stdtrit(freedom, (1 + level) / 2) ** 2 / freedom))
+
     def interval(self, quantity: Quantity, level: float) -> tuple[float, float]:
-        """Where twice the log-likelihood, with all else at its best, has fallen by χ²'s quantile."""
-        root = NormalDist().inv_cdf((1 + level) / 2)
-        return self._end(quantity, -1, root), self._end(quantity, 1, root)
+        """Of the profile likelihood: with all else at its best."""
+        return self._end(quantity, -1, self.root(level)), self._end(quantity, 1, self.root(level))
 
     def _end(self, quantity: Quantity, side: int, root: float) -> float:
         """A spring pulls the quantity outwards. Wherever that comes to rest is a point of the profile, along which the

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
+from scipy.stats import t as student
 
 import ocp
 from tests.stocks import ALBACORE, RKQ, albacore_table, simulated, surplus
@@ -50,19 +51,20 @@ def test_effort_follows_from_the_catch(albacore):
     assert found.derived["MSY"].interval == pytest.approx(albacore.derived["MSY"].interval, rel=1e-3)
 
 
-def test_intervals_end_where_the_likelihood_has_fallen_by_chi_squared(albacore):
+def test_intervals_end_where_the_likelihood_has_fallen_by_enough(albacore):
     p = ocp.Problem()
     r, most, q = p.parameters(r=0.5, most=20, q=0.2)
     x = p.state("x", initial=4 * most / r, lower=0)
     p.output("cpue", q * x)
     p.dynamics(x=r * x * (1 - x * r / (4 * most)) - p.control("catch"))
+    fall = 23 * math.log1p(student.ppf(0.975, 20) ** 2 / 20)
     for fixed, others, ends in (
         ("r", "most", albacore.intervals["r"]),
         ("most", "r", albacore.derived["MSY"].interval),
     ):
         for end in ends:
             held = ocp.fit(p, ALBACORE, [others, "q"], parameters={fixed: end})
-            assert 2 * (albacore.log_likelihood - held.log_likelihood) == pytest.approx(3.8415, abs=0.01)
+            assert 2 * (albacore.log_likelihood - held.log_likelihood) == pytest.approx(fall, abs=0.01)
 
 
 def test_a_line_has_the_textbook_errors():
@@ -79,7 +81,7 @@ def test_a_line_has_the_textbook_errors():
     errors = np.sqrt(inverse.diagonal() * np.mean((y - level - slope * t) ** 2))
     assert found.parameters == pytest.approx({"a": level, "b": slope}, rel=1e-7)
     assert [found.standard_errors["b"], found.standard_errors["a"]] == pytest.approx(errors, rel=1e-5)
-    reach = errors[0] * math.sqrt(12 * math.expm1(3.841459 / 12))
+    reach = errors[0] * math.sqrt(12 / 10) * student.ppf(0.975, 10)
     assert found.intervals["b"] == pytest.approx((slope - reach, slope + reach), abs=1e-3 * reach)
     assert (found.end, "MSY" in found.derived) == (11, False)
 
