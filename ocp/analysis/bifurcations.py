@@ -18,6 +18,7 @@ from ocp.model.system import Region, System, Values, named, system_of
 from ocp.runtime.arguments import finite_range
 from ocp.runtime.arrays import Array, call
 from ocp.runtime.calls import public
+from ocp.solution.display import Shown
 from ocp.solution.summary import columns, figure, listed
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class Branch:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Diagram:
+class Diagram(Shown):
     name: str
     points: tuple[Bifurcation, ...]
     branches: tuple[Branch, ...]

@@ -6,25 +6,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from ocp.analysis.latex import in_ascii
 from ocp.errors import ModelError, unknown_name
+from ocp.model.latex import in_ascii
 from ocp.model.problem import Problem
 from ocp.model.scenario import bind, require_objective
+from ocp.model.stating import Line, as_text, displayed, latex_rows
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import public
 from ocp.solution.result import Solution
 
 if TYPE_CHECKING:
     from sympy import Expr
-
-
-@dataclass(frozen=True)
-class Line:
-    """A row of the printed conditions: words, and a formula as text and as LaTeX."""
-
-    words: str
-    text: str
-    latex: str
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,20 +39,14 @@ class Conditions:
     _histories: Mapping[str, Expr] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return "\n".join(
-            filter(None, (part for line in self.lines for part in (line.words, line.text and f"  {line.text}")))
-        )
+        return as_text(self.lines)
+
+    def _repr_latex_(self) -> str:
+        return displayed(self.lines)
 
     def latex(self) -> str:
         """An `align*` environment in ASCII, for which a paper needs the package amsmath."""
-        from ocp.analysis.symbolic import latex_text
-
-        rows = [
-            row
-            for line in self.lines
-            for row in (line.words and f"&{latex_text(line.words)}", line.latex and rf"&\quad {line.latex}")
-        ]
-        return "\\begin{align*}\n" + in_ascii(" \\\\\n".join(filter(None, rows))) + "\n\\end{align*}\n"
+        return "\\begin{align*}\n" + in_ascii(latex_rows(self.lines)) + "\n\\end{align*}\n"
 
     def evaluate(self, expression: Expr, solution: Solution, t: float | Array) -> float | Array:
         """One of the expressions along a solution, at a time or an array of times."""

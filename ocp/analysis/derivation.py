@@ -6,13 +6,14 @@ from typing import Any
 
 import sympy as sp
 
-from ocp.analysis.conditions import Conditions, Line
+from ocp.analysis.conditions import Conditions
 from ocp.analysis.lines import line_of, marked, partial_of_h, written
 from ocp.analysis.shifts import Shifts
-from ocp.analysis.symbolic import as_latex, as_text, cancelled, converter, latex_text, root_of, symbol, tidy
+from ocp.analysis.symbolic import as_latex, as_text, cancelled, converter, root_of, symbol, tidy
 from ocp.errors import ModelError, unknown_name
 from ocp.model.scenario import Scenario
 from ocp.model.statement import Pulse, Statement, Stretch
+from ocp.model.stating import Line, stated
 from ocp.runtime.calls import checkpoint
 
 
@@ -143,7 +144,7 @@ class _Derivation:
             adjoint,
             **self.rules,
             parameters=self.scenario.parameters,
-            statement=self.stated(),
+            statement=stated(self.statement, values=False),
             lines=tuple(self.lines),
             _shifts=self.shifts.known,
             _histories={q.source: self.history(q.source) for q in self.statement.delayed},
@@ -329,58 +330,3 @@ class _Derivation:
         if right.is_zero_matrix or (determinant := cancelled(matrix.det())) == 0:
             return {}
         return {price: tidy(cancelled(value / determinant)) for price, value in zip(prices, matrix.adjugate() * right)}
-
-    def stated_objective(self) -> Line:
-        statement, convert = self.statement, self.convert
-        start, end = (
-            (written(convert(time)) for time in statement.horizon) if statement.horizon else (("0", "0"), ("T", "T"))
-        )
-        end = ("inf", r"\infty") if self.scenario.endless else end
-        integrand, word = written(self.discounting(self.t) * self.running), "max" if self.sense > 0 else "min"
-        parts = [
-            (
-                f"integral from {start[0]} to {end[0]} of {integrand[0]}",
-                rf"\int_{{{start[1]}}}^{{{end[1]}}} \left[{integrand[1]}\right] dt",
-            )
-            if not self.discrete
-            else (
-                f"sum over {start[0]} <= t < {end[0]} of {integrand[0]}",
-                rf"\sum_{{{start[1]} \le t < {end[1]}}} \left[{integrand[1]}\right]",
-            )
-        ] * (self.running != 0)
-        if not self.objective.terminal.is_zero():
-            parts.append(
-                written(
-                    self.discounting(self.end)
-                    * convert(self.objective.terminal).subs({x: symbol(f"final({x.name})") for x in self.rates})
-                )
-            )
-        parts += [("the impulses' payoffs", latex_text("the impulses' payoffs"))] * any(
-            isinstance(entry, Pulse) for entry in statement.timeline
-        )
-        return Line("", f"{word} " + " + ".join(p[0] for p in parts), rf"\{word}\ " + " + ".join(p[1] for p in parts))
-
-    def stated(self) -> tuple[Line, ...]:
-        """The problem itself."""
-        statement, convert, lines = self.statement, self.convert, [self.stated_objective()]
-        for x, rate in self.rates.items():
-            state = statement.states[x.name]
-            ends = [
-                part
-                for label, value in (("initial", state.initial), ("final", state.final))
-                if value is not None
-                for part in ("with", symbol(f"{label}({x.name})"), "=", convert(value))
-            ]
-            left, right = (self.shifts.at(x.name, 1), x + rate) if self.discrete else (marked(x, "'", "'"), rate)
-            lines.append(line_of("", left, "=", right, *ends))
-        for name in dict.fromkeys(q.source for q in statement.delayed):
-            lines.append(line_of("", symbol(name), "=", self.history(name), "before the start"))
-        for name, unknown in (statement.states | statement.controls | statement.algebraics).items():
-            low, high = ([] if bound is None else [convert(bound)] for bound in (unknown.lower, unknown.upper))
-            if low or high:
-                lines.append(line_of("", *low, *["<="] * len(low), symbol(name), *["<="] * len(high), *high))
-        lines += [
-            line_of("", convert(r.excess), "=" if r.equality else "<=", 0)
-            for r in self.relations + statement.end_relations
-        ]
-        return tuple(lines)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from ocp.model.system import Region, System, Values, named, system_of
 from ocp.runtime import roots
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.runtime.calls import public
+from ocp.solution.display import Shown
 from ocp.solution.summary import abridged, columns, listed
 
-_STARTS = 300
+_STARTS, _MOST = 300, 50
+_STEP = 1e-2  # relative, along what may be a continuum
 _REACH = 100.0  # times the states' sizes, where they have no bounds
 ZERO = 1e-7  # a real part this small beside the system's fastest rate counts as zero
 
@@ -37,7 +40,7 @@ class Equilibrium:
 
 
 @dataclass(frozen=True, repr=False)
-class Equilibria(Sequence[Equilibrium]):
+class Equilibria(Sequence[Equilibrium], Shown):
     """A list of equilibria. `persistent` says whether every one that lacks a stock can be invaded by a missing stock.
 
     With one or two stocks that means that all persist; with more it does not rule out cycles on the boundary.
@@ -47,6 +50,7 @@ class Equilibria(Sequence[Equilibrium]):
     points: tuple[Equilibrium, ...]
     persistent: bool | None  # None if none lacks a stock
     search: str
+    continua: tuple[Mapping[str, tuple[float, float]], ...] = ()  # for each, the ranges of the states that were met
 
     def __getitem__(self, index: Any) -> Any:
         return self.points[index]
@@ -67,15 +71,20 @@ class Equilibria(Sequence[Equilibrium]):
             )
             for point in self.points
         ]
+        lines = [*abridged(columns(rows), 24), *(f"  {_described(ranges)}" for ranges in self.continua)]
         title = "Equilibria" + (f" at {listed(self.controls)}" if self.controls else "")
         verdict = {
             True: ["  A missing stock can invade every equilibrium that lacks one: the stocks persist."],
             False: ["  A stock can be lost: an equilibrium that lacks one resists invasion."],
             None: [],
         }
-        return "\n".join(
-            [title, *(abridged(columns(rows), 24) or ["  none found"]), *verdict[self.persistent], f"  {self.search}"]
-        )
+        return "\n".join([title, *(lines or ["  none found"]), *verdict[self.persistent], f"  {self.search}"])
+
+
+def _described(continuum: Mapping[str, tuple[float, float]]) -> str:
+    fixed = {name: low for name, (low, high) in continuum.items() if low == high}
+    moving = ", ".join(name for name in list(continuum)[:12] if name not in fixed)
+    return f"A continuum of equilibria{f' with {listed(fixed)}' * bool(fixed)}, along which {moving} can vary."
 
 
 def _complex(value: complex) -> str:
@@ -99,18 +108,50 @@ def equilibria(
     lower, upper = system.box(region, sizes, _REACH)
     found = find(system, u, system.scenario.p, sizes, lower, upper, region)
     pace = typical_pace(system, u, system.scenario.p, sizes)
-    points = tuple(classify(system, x, u, system.scenario.p, sizes, pace) for x in found[:50])
-    lacking = [point.invasion_rates for point in points if point.invasion_rates]
+    joined = _on_continua(system, found, u, sizes)
+    points, others = (
+        tuple(classify(system, x, u, system.scenario.p, sizes, pace) for x in own[:: 1 + len(own) // _MOST])
+        for own in (found[~joined], found[joined])
+    )
+    lacking = [point.invasion_rates for point in points + others if point.invasion_rates]
     ranges = ", ".join(f"{name} in [{a:.3g}, {b:.3g}]" for name, a, b in list(zip(system.states, lower, upper))[:6])
     search = f"Found by Newton's method from {_STARTS} seeded starts with {ranges}; there may be others."
-    if len(found) > 50:
-        search += " These are a sample of what looks like a continuum."
+    search += f" These are {len(points)} of {(~joined).sum()}." * bool(len(points) < (~joined).sum())
     return Equilibria(
         named(system.inputs, u),
         points,
         all(max(rates.values()) > ZERO * pace for rates in lacking) if lacking else None,
         search,
+        tuple(_continua(system, found[joined], sizes)),
     )
+
+
+def _on_continua(system: System, found: Array, u: Array, sizes: Array) -> Array:
+    """For each equilibrium, whether Newton's method stays away from it after a step along its Jacobian's null space."""
+    equations, joined = partial(_equations, system, u, system.scenario.p), np.zeros(len(found), dtype=bool)
+    for k, jacobian in enumerate(np.nan_to_num(equations(found)[1], posinf=1e150, neginf=-1e150) if len(found) else ()):
+        local = np.maximum(np.abs(found[k]), 1e-2 * sizes)
+        scaled = jacobian * local
+        _, values, directions = np.linalg.svd(scaled / (np.abs(scaled).max(axis=1, keepdims=True) + 1e-300))
+        if values[-1] < 1e-8:
+            step = _STEP * directions[-1]
+            others = roots.newton(equations, found[k] + local * np.array([step, -step]), sizes)
+            joined[k] = (np.abs(np.abs((others - found[k]) / local @ directions[-1]) - _STEP) < _STEP / 4).any()
+    return joined
+
+
+def _continua(system: System, points: Array, sizes: Array) -> Iterator[dict[str, tuple[float, float]]]:
+    """One for each set of absent stocks. The few points at an edge of one belong to it."""
+    patterns, counts = np.unique(points == 0, axis=0, return_counts=True)
+    for pattern in patterns[counts > min(counts.max(initial=0) - 1, 2)]:
+        own = points[((points == 0) == pattern).all(axis=1)]
+        low, high = own.min(axis=0), own.max(axis=0)
+        yield dict(zip(system.states, zip(low.tolist(), np.where(high - low > 1e-7 * sizes, high, low).tolist())))
+
+
+def _equations(system: System, u: Array, p: Array, x: Array) -> tuple[Array, Array]:
+    rates, jacobian = call_rows(system.field, len(x), x, u, p)
+    return rates, jacobian.reshape(len(x), x.shape[1], x.shape[1])
 
 
 def find(
@@ -124,11 +165,7 @@ def find(
     starts: int = _STARTS,
 ) -> Array:
     """The equilibria, one a row. The search starts in a box but keeps all within the bounds and the user's region."""
-
-    def equations(x: Array) -> tuple[Array, Array]:
-        rates, jacobian = call_rows(system.field, len(x), x, u, p)
-        return rates, jacobian.reshape(len(x), x.shape[1], x.shape[1])
-
+    equations = partial(_equations, system, u, p)
     points = roots.unique(roots.newton(equations, roots.scatter(lower, upper, starts), sizes), sizes)
     limits, chosen = system.scenario.limits, np.array([name in (region or {}) for name in system.states])
     low, high = np.where(chosen, lower, limits.state_lower), np.where(chosen, upper, limits.state_upper)

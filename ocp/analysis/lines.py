@@ -6,8 +6,9 @@ from typing import Any
 
 import sympy as sp
 
-from ocp.analysis.conditions import Line
-from ocp.analysis.symbolic import as_latex, as_text, latex_text
+from ocp.analysis.symbolic import as_latex, as_text
+from ocp.model.latex import latex_text
+from ocp.model.stating import Line
 
 _SIGNS = {"=": "=", ">=": r"\ge", "<=": r"\le", ">": ">", "<": "<"}
 Written = tuple[str, str]  # as text and as LaTeX

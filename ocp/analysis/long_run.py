@@ -29,6 +29,7 @@ from ocp.simulation.automaton import Automaton
 from ocp.simulation.controllers import Controller
 from ocp.simulation.steering import Steering
 from ocp.solution.curve import ByName, Curve, through_points
+from ocp.solution.display import Shown
 from ocp.solution.summary import columns, figure
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ _NEGLIGIBLE = 45.0  # a fall of the density's logarithm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LongRun:
+class LongRun(Shown):
     """If the stock `dies_out`, all of it is at zero, and there is no `density`."""
 
     title: str

@@ -15,6 +15,7 @@ from ocp.model.system import System, Values, at_rest, named, system_of
 from ocp.runtime import roots
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.runtime.calls import public
+from ocp.solution.display import Shown
 from ocp.solution.summary import columns, figure, listed
 
 
@@ -27,7 +28,7 @@ class ReferencePoint:
 
 
 @dataclass(frozen=True)
-class ReferencePoints:
+class ReferencePoints(Shown):
     """Each is None if it was not found. `open_access_all` lists every equilibrium with effort and no rent, the one
     with the most and the largest stocks first; `open_access` is that first one."""
 

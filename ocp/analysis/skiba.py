@@ -22,6 +22,7 @@ from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, public
 from ocp.solution.curve import ByName
+from ocp.solution.display import Shown
 from ocp.solution.result import Solution
 from ocp.solution.summary import figure, listed
 from ocp.solving.solve import note_doubts, quietly, solvable
@@ -123,7 +124,7 @@ class Segment:
         return bool(apart.max() > max(amplified * apart[0], _DISTINCT))
 
 
-class SkibaPoints(list[SkibaPoint]):
+class SkibaPoints(list[SkibaPoint], Shown):
     """In order along the segment."""
 
     segment: Segment

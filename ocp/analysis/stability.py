@@ -17,6 +17,7 @@ from ocp.model.system import Region, System, Values, flow_of, modes, named
 from ocp.runtime import arguments, roots
 from ocp.runtime.arrays import Array, call_rows, column
 from ocp.runtime.calls import public
+from ocp.solution.display import Shown
 from ocp.solution.summary import listed
 
 Controls = Values | Sequence[Mapping[str, float]]
@@ -27,7 +28,7 @@ _ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(Shown):
     """`margin` is the worst value of the tested quantity over the size of its terms: from 1 (amply met) to −1.
 
     `worst` is where that was, with the mode's controls. If the check failed, it is a counter-example.

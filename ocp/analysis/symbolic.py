@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,8 +10,8 @@ import casadi as ca
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
 
-from ocp.analysis.latex import GREEK
 from ocp.errors import ModelError
+from ocp.model.latex import latex_name
 from ocp.runtime.calls import checkpoint
 
 
@@ -106,34 +105,9 @@ def as_text(expression: Any) -> str:
     return sp.sstr(expression, full_prec=False).replace("**", "^")
 
 
-_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
-_SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {c: "\\" + c for c in "{}$&#%_"}
-_LETTER = f"[a-zA-Z0-9{''.join(GREEK)}]"
-
-
-def latex_text(text: str) -> str:
-    return r"\text{" + "".join(_SPECIAL.get(c, c) for c in " ".join(text.split())) + "}"
-
-
 class _Printer(LatexPrinter):
     def _print_Symbol(self, expr: Any, style: str = "plain") -> str:
-        name = expr.name
-        if shifted := re.fullmatch(r"(.+?)\((t [-+] [\w ./*+-]+)\)", name):
-            time = re.sub(r"[^\W\d]\w*", lambda word: self._print_Symbol(symbol(word[0])), shifted[2].replace("*", " "))
-            return f"{self._print_Symbol(symbol(shifted[1]))}({time})"
-        for prefix in ("lambda_", "mu_", "nu_"):
-            if name.startswith(prefix):
-                return rf"\{prefix}{{{self._print_Symbol(symbol(name.removeprefix(prefix)))}}}"
-        if entry := re.fullmatch(r"(.+)\[(\d+)\]", name):
-            return f"{{{self._print_Symbol(symbol(entry[1]))}}}_{{{entry[2]}}}"
-        if end := re.fullmatch(r"(initial|final)\((.+)\)", name):
-            return self._print_Symbol(symbol(end[2])) + ("(t_0)" if end[1] == "initial" else "(T)")
-        if not re.fullmatch(f"{_LETTER}+(_{_LETTER}+)*", name):
-            return latex_text(name)  # a user's odd name stays text
-        latex = re.sub(
-            r"(?<![\\a-zA-Z])[a-zA-Z]{2,}", lambda word: rf"\mathrm{{{word[0]}}}", super()._print_Symbol(expr, style)
-        )
-        return "".join(GREEK[c] + " " if c in GREEK else c for c in latex).rstrip()
+        return latex_name(expr.name)
 
 
 def as_latex(expression: Any) -> str:

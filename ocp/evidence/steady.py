@@ -17,6 +17,7 @@ from ocp.model.scenario import require_objective
 from ocp.model.system import System, at_rest, named
 from ocp.runtime import roots
 from ocp.runtime.arrays import Array, call, call_rows, column
+from ocp.solution.display import Shown
 from ocp.solution.summary import figure, listed
 
 _STARTS = 120
@@ -24,7 +25,7 @@ _MOST_CASES = 64
 
 
 @dataclass(frozen=True)
-class SteadyState:
+class SteadyState(Shown):
     """`eigenvalues` are those of the linearised optimality system. They come in pairs that sum to δ, and there are
     fewer than twice the states where a singular control or a constraint pins the path. At a `saddle` half of them are
     stable, so that one optimal path leads to the point from anywhere near it.

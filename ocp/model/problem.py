@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import ModelError
-from ocp.model import checks, noise, pickling, schedules, series, vectors
+from ocp.model import checks, noise, pickling, schedules, series, stating, vectors
 from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, DATED, STATIC
 from ocp.model.declaring import Declaring
 from ocp.model.handles import DeclaredImpulse, Phase
@@ -38,6 +38,18 @@ class Problem(Declaring):
         s = self._statement
         states, controls = (list(vectors.grouped(names, s.vectors)) for names in (s.states, s.controls))
         return f"<Problem {s.title!r}: states {states}, controls {controls}>"
+
+    def __str__(self) -> str:
+        return stating.as_text(self._lines())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_latex_(self) -> str:
+        return stating.displayed(self._lines())
+
+    def _lines(self) -> tuple[stating.Line, ...]:
+        return (stating.Line(self.title, "", ""), *stating.stated(self._statement))
 
     def __getstate__(self) -> tuple[bytes, str]:
         return pickling.pack(self._statement)

@@ -31,7 +31,7 @@ def plot_fans(ensemble: Any, path: str | PathLike[str] | None = None) -> Figure:
             ax.fill_between(t, *edges, color=style.COLOURS[0], alpha=opacity, linewidth=0, label=label)
         ax.plot(t, mean(t), label="mean", **style.line(0))
         ax.set_title(style.label(name, ensemble.units), fontsize=10, loc="left")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=9, frameon=False)
+    style.legend_below(axes[0])
     figure.suptitle(style.literal(f"{ensemble.title}: {ensemble.paths:,} paths"), fontsize=12)
     return style.finish(figure, path)
 
@@ -52,7 +52,7 @@ def plot_scenarios(robust: Any, path: str | PathLike[str] | None = None) -> Figu
         for k in range(len(curve)):
             ax.plot(*polyline(curve[k], end), color=style.COLOURS[0], linewidth=0.8, alpha=max(len(curve) ** -0.3, 0.1))
         ax.plot(*polyline(curve[worst], end), label="worst scenario", **style.line(1))
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=9, frameon=False)
+    style.legend_below(axes[0])
     figure.suptitle(
         f"{style.literal(solution.title)}\nbest {robust.measure} of {len(robust.scenarios):,} scenarios", fontsize=12
     )

@@ -22,13 +22,7 @@ def plot_fit(fit: Fit, path: str | PathLike[str] | None = None) -> Figure:
         [*own][:: math.ceil(len(own) / _MOST) or 1] for own in (fit.series, fit.paths, fit.applied)
     )
     count = 2 * len(series) + len(states) + len(applied)
-    rows = math.ceil(count / 2)
-    figure, axes = style.new_figure(rows, 2, (9.2, 0.9 + 2.1 * rows), sharex=True)
-    for ax in axes[count:]:
-        ax.remove()
-    for ax in axes[count - 2 : count]:
-        ax.set_xlabel(style.label("t", fit.units))
-        ax.tick_params(labelbottom=True)
+    figure, axes = style.panels(count, style.label("t", fit.units), columns=2)
     panels, titles = iter(axes), []
     for title in series:
         own, left, right = fit.series[title], next(panels), next(panels)
@@ -46,10 +40,10 @@ def plot_fit(fit: Fit, path: str | PathLike[str] | None = None) -> Figure:
         titles.append(style.label(name, fit.units))
     for name in applied:
         next(panels).stairs(fit.applied[name][:-1], fit.rows, baseline=None, **style.line(0) | {"color": "black"})
-        titles.append(style.label(name, fit.units) + ", as applied")
+        titles.append(style.label(name, fit.units, f"{name}, as applied"))
     for ax, title in zip(axes, titles):
         ax.set_title(title, fontsize=10, loc="left")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, fontsize=9, frameon=False)
+    style.legend_below(axes[0])
     figure.suptitle(style.literal(fit.title), fontsize=12)
     return style.finish(figure, path)
 

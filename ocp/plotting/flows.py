@@ -198,5 +198,5 @@ def _finish(ax: Any, system: System, controls: Mapping[str, float], across: str,
     ax.set_title(style.literal(listed(controls, digits=7) or system.scenario.model.title), fontsize=10, loc="left")
     ax.grid(False)
     if ax.get_legend_handles_labels()[0]:
-        style.legend(ax, loc="center right" if across == "t" else "upper right")
+        style.legend(ax)
     return style.finish(ax.figure, path)

@@ -83,8 +83,10 @@ def plot_paths(result: Any, path: str | PathLike[str] | None = None, beside: Any
         shade_closures(ax, result, end)
         _draw_curves(ax, curves, end, result, beside, group)
         _steady_limits(ax, result, group, curves)
-        if len(curves) > 1 or (ax is axes[0] and len(ax.get_legend_handles_labels()[0]) > 1):
-            style.legend(ax, ncols=2 if len(curves) > 4 else 1)
+        if len(curves) > 1:
+            style.legend(ax, ncols=2 if 4 < len(curves) <= len(style.COLOURS) else 1)
+        elif ax is axes[0] and len(ax.get_legend_handles_labels()[0]) > 1:
+            style.legend_below(ax)
     failed = "" if getattr(result, "converged", True) else " (last iterate; NOT a solution)"
     cycle = getattr(result, "cycle", None)
     repeats = f" (repeats every {cycle.period:.6g})" if cycle else ""

@@ -37,15 +37,13 @@ def plot_scan(scan: Scan, path: str | PathLike[str] | None = None) -> Figure:
             )
     else:
         _draw_grid(ax, scan, values, varied)
-    if (failed := np.isnan(objectives)).any():
-        ax.plot(
-            across[failed],
-            np.full(failed.sum(), 0.02),
-            "x",
-            color=style.COLOURS[1],
-            transform=ax.get_xaxis_transform(),
-            label="failed",
-        )
+    status = np.array([row.status for row in scan])
+    if (rough := status == "inaccurate").any():
+        ax.plot(across[rough], objectives[rough], "o", markersize=10, mfc="none", color="black", label="inaccurate")
+    if (failed := status == "failed").any():  # it has no objective, so it stands on the axis
+        along = {"transform": ax.get_xaxis_transform(), "color": "black"}
+        ax.vlines(across[failed], 0, 1, linestyle=":", linewidth=0.8, **along)
+        ax.plot(across[failed], np.zeros(failed.sum()), "X", markersize=9, clip_on=False, label="failed", **along)
     ax.set(xlabel=style.label(varied[0], scan.units) if gridded else "scenario", ylabel="objective")
     ax.set_title(style.literal(scan.title), fontsize=11)
     if ax.get_legend_handles_labels()[0]:

@@ -18,6 +18,7 @@ from ocp.model.scenario import Scenario, refuse_kinds
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, public
+from ocp.solution.display import Shown
 from ocp.solution.result import Solution
 from ocp.solution.summary import abridged, columns, figure
 from ocp.solving.solve import noted, quietly, solvable
@@ -27,7 +28,7 @@ _WORK = 1.5e7  # for each start: about half a minute
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Calendar:
+class Calendar(Shown):
     seasons: tuple[tuple[float, float], ...]  # when each opens and closes
     solution: Solution
     relaxed: Solution
@@ -41,6 +42,9 @@ class Calendar:
     def loss(self) -> float:
         """How much worse it is than the relaxed optimum."""
         return (self.relaxed.objective - self.objective) * (1 if self.relaxed.sense == "maximize" else -1)
+
+    def _verdict(self) -> str:
+        return self.solution._verdict()
 
     def __repr__(self) -> str:
         return f"<Calendar of {len(self.seasons)} seasons: objective {self.objective:.12g}>"

@@ -10,6 +10,7 @@ from ocp.errors import ModelError, SolveError
 from ocp.model.problem import Problem
 from ocp.runtime import arguments
 from ocp.runtime.calls import current, finishing, public
+from ocp.solution.display import Shown
 from ocp.solution.result import Solution
 from ocp.solution.summary import columns, figure
 from ocp.solving.solve import Options, note_doubts, quietly
@@ -18,7 +19,7 @@ _PATIENCE = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BestCount:
+class BestCount(Shown):
     count: int
     solution: Solution
     objectives: Mapping[int, float | None]  # by count; None where there was no solution
@@ -26,6 +27,9 @@ class BestCount:
     @property
     def objective(self) -> float:
         return self.solution.objective
+
+    def _verdict(self) -> str:
+        return self.solution._verdict()
 
     def __repr__(self) -> str:
         return f"<BestCount {self.count}: objective {self.objective:.12g}>"

@@ -21,6 +21,7 @@ from ocp.simulation.automaton import OnOff, signal, trigger_expression
 from ocp.simulation.controllers import Controller
 from ocp.simulation.result import Simulation
 from ocp.simulation.running import run_checked, run_once
+from ocp.solution.display import Shown
 
 _TRIED = 17
 
@@ -33,7 +34,7 @@ class _Rule(TypedDict, total=False):
 
 
 @dataclass(frozen=True, eq=False)
-class BestThreshold:
+class BestThreshold(Shown):
     threshold: float
     rule: OnOff
     simulation: Simulation
@@ -41,6 +42,9 @@ class BestThreshold:
     @property
     def objective(self) -> float:
         return self.simulation.objective
+
+    def __str__(self) -> str:
+        return f"Best threshold: {self.threshold:.9g}\n{self.simulation}"
 
 
 @public

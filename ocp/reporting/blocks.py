@@ -113,6 +113,7 @@ class Page:
         """A Matplotlib figure, kept as PNG and PDF."""
         from matplotlib import rc_context
 
+        figure.waiting = False  # it belongs on the page, not in a notebook
         # Each save would work out the layout afresh and draw twice, which takes longer than the picture itself.
         figure.set_dpi(150)
         if (layout := figure.get_layout_engine()) is not None:

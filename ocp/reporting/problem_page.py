@@ -49,13 +49,19 @@ def report(
         page.formulas(derived.statement)
     if solution.parameters:
         rows = [
-            (name, figure(value, 12), solution.units[name], solution.sensitivities[name])
-            for name, value in solution.parameters.items()
+            (
+                name,
+                figure(value, 12),
+                solution.units[name],
+                _rounded(solution.sensitivities[name]),
+                _rounded(elasticity),
+            )
+            for (name, value), elasticity in zip(solution.parameters.items(), solution.elasticities.values())
         ]
         page.table(
             "parameters",
-            "Parameters, and the objective's derivative in each.",
-            ("Parameter", "Value", "Unit", "Sensitivity"),
+            "The objective's derivative in each parameter, and its change in per cent for one per cent of that.",
+            ("Parameter", "Value", "Unit", "Sensitivity", "Elasticity"),
             rows,
         )
     _solution(page, solution, check)
@@ -64,6 +70,10 @@ def report(
         page.heading("Pontryagin's conditions")
         page.formulas(derived.lines)
     write_page(Path(path), problem.title, [Section(page.blocks)])
+
+
+def _rounded(value: float) -> str:
+    return "–" if math.isnan(value) else (figure(value, 4) if abs(value) < 1e4 else f"{value:.3e}").replace("-", "−")
 
 
 def _solution(page: Page, solution: Solution, check: CrossCheck) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from ocp.files.saving import save_table
 from ocp.runtime.arrays import Array
 from ocp.solution import sampling
+from ocp.solution.display import Shown
 from ocp.solution.summary import abridged, columns, figure, with_error
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Row:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scan(Sequence[Row]):
+class Scan(Sequence[Row], Shown):
     """The rows, in the order in which the scenarios were given."""
 
     title: str

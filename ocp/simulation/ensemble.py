@@ -21,6 +21,7 @@ from ocp.runtime.calls import public
 from ocp.simulation.monte_carlo import SHARES
 from ocp.solution import sampling
 from ocp.solution.curve import ByName, Curve, through_points
+from ocp.solution.display import Shown
 from ocp.solution.summary import abridged, columns, figure, with_error
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ _TABULATED = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Ensemble:
+class Ensemble(Shown):
     """A policy's paths under noise. `states`, `controls` and `outputs` are their means."""
 
     title: str

@@ -14,6 +14,7 @@ from ocp.files.saving import suffix_of, write_columns
 from ocp.model.vectors import grouped
 from ocp.solution import sampling
 from ocp.solution.curve import Curve, Cycle
+from ocp.solution.display import Shown
 from ocp.solution.result import Impulse, PhaseSpan
 from ocp.solution.summary import abridged, columns, figure, vector_course, with_error
 
@@ -32,7 +33,7 @@ class Violation:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Shown):
     title: str
     objective: float
     start: float

@@ -13,6 +13,7 @@ from ocp.model.problem import Problem
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import ByName, Curve, through_points
+from ocp.solution.display import Shown
 from ocp.solution.summary import abridged, columns, figure
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Observations:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Shown):
     title: str
     parameters: dict[str, float]  # the estimates, and the values that the call replaced
     estimates: Mapping[str, Estimate]
@@ -127,6 +128,9 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_draws": self._draws(_KEPT, 0) if callable(self._draws) else self._draws}
+
+    def _verdict(self) -> str:
+        return "see the warnings below." if self.notes else "the data determine every estimate."
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {figure(own.value, 5)}" for name, own in self.estimates.items())

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import Curve, Cycle
+from ocp.solution.display import Shown
 from ocp.solution.trajectory import Trajectory
 
 if TYPE_CHECKING:
@@ -65,7 +66,7 @@ class Check:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class Evidence(Shown):
     """Checks of a solution by means that its solver did not use. They are conditions for a local optimum."""
 
     checks: Mapping[str, Check]
@@ -74,6 +75,15 @@ class Evidence:
     @property
     def passed(self) -> bool:
         return all(check.passed for check in self.checks.values())
+
+    def _verdict(self) -> str:
+        failed = sum(not check.passed for check in self.checks.values())
+        return f"{failed} of {len(self.checks)} checks FAIL." if failed else f"all {len(self.checks)} checks pass."
+
+    def __str__(self) -> str:
+        from ocp.solution.summary import checks_table, columns
+
+        return "\n".join(["Evidence (relative residuals)", *columns(checks_table(self))])
 
 
 @dataclass(frozen=True)
@@ -114,7 +124,7 @@ class Restated:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Shown):
     """An optimal policy with its states, shadow prices, error and evidence.
 
     `converged` is false only for the last iterate that rides on a `SolveError`. `objective_error` is infinite where the
@@ -162,6 +172,17 @@ class Solution:
     @property
     def end(self) -> float:
         return math.inf if self.cycle else float(self._trajectory.breaks[-1])
+
+    @property
+    def elasticities(self) -> Mapping[str, float]:
+        """By parameter: the objective's change in per cent for one per cent of it. NaN if the objective is zero."""
+        objective = self.objective or math.nan
+        return {name: slope * self.parameters[name] / objective for name, slope in self.sensitivities.items()}
+
+    def _verdict(self) -> str:
+        if not self.converged or self.evidence is None:
+            return "not a solution."
+        return self.evidence._verdict()
 
     def __str__(self) -> str:
         from ocp.solution.summary import summarize

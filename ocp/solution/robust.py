@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import Curve
+from ocp.solution.display import Shown
 from ocp.solution.result import Solution
 from ocp.solution.summary import OPTIMALITY, abridged, arcs_text, checks_table, columns, figure, listed, with_error
 
@@ -26,7 +27,7 @@ def measured(objectives: Array, sense: int, share: float) -> float:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Robust:
+class Robust(Shown):
     """`solution` is that of the problem which holds all the scenarios. It has the arcs and the evidence."""
 
     objective: float  # the mean of the worst `share` of the scenarios' objectives
@@ -61,6 +62,9 @@ class Robust:
     @property
     def measure(self) -> str:
         return {1.0: "mean", 0.0: "worst case"}.get(self.share, f"mean of the worst {100 * self.share:.4g}%")
+
+    def _verdict(self) -> str:
+        return self.solution._verdict()
 
     def __repr__(self) -> str:
         subject = f"{len(self.scenarios):,} scenarios of {self.solution.title!r}"

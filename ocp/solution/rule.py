@@ -14,6 +14,7 @@ import numpy as np
 
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import ByName, Curve, Cycle, Side, through_points
+from ocp.solution.display import Shown
 from ocp.solution.result import Evidence
 from ocp.solution.summary import checks_table, columns, figure
 from ocp.solution.surface import CUBIC, LINEAR, Surface, by_state
@@ -34,7 +35,7 @@ class StockCurve(Curve):
         return super().__call__(*by_state([self.argument], given, by_name), side)  # type: ignore[call-overload]
 
 
-class _Handing:
+class _Handing(Shown):
     def plot(self, path: str | PathLike[str] | None = None) -> Figure:
         """Draw the controls and the value. Returns the figure, and writes it if given a path."""
         from ocp.plotting.rules import plot_rule

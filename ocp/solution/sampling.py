@@ -23,6 +23,7 @@ PERIOD_COLUMN = "repeats_every"  # says that the last so much time of a table is
 MAX_CELLS = 50_000_000  # rows times columns; a DataFrame of so many takes about 1 GB to build
 _AT_ONCE = 100_000  # times; evaluating a curve takes room for all its coefficients at each
 _INTERPOLATION = 2e-7  # relative to a column's largest value; a policy's worth then comes back to better than 1e-6
+_FEW_ROWS, _LEAST = 1500, (0.14, 0.022)  # shares of the rows that leave 1e-5 for controls, and 4e-4 for the others
 
 
 def named_curves(result: Any) -> dict[str, Curve]:
@@ -52,17 +53,20 @@ def columns_of(result: Any, grid: ArrayLike | None, constants: Mapping[str, floa
     curves = named_curves(result)
     if grid is None and result.discrete:
         grid = np.unique([t for t in next(iter(curves.values())).breaks if t < math.inf])
-    return sampled(curves, grid, constants)
+    return sampled(curves, grid, constants, list(result.controls.values()))
 
 
 def sampled(
-    curves: Mapping[str, Curve], grid: ArrayLike | None = None, constants: Mapping[str, float] | None = None
+    curves: Mapping[str, Curve],
+    grid: ArrayLike | None = None,
+    constants: Mapping[str, float] | None = None,
+    controls: Sequence[Curve] = (),
 ) -> dict[str, Array]:
     """Columns, `t` first: on a grid, or else densely enough for linear interpolation, with two rows at each jump."""
     constants = constants or {}
     width = 1 + len(curves) + len(constants)
     if grid is None:
-        t, left = _dense_grid(list(curves.values()), width)
+        t, left = _dense_grid(list(curves.values()), controls, width)
     else:
         t = _checked_grid(grid, next(iter(curves.values())), width)
         left = np.zeros(len(t), dtype=bool)
@@ -172,15 +176,16 @@ def data_frame(columns: Mapping[str, Any]) -> DataFrame:
     return pandas.DataFrame(columns)
 
 
-def _dense_grid(curves: list[Curve], width: int) -> tuple[Array, Array]:
+def _dense_grid(curves: list[Curve], controls: Sequence[Curve], width: int) -> tuple[Array, Array]:
     """Times, and which of them stand for the instant before a jump."""
     breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))
     # An output that depends on time has breaks beyond a cycle's first turn, or in the tail.
     breaks = breaks[breaks <= curves[0].breaks[np.isfinite(curves[0].breaks)][-1]]
     s = np.linspace(-1, 1, 9)
     inside = (breaks[:-1, None] + np.diff(breaks)[:, None] * (s * (1 - 1e-9) + 1) / 2).ravel()
-    needed, jumps = np.ones(len(breaks) - 1), np.zeros(len(breaks), dtype=bool)
+    needed, jumps = np.full((2, len(breaks) - 1), 1e-9), np.zeros(len(breaks), dtype=bool)
     for curve in curves:
+        own = needed[int(not any(curve is control for control in controls))]
         size = max(np.nanmax(np.abs(curve(inside)), initial=0.0), 1e-300)
         if curve.coefficients.shape[1] > 2:
             k, local = polynomials.locate(curve.breaks, inside)
@@ -188,9 +193,14 @@ def _dense_grid(curves: list[Curve], width: int) -> tuple[Array, Array]:
                 polynomials.derivative(polynomials.derivative(curve.coefficients[:, :, None])), k, local
             )
             bend = np.abs(bend[:, 0] * 4 / np.diff(curve.breaks)[k] ** 2).reshape(-1, len(s)).max(axis=1)
-            needed = np.fmax(needed, np.diff(breaks) * np.sqrt(bend / (8 * _INTERPOLATION * size)))
+            own[:] = np.fmax(own, np.diff(breaks) * np.sqrt(bend / (8 * _INTERPOLATION * size)))
         jumps |= np.abs(curve(breaks) - curve(breaks, "left")) > 2 * _INTERPOLATION * size
-    counts = np.ceil(np.minimum(needed, 5000)).astype(int)
+    # Rows go as the root of the accuracy. Where they would be many, all but the controls give some of it up.
+    spare = max(_FEW_ROWS - len(breaks), _FEW_ROWS / 2)
+    exact, others = (
+        own * np.clip(share * spare / own.sum(), least, 1) for own, share, least in zip(needed, (0.7, 1), _LEAST)
+    )
+    counts = np.ceil(np.clip(np.maximum(exact, others), 1, 5000)).astype(int)
     _check_size(int(counts.sum() + jumps.sum()) + 1, width)
     piece, position = ragged(counts)
     t = np.append(breaks[piece] + np.diff(breaks)[piece] * position / counts[piece], breaks[-1])

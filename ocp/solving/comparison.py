@@ -18,6 +18,7 @@ from ocp.model.vectors import grouped
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current, public
 from ocp.solution.curve import ByName, Curve
+from ocp.solution.display import Shown
 from ocp.solution.result import Solution
 from ocp.solution.summary import abridged, columns, figure, with_error
 from ocp.solving.solve import noted, quietly
@@ -34,7 +35,7 @@ _AT_BOUND = 1e-6  # of a control's scale: about where IPOPT leaves one that rest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class CrossCheck:
+class CrossCheck(Shown):
     """Differences are relative: the objectives' to the objective, and each path's mean absolute difference, weighted
     by the discount factor, to the path's largest value. If the sweep finds no optimum the verdict is "unchecked"."""
 

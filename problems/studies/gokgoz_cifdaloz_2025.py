@@ -244,7 +244,7 @@ def _spiral(model: ocp.Problem, ax: Any) -> None:
     face = "black" if centre.stable else "white"
     ax.plot(*centre.states.values(), "o", color="black", markerfacecolor=face, label=centre.describe())
     ax.set(xlabel=style.label("x", run.units), ylabel=style.label("u", run.units), ylim=(0, 1.3 * u.max()))
-    style.legend(ax, loc="upper center", ncols=3)
+    style.legend(ax)
 
 
 def open_access(page: Page) -> None:

@@ -62,7 +62,7 @@ def curves(problem: ocp.Problem, efforts: Sequence[float], until: float) -> Any:
     figure, axes = style.new_figure(1, len(efforts), (4.2 * len(efforts), 4.1), sharey=True)
     for ax, effort in zip(axes, efforts):
         plotting.solution_curves(problem, {"E": effort}, list(np.linspace(1e5, 1.1e6, 8)), until, ax=ax)
-        style.legend(ax, loc="upper right")
+        style.legend(ax)
         ax.label_outer()
     return figure
 

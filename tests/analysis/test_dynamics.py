@@ -99,3 +99,13 @@ def test_what_does_not_apply_is_refused():
         equilibria(ocp.catalogue.load("bioreactor"))
     with pytest.raises(ocp.ModelError, match="Did you mean 'E'"):
         bifurcations(ocp.catalogue.load("schaefer"), "e")
+
+
+def test_a_continuum_is_named_and_not_listed():
+    p = ocp.Problem()
+    x, y = p.state("x", initial=0.9, lower=0), p.state("y", initial=0.1, lower=0)
+    p.dynamics(x=x * (1 - x - y), y=2 * y * (1 - x - y))
+    found = ocp.analysis.equilibria(p)
+    assert [dict(point.states) for point in found] == [{"x": 0, "y": 0}]
+    assert len(found.continua) == 1
+    assert "A continuum of equilibria, along which x, y can vary" in str(found)

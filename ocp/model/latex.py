@@ -1,4 +1,4 @@
-"""Any text as ASCII that pdflatex sets with amsmath alone."""
+"""Names and text in LaTeX; and that as ASCII which pdflatex sets with amsmath alone."""
 
 from __future__ import annotations
 
@@ -22,6 +22,39 @@ _TEXT |= {c: rf"\ensuremath{{{maths}}}" for c, maths in _MATHS.items()}
 _MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0323\u0327\u0328"
 _ACCENTS = dict(zip(_MARKS, "`'^~=u.\"rHvdcc", strict=True))
 _SCRIPTS = {"<sub>": "textsubscript", "<super>": "textsuperscript"}
+_SPECIAL = {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+_SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"} | {c: "\\" + c for c in "{}$&#%_"}
+_LETTER = f"[a-zA-Z0-9{''.join(GREEK)}]"
+_SPELT = {name for name in _LETTERS.split() if not name.startswith("var")}
+
+
+def latex_text(text: str) -> str:
+    return r"\text{" + "".join(_SPECIAL.get(c, c) for c in " ".join(text.split())) + "}"
+
+
+def latex_name(name: str) -> str:
+    """With Greek letters and subscripts. An odd name stays text."""
+    if shifted := re.fullmatch(r"(.+?)\((t [-+] [\w ./*+-]+)\)", name):
+        time = re.sub(r"[^\W\d]\w*", lambda word: latex_name(word[0]), shifted[2].replace("*", " "))
+        return f"{latex_name(shifted[1])}({time})"
+    for prefix in ("lambda_", "mu_", "nu_"):
+        if name.startswith(prefix):
+            return rf"\{prefix}{{{latex_name(name.removeprefix(prefix))}}}"
+    if entry := re.fullmatch(r"(.+)\[(\d+)\]", name):
+        return f"{{{latex_name(entry[1])}}}_{{{entry[2]}}}"
+    if end := re.fullmatch(r"(initial|final)\((.+)\)", name):
+        return latex_name(end[2]) + ("(t_0)" if end[1] == "initial" else "(T)")
+    if not re.fullmatch(f"{_LETTER}+(_{_LETTER}+)*", name):
+        return latex_text(name)
+    base, *below = map(_word, re.sub(r"^([^\d_]+)(\d+)(?=_|$)", r"\1_\2", name).split("_"))
+    return f"{base}_{{{' '.join(below)}}}" if below else base
+
+
+def _word(word: str) -> str:
+    if word in _SPELT:
+        return "\\" + word
+    upright = re.sub(r"[a-zA-Z]{2,}", lambda letters: rf"\mathrm{{{letters[0]}}}", word)
+    return "".join(GREEK[c] + " " if c in GREEK else c for c in upright).rstrip()
 
 
 def in_ascii(latex: str) -> str:
