@@ -6,6 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import ocp
+from benchmarks.hard_problems import HARD
 from ocp.solving.solve import quietly
 from tests import known
 
@@ -28,13 +29,18 @@ def warm_up() -> None:
     ocp.solve(ocp.catalogue.load("compensation"), progress=False)
 
 
+def load(source: str) -> ocp.Problem:
+    """One of the hard problems, a catalogue name or a file."""
+    return HARD[source].problem() if source in HARD else ocp.catalogue.load(source)
+
+
 def optimum(source: str) -> float:
     """The known optimum where it has ten digits. Otherwise our own at tol = 1e-10, which must agree with any known
     digits."""
     row = _KNOWN.get(source)
     if row is not None and row.uncertainty <= 1e-10 * abs(row.objective):
         return float(row.objective)
-    found = quietly(ocp.catalogue.load(source), tol=1e-10)[0].objective
+    found = quietly(load(source), tol=1e-10)[0].objective
     if row is not None and abs(found - row.objective) > row.uncertainty + 1e-9 * abs(found):
         raise SystemExit(f"{source}: the reference solve gave {found!r}, and the known optimum is {row.objective!r}.")
     return found

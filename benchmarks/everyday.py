@@ -1,4 +1,4 @@
-"""The speed of everyday work: re-solving, the sweep against NumPy loops, start-up, and a scan on two processes."""
+"""The speed of everyday work: re-solving, start-up, and a scan on two processes."""
 
 import subprocess
 import sys
@@ -10,10 +10,8 @@ import numpy as np
 
 import ocp
 from benchmarks import cases, results
-from benchmarks.loops import seconds_in_passes
-from benchmarks.results import Row, target
+from benchmarks.results import Row
 from benchmarks.timing import median_time
-from ocp.plotting import style
 
 
 def re_solve(source: str, repeats: int) -> Row:
@@ -25,12 +23,6 @@ def re_solve(source: str, repeats: int) -> Row:
     cold = median_time(lambda: ocp.solve(ocp.catalogue.load(source), parameters=changed), repeats)[0]
     warm = median_time(lambda: ocp.solve(problem, parameters=changed, guess=last), repeats)[0]
     return {"problem": source, "parameter": name, "cold": cold, "warm": warm}
-
-
-def against_loops(source: str, repeats: int) -> Row:
-    ocp.solve(ocp.catalogue.load("hager-lq"), "sweep")  # imports aside
-    seconds, sweep = median_time(lambda: ocp.solve(ocp.catalogue.load(source), "sweep"), repeats)
-    return {"sweep": seconds, **seconds_in_passes(ocp.catalogue.load(source), sweep, repeats)}
 
 
 def start_up(repeats: int) -> Row:
@@ -53,46 +45,20 @@ def scan_times(repeats: int) -> Row:
 def main(argv: list[str] | None = None) -> None:
     given = cases.parser(__doc__, cases.STUDY_MODELS).parse_args(argv)
     try:
-        rows = [re_solve(source, given.repeats) | against_loops(source, given.repeats) for source in given.problems]
+        rows = [re_solve(source, given.repeats) for source in given.problems]
     except (ocp.ModelError, ocp.SolveError) as error:
         sys.exit(str(error))
     starts, scans = start_up(given.repeats), scan_times(given.repeats)
-    columns = {
-        "cold": "Cold solve",
-        "warm": "Re-solve",
-        "sweep": "Whole sweep",
-        "passes": "Its passes",
-        "loops": "As NumPy loops",
+    table = [["Problem", "Cold solve [s]", "Re-solve [s]", "Ratio"]]
+    table += [[r["problem"], f"{r['cold']:.3f}", f"{r['warm']:.3f}", f"{r['cold'] / r['warm']:.1f}"] for r in rows]
+    means = {
+        "Cold solve over re-solve": geometric_mean(row["cold"] / row["warm"] for row in rows),
+        "`import ocp` over `import casadi`": starts["import ocp"] / starts["import casadi"],
+        "`ocp --help` over `import casadi`": starts["ocp --help"] / starts["import casadi"],
+        "A scan on one process over two": scans["1"] / scans["2"],
     }
-    table = [["Problem", *(f"{label} [s]" for label in columns.values())]]
-    table += [[row["problem"], *(f"{row[key]:.4f}" for key in columns)] for row in rows]
-    targets = [
-        results.TARGET_HEADER,
-        target("Cold solve over re-solve", geometric_mean(row["cold"] / row["warm"] for row in rows), "≥", 5),
-        target(
-            "NumPy loops over the sweep's passes", geometric_mean(row["loops"] / row["passes"] for row in rows), "≥", 20
-        ),
-        target(
-            "NumPy loops over the whole sweep, with its checks",
-            geometric_mean(row["loops"] / row["sweep"] for row in rows),
-            "≥",
-            20,
-        ),
-        *(
-            target(f"`{name}` over `import casadi`", starts[name] / starts["import casadi"], "≤", 2)
-            for name in ("import ocp", "ocp --help")
-        ),
-        target("A scan on one process over two", scans["1"] / scans["2"], "≥", 1.6),
-    ]
-    results.save(given.out / "everyday", {"problems": rows, "start_up": starts, "scan": scans}, table, targets)
-    figure, (ax,) = style.new_figure(size=(7, 1.6 + 0.4 * len(rows)))
-    for i, (key, label) in enumerate(columns.items()):
-        ax.plot([row[key] for row in rows], range(len(rows)), "osD^v"[i], color=style.COLOURS[i], label=label)
-    ax.set(xscale="log", xlabel="time [s]")
-    ax.set_yticks(range(len(rows)))
-    ax.yaxis.set_major_formatter(lambda y, _: style.literal(rows[round(y)]["problem"]))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    style.finish(figure, given.out / "everyday.png")
+    data = {"problems": rows, "start_up": starts, "scan": scans}
+    results.save(given.out / "everyday", data, table, results.means_table(means))
 
 
 if __name__ == "__main__":

@@ -15,19 +15,17 @@ class Growth(NamedTuple):
     problem: str
     setting: str  # a parameter, an argument of the problem's function, or "mesh"
     small: float
-    allowed: float = 15
     others: tuple[tuple[str, float], ...] = ()  # settings that stay
 
 
-_PATCH_SECONDS = {50: 3, 200: 120}
 GROWTHS = (
     Growth("Horizon", "schaefer", "T", 20),
     Growth("Intervals", "compensation", "mesh", 200),
     Growth("Pulses", "periodic-harvest", "m", 180),
     Growth("Seasons", "closed-seasons", "T", 10),
-    Growth("Age classes", "age-structured", "classes", 5, 50),
-    Growth("Patches", "marine-reserve", "patches", 5, 50, (("reserve", 0),)),
-    Growth("Many patches", "marine-reserve", "patches", 20, 100, (("reserve", 0),)),
+    Growth("Age classes", "age-structured", "classes", 5),
+    Growth("Patches", "marine-reserve", "patches", 5, (("reserve", 0),)),
+    Growth("Many patches", "marine-reserve", "patches", 20, (("reserve", 0),)),
     Growth("Periods", "escapement", "N", 100),
     Growth("Horizon with a delay", "delayed-fishery", "T", 20),
 )
@@ -51,7 +49,7 @@ def main(argv: list[str] | None = None) -> None:
     )
     given = parser.parse_args(argv)
     growths = [Growth(given.grow[1], given.grow[0], given.grow[1], float(given.grow[2]))] if given.grow else GROWTHS
-    rows, table = [], [["Ten times the", "Case", "Time [s]", "Ratio", "Memory [MB]", "Ratio", "Allowed", "Verdict"]]
+    rows, table = [], [["Ten times the", "Case", "Time [s]", "Ratio", "Memory [MB]", "Ratio"]]
     figure, axes = results.log_panels(2)
     for i, growth in enumerate(growths):
         small, large = (in_new_process(measure, growth, growth.small * k, given.repeats) for k in (1, 10))
@@ -60,15 +58,8 @@ def main(argv: list[str] | None = None) -> None:
         for ax, key, digits in zip(axes, ("seconds", "megabytes"), (2, 0)):
             line += [f"{small[key]:.{digits}f} → {large[key]:.{digits}f}", f"{large[key] / small[key]:.1f}"]
             ax.plot([1, 10], [small[key], large[key]], marker="o", label=style.literal(growth.what), **style.line(i))
-        met = all(large[key] <= growth.allowed * small[key] for key in ("seconds", "megabytes"))
-        table.append([*line, f"{growth.allowed:g}", "met" if met else "not met"])
-    largest = results.target("Peak memory of the largest case [MB]", max(row["megabytes"] for row in rows), "≤", 2000)
-    coasts = [
-        results.target(f"Time for {row['size']:g} patches [s]", row["seconds"], "≤", _PATCH_SECONDS[row["size"]])
-        for row in rows
-        if row["setting"] == "patches" and row["size"] in _PATCH_SECONDS
-    ]
-    results.save(given.out / "growth", rows, table, [results.TARGET_HEADER, largest, *coasts])
+        table.append(line)
+    results.save(given.out / "growth", rows, table)
     axes[0].set(xlabel="relative size", ylabel="time [s]")
     axes[1].set(xlabel="relative size", ylabel="peak memory [MB]", ylim=(50, 2000))
     style.legend(axes[1])

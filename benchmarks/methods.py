@@ -15,7 +15,7 @@ TOLERANCES = {"collocation": (1e-8, 1e-4, 1e-10), "sweep": (1e-6, 1e-3, 1e-8), "
 
 def attempt(source: str, reference: float, repeats: int, **options: Any) -> Row:
     try:
-        seconds, (solution, warning) = median_time(lambda: quietly(ocp.catalogue.load(source), **options), repeats, 0.7)
+        seconds, (solution, warning) = median_time(lambda: quietly(cases.load(source), **options), repeats, 2.0)
     except ocp.SolveError as error:
         return {"failure": error.reason, "message": str(error)}
     return {
@@ -52,7 +52,7 @@ def main(argv: list[str] | None = None) -> None:
     given = parser.parse_args(argv)
     rows, table = [], [["Problem", *LABELS.values()]]
     for source in given.problems:
-        if not compile_problem(ocp.catalogue.load(source)).sense:
+        if not compile_problem(cases.load(source)).sense:
             print(f"{source} has no objective, and is left out.")
             continue
         reference = cases.optimum(source)

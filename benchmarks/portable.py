@@ -8,7 +8,9 @@ import numpy as np
 import ocp
 from ocp.collocation.starts.guess import ranked_guesses
 from ocp.model.compiled import Point
-from ocp.model.scenario import bind
+from ocp.model.corners import find_corners
+from ocp.model.scenario import Scenario, bind
+from ocp.model.series import without_lookups
 from ocp.model.typical import typical
 from ocp.solution import polynomials
 
@@ -39,6 +41,17 @@ def tape(inputs: ca.SX, outputs: ca.SX) -> dict[str, Any]:
     return {"inputs": inputs.numel(), "outputs": outputs.numel(), "steps": steps}
 
 
+def _pieces(scenario: Scenario, t: ca.SX, coefficients: ca.SX, start: float, end: float) -> list[list[float]]:
+    """The series' coefficients between their dates, [piece, coefficient]."""
+    if not coefficients.numel():
+        return [[]]
+    breaks = np.unique([start, *find_corners(scenario, start, end).times, end])
+    if not np.allclose(breaks, np.linspace(start, end, len(breaks))):
+        raise ocp.ModelError("The peers are run only on series whose dates divide the horizon evenly.")
+    lookup = ca.Function("lookup", [t], [coefficients])
+    return [lookup(middle).nonzeros() for middle in (breaks[:-1] + breaks[1:]) / 2]
+
+
 def describe(problem: ocp.Problem, optimum: float) -> dict[str, Any]:
     """The peers get what a careful user would give them: states, controls and an objective of size about 1, and the
     same simulated guess as our own solver starts from. They minimise; `factor` turns their objective into ours."""
@@ -63,9 +76,11 @@ def describe(problem: ocp.Problem, optimum: float) -> dict[str, Any]:
         return [float(value) if np.isfinite(value) else None for value in values]
 
     cost = ca.exp(-scenario.discount * (t - float(limits.base[0]))) * running / factor
+    equations, symbols, coefficients = without_lookups(ca.vertcat(rates / x_size, cost, *general), ca.vertcat(x, u))
     return {
         "factor": factor,
-        "equations": tape(ca.vertcat(t, x, u), ca.vertcat(rates / x_size, cost, *general)),
+        "equations": tape(ca.vertcat(t, x, u, symbols), equations),
+        "pieces": _pieces(scenario, t, coefficients, times[0], times[-1]),
         "terminal": tape(ca.vertcat(first, x), terminal),
         **{name: finite(getattr(limits, name) / x_size) for name in ("state_lower", "state_upper", "initial", "final")},
         **{name: finite(getattr(limits, name) / u_size) for name in ("control_lower", "control_upper")},

@@ -30,12 +30,8 @@ def _markdown(table: Sequence[Sequence[str]]) -> str:
     return "".join("| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |\n" for row in rows)
 
 
-def target(what: str, value: float, relation: str, limit: float) -> list[str]:
-    met = value <= limit if relation == "≤" else value >= limit
-    return [what, f"{relation} {limit:g}", f"{value:.3g}", "met" if met else "not met"]
-
-
-TARGET_HEADER = ["Target", "Asked", "Measured", "Verdict"]
+def means_table(means: Mapping[str, float]) -> list[list[str]]:
+    return [["Ratio", "Measured"], *([what, f"{value:.3g}"] for what, value in means.items())]
 
 
 def log_panels(count: int, columns: int = 4) -> tuple[Any, list[Any]]:

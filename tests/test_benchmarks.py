@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import ocp
-from benchmarks import cases, growth, hard, loops, methods, optima, peers, portable, variant_judge
-from benchmarks.hard_problems import HARD
+from benchmarks import cases, growth, hard, methods, optima, peers, portable, variant_judge
+from benchmarks.hard_problems import HARD, monthly_prices
 from benchmarks.hard_scripts import SCRIPTS
 from benchmarks.rivals import with_script
 from benchmarks.rivals.statement import Statement
@@ -62,22 +62,22 @@ def test_a_peers_mesh_is_refined_until_it_is_accurate():
 
 
 def test_a_peer_that_misses_the_accuracy_counts_as_the_limit():
-    rows = [{"problem": "p", "solver": "ocp", "seconds": 0.5, "error": 1e-9}]
+    rows = [{"problem": "p", "solver": name, "seconds": t, "error": 1e-9} for name, t in (("ocp", 1), ("local", 0.5))]
     rows += [{"problem": "p", "solver": name, "seconds": 0.25, "error": 1e-7} for name in peers.PEERS]
-    assert [row[2:] for row in peers.tables(rows, 4.0)[2][1:]] == [["2", "not met"], ["8", "not met"]]
+    assert peers.tables(rows, 4.0)[2][-1] == ["All", "2", "4"]
+
+
+@pytest.mark.parametrize("kind", ["steps", "smooth"])
+def test_the_peers_are_given_the_same_series(kind):
+    problem = monthly_prices(kind, rows=24, years=2)
+    optimum = ocp.solve(problem, starts=0).objective
+    statement = Statement(**json.loads(json.dumps(portable.describe(problem, optimum))))
+    assert with_script.solve(statement, 4) * statement.factor == pytest.approx(optimum, rel=1e-5)
 
 
 def test_what_the_peers_cannot_be_given_is_refused():
     with pytest.raises(ocp.ModelError, match="one phase of fixed length"):
         portable.describe(ocp.catalogue.load("goddard"), 1.0)
-
-
-def test_the_numpy_loops_integrate_the_same_equations():
-    solution = ocp.solve(problem := ocp.catalogue.load("compensation"))
-    states, costates = loops.passes(problem, solution)(2000)
-    t = np.linspace(0, solution.end, 2001)
-    assert states[:, 0] == pytest.approx(solution.states["x"](t), rel=1e-4)
-    assert costates[:, 0] == pytest.approx(solution.costates["x"](t), abs=1e-3 * costates.max())
 
 
 def test_the_methods_agree_on_the_age_structured_stock():

@@ -6,13 +6,13 @@ import casadi as ca
 import maptor
 import numpy as np
 
-from benchmarks.rivals.statement import Statement, ipopt_options, refined
+from benchmarks.rivals.statement import Statement, ipopt_options
 
 _DEGREE = 6
 
 
 def solve(s: Statement, level: int) -> float:
-    problem, count = maptor.Problem("benchmark"), refined(10, level)
+    problem, count = maptor.Problem("benchmark"), s.intervals(10, level)
     phase = problem.set_phase(1)
     t = phase.time(initial=s.times[0], final=s.times[-1])
     x = [
@@ -20,7 +20,7 @@ def solve(s: Statement, level: int) -> float:
         for i, (first, last, lower, upper) in enumerate(zip(s.initial, s.final, s.state_lower, s.state_upper))
     ]
     u = [phase.control(f"u{i}", boundary=pair) for i, pair in enumerate(zip(s.control_lower, s.control_upper))]
-    rates, cost, path = s.dynamics(ca)(t(), [state() for state in x], u)
+    rates, cost, path = s.dynamics(ca)(t(), [state() for state in x], u, s.series(t(), 1))
     phase.dynamics({state: ca.MX(rate) for state, rate in zip(x, rates)})
     if path:
         phase.path_constraints(*(excess <= 0 for excess in path))

@@ -4,13 +4,13 @@ import casadi as ca
 import numpy as np
 import rockit
 
-from benchmarks.rivals.statement import Statement, ipopt_options, refined
+from benchmarks.rivals.statement import Statement, ipopt_options
 
 
 def solve(s: Statement, level: int) -> float:
-    problem, count = rockit.Ocp(t0=s.times[0], T=s.times[-1] - s.times[0]), refined(50, level)
+    problem, count = rockit.Ocp(t0=s.times[0], T=s.times[-1] - s.times[0]), s.intervals(50, level)
     x, u = [problem.state() for _ in s.states], [problem.control() for _ in s.controls]
-    rates, cost, path = s.dynamics(ca)(problem.t, x, u)
+    rates, cost, path = s.dynamics(ca)(problem.t, x, u, s.series(problem.t, -1))
     for state, rate, first, last in zip(x, rates, s.initial, s.final):
         problem.set_der(state, rate)
         for at, value in ((problem.at_t0, first), (problem.at_tf, last)):

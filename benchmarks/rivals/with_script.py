@@ -3,17 +3,18 @@
 import casadi as ca
 import numpy as np
 
-from benchmarks.rivals.statement import Statement, filled, ipopt_options, refined
+from benchmarks.rivals.statement import Statement, filled, ipopt_options
 
 
 def solve(s: Statement, level: int) -> float:
-    count, nx, nu = refined(50, level), len(s.states), len(s.controls)
+    count, nx, nu = s.intervals(50, level), len(s.states), len(s.controls)
     breaks, h = np.linspace(s.times[0], s.times[-1], count + 1, retstep=True)
     points = ca.collocation_points(3, "radau")
     slopes, _, weights = ca.collocation_coeff(points)
     start, first, inner, u = ca.SX.sym("t"), ca.SX.sym("x", nx), ca.SX.sym("inner", nx, 3), ca.SX.sym("u", nu)
     dynamics = s.dynamics(ca)
-    at = [dynamics(start + h * c, ca.vertsplit(inner[:, j]), ca.vertsplit(u)) for j, c in enumerate(points)]
+    series = s.series(start + h / 2, 0)
+    at = [dynamics(start + h * c, ca.vertsplit(inner[:, j]), ca.vertsplit(u), series) for j, c in enumerate(points)]
     rates, costs, paths = (
         ca.horzcat(*(ca.vertcat(*part) for part in parts)) for parts in zip(*((f, [c], g) for f, c, g in at))
     )

@@ -5,8 +5,16 @@ from typing import Any
 import numpy as np
 import yapss
 import yapss.math
+from yapss.math.wrapper import SXW
 
-from benchmarks.rivals.statement import Statement, filled, ipopt_options, refined
+from benchmarks.rivals.statement import Statement, filled, ipopt_options
+
+
+def _series(s: Statement, time: Any) -> list[Any]:
+    """YAPSS calls the equations on an array of one symbol, and on arrays of numbers."""
+    if isinstance(time[0], SXW):
+        return [SXW(value) for value in s.series(time[0]._value, 1)]
+    return list(np.transpose([[float(value) for value in s.series(at, 1)] for at in time])) if s.pieces[0] else []
 
 
 def solve(s: Statement, level: int) -> float:
@@ -19,7 +27,7 @@ def solve(s: Statement, level: int) -> float:
 
     def continuous(arg: Any) -> None:
         phase = arg.phase[0]
-        rates, phase.integrand[0], path = dynamics(phase.time, phase.state, phase.control)
+        rates, phase.integrand[0], path = dynamics(phase.time, phase.state, phase.control, _series(s, phase.time))
         for target, values in ((phase.dynamics, rates), (phase.path, path)):
             for i, value in enumerate(values):
                 target[i] = value
@@ -36,7 +44,9 @@ def solve(s: Statement, level: int) -> float:
     guess = problem.guess.phase[0]
     guess.time, guess.state, guess.control = s.times, s.states, s.controls
     if level:
-        segments = refined(10, level)
+        if s.pieces[0]:  # a Lobatto point on a date would serve both pieces
+            problem.spectral_method = "lgr"
+        segments = s.intervals(10, level)
         problem.mesh.phase[0].collocation_points = (10,) * segments
         problem.mesh.phase[0].fraction = (1 / segments,) * segments
     for name, value in ipopt_options(level).items():

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -100,7 +100,7 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
             plan = None
         if _shifts_in_vain(state, iterate, plan) or _chases_echoes(job, state, plan):
             break
-        if _shift_junctions(job, state, iterate, plan):
+        if _shift_junctions(job, state, iterate, plan) or (strategy is RESUMING and _recall(state, iterate, plan)):
             continue
         ratio = shortfall(iterate, state.tol, state.accuracy)
         if plan is None or _mesh_comes_first(state, iterate, plan, ratio):
@@ -214,6 +214,14 @@ def _shift_junctions(job: Job, state: _State, iterate: Iterate, plan: Plan | Non
         state.mesh = refine(iterate, moved.pinning(moved.gradual), provisional, state.degrees)
     else:
         state.mesh = moved if moved.pinned.any() else refine(iterate, moved, provisional, state.degrees)
+    return True
+
+
+def _recall(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
+    """Solve again from the plan's times, if gradual junctions have overshot. The objective is nearly flat in them."""
+    if plan is None or state.shifts >= _LEAST_SHIFTS or (moved := shifted(iterate, plan, free_too=True)) is None:
+        return False
+    state.shifts, state.mesh = state.shifts + 1, replace(moved, knots=iterate.mesh.knots)
     return True
 
 

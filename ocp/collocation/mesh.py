@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from enum import IntEnum
 
 import numpy as np
 
@@ -21,7 +20,8 @@ _NEAR = 0.3  # of its interval
 _ROUND_DOWN = 0.25  # a segment that wants no more than this share of another interval does without it
 
 
-class Knot(IntEnum):
+# These are plain integers because NumPy takes ten times as long to compare an array with a member of an enum.
+class Knot:
     """What decides where a break is. A segment runs between breaks that are not INNER."""
 
     INNER = 0  # it keeps its proportional place in its segment
@@ -31,7 +31,7 @@ class Knot(IntEnum):
     PINNED = 4  # a junction that is held still until it is near enough its place for Newton's method
 
 
-class Mode(IntEnum):
+class Mode:
     """What a control does on an interval of n points."""
 
     HELD = 0  # it is fixed by the phase or has no effect
@@ -42,7 +42,7 @@ class Mode(IntEnum):
     CONSTANT = 5  # one value: robust where the arcs are not yet known
 
 
-class Status(IntEnum):
+class Status:
     """How a path constraint is imposed on an interval."""
 
     INEQUALITY = 0

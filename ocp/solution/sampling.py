@@ -48,21 +48,25 @@ def with_matrices(columns: Mapping[str, Array], solution: Solution) -> dict[str,
     return result
 
 
-def columns_of(result: Any, grid: ArrayLike | None, constants: Mapping[str, float] | None = None) -> dict[str, Array]:
+def columns_of(
+    result: Any, grid: ArrayLike | None, constants: Mapping[str, float] | None = None, short: bool = True
+) -> dict[str, Array]:
     """A solution's or a simulation's table. In discrete time it has a row for each period."""
     curves = named_curves(result)
     if grid is None and result.discrete:
         grid = np.unique([t for t in next(iter(curves.values())).breaks if t < math.inf])
-    return sampled(curves, grid, constants, list(result.controls.values()))
+    return sampled(curves, grid, constants, list(result.controls.values()) if short else None)
 
 
 def sampled(
     curves: Mapping[str, Curve],
     grid: ArrayLike | None = None,
     constants: Mapping[str, float] | None = None,
-    controls: Sequence[Curve] = (),
+    controls: Sequence[Curve] | None = None,
 ) -> dict[str, Array]:
-    """Columns, `t` first: on a grid, or else densely enough for linear interpolation, with two rows at each jump."""
+    """Columns, `t` first: on a grid, or else densely enough for linear interpolation, with two rows at each jump.
+
+    Given the `controls`, it has fewer rows, at the expense of the other columns first."""
     constants = constants or {}
     width = 1 + len(curves) + len(constants)
     if grid is None:
@@ -107,13 +111,13 @@ def _checked_grid(grid: Any, curve: Curve, width: int) -> Array:
     return t
 
 
-def solution_columns(solution: Solution, grid: Any, with_variables: bool = True) -> dict[str, Array]:
-    """A solution's table. Its variables are constant columns, unless there are so many that they would swamp it."""
-    shown = with_variables and len(solution.variables) <= MOST_VARIABLE_COLUMNS
+def solution_columns(solution: Solution, grid: Any, flat: bool = True) -> dict[str, Array]:
+    """A `flat` table, as for CSV, is short. Its variables are constant columns, unless so many would swamp it."""
+    shown = flat and len(solution.variables) <= MOST_VARIABLE_COLUMNS
     constants = dict(solution.variables) if shown else {}
-    if solution.cycle and with_variables and grid is None:
+    if solution.cycle and flat and grid is None:
         constants[PERIOD_COLUMN] = solution.cycle.period
-    return columns_of(solution, grid, constants)
+    return columns_of(solution, grid, constants, short=flat)
 
 
 def switches(solution: Solution) -> list[float]:
@@ -176,7 +180,7 @@ def data_frame(columns: Mapping[str, Any]) -> DataFrame:
     return pandas.DataFrame(columns)
 
 
-def _dense_grid(curves: list[Curve], controls: Sequence[Curve], width: int) -> tuple[Array, Array]:
+def _dense_grid(curves: list[Curve], controls: Sequence[Curve] | None, width: int) -> tuple[Array, Array]:
     """Times, and which of them stand for the instant before a jump."""
     breaks = np.unique(np.concatenate([curve.breaks for curve in curves]))
     # An output that depends on time has breaks beyond a cycle's first turn, or in the tail.
@@ -185,7 +189,7 @@ def _dense_grid(curves: list[Curve], controls: Sequence[Curve], width: int) -> t
     inside = (breaks[:-1, None] + np.diff(breaks)[:, None] * (s * (1 - 1e-9) + 1) / 2).ravel()
     needed, jumps = np.full((2, len(breaks) - 1), 1e-9), np.zeros(len(breaks), dtype=bool)
     for curve in curves:
-        own = needed[int(not any(curve is control for control in controls))]
+        own = needed[int(not any(curve is control for control in controls or ()))]
         size = max(np.nanmax(np.abs(curve(inside)), initial=0.0), 1e-300)
         if curve.coefficients.shape[1] > 2:
             k, local = polynomials.locate(curve.breaks, inside)
@@ -196,7 +200,7 @@ def _dense_grid(curves: list[Curve], controls: Sequence[Curve], width: int) -> t
             own[:] = np.fmax(own, np.diff(breaks) * np.sqrt(bend / (8 * _INTERPOLATION * size)))
         jumps |= np.abs(curve(breaks) - curve(breaks, "left")) > 2 * _INTERPOLATION * size
     # Rows go as the root of the accuracy. Where they would be many, all but the controls give some of it up.
-    spare = max(_FEW_ROWS - len(breaks), _FEW_ROWS / 2)
+    spare = math.inf if controls is None else max(_FEW_ROWS - len(breaks), _FEW_ROWS / 2)
     exact, others = (
         own * np.clip(share * spare / own.sum(), least, 1) for own, share, least in zip(needed, (0.7, 1), _LEAST)
     )

@@ -38,3 +38,12 @@ def test_a_warm_start_across_a_change_of_arcs(sardinella, change):
 
 def test_a_guess_from_another_problem(sardinella):
     assert ocp.solve(ocp.catalogue.load("predator-prey"), guess=sardinella).objective == pytest.approx(637842153.64)
+
+
+def test_a_re_solve_keeps_its_mesh_where_gradual_junctions_overshoot():
+    p = ocp.catalogue.load("albert-effort")
+    last = ocp.solve(p, starts=0)
+    changed = {"r1": 1.01 * last.parameters["r1"]}
+    warm = ocp.solve(p, parameters=changed, guess=last)
+    assert {step.intervals for step in warm.history} == {last.history[-1].intervals}
+    assert warm.objective == pytest.approx(ocp.solve(p, parameters=changed, starts=0).objective, rel=1e-9)

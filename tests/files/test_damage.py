@@ -108,7 +108,7 @@ def test_the_message_names_the_damage(name, path, value, message, tmp_path):
 
 def test_the_codes_of_a_restart_are_the_solvers():
     # The statuses after RESTING are those of surveys and graded meshes, from which no solve resumes.
-    codes = {"knots": max(Knot), "modes": max(Mode), "continuous": 1, "status": Status.RESTING}
+    codes = {"knots": Knot.PINNED, "modes": Mode.CONSTANT, "continuous": 1, "status": Status.RESTING}
     assert codes == validation.RESTART_CODES
     assert validation.STEP_KNOT == Knot.STEP
 

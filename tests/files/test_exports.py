@@ -75,10 +75,13 @@ def test_tables(name, suffix, tmp_path):
         columns = np.load(path) if suffix == ".npz" else loadmat(path, simplify_cells=True)
     assert worth_of_columns(name, columns) == pytest.approx(solved(name).objective, rel=1e-6)
     t = np.linspace(0.0123, solved(name).end - 0.0123, 777)
+    if suffix == ".csv":  # it trades the states' accuracy for fewer rows, and keeps the policy's worth
+        assert len(columns["t"]) < 2000
+    accuracy = 1e-5 if suffix == ".csv" else 1e-6
     for column, curve in {**solved(name).states, **solved(name).outputs}.items():
         assert np.interp(
             t, columns["t"], columns[column + "_" * (column == "catch" and suffix == ".mat")]
-        ) == pytest.approx(curve(t), abs=1e-6 * np.abs(curve(t)).max())
+        ) == pytest.approx(curve(t), abs=accuracy * np.abs(curve(t)).max())
 
 
 @NAMES

@@ -7,7 +7,7 @@ from ocp.plotting.paths import polyline
 def test_panels_carry_units(sardinella, tmp_path):
     figure = sardinella.plot(tmp_path / "plot.png")
     titles = [ax.get_title("left") for ax in figure.axes]
-    assert titles[:3] == ["x [t]", "E [trips/yr]", "shadow price of x [per t]"]
+    assert titles[:3] == ["x [10³ t]", "E [10³ trips/yr]", "shadow price of x [per t]"]
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -107,7 +107,7 @@ def _enough(source: Iterate, mesh: Mesh, modes: Array, accuracy: float) -> Array
     return np.where(alone, np.maximum(needed, DEGREES[0]), MAX_DEGREE)
 
 
-def shifted(iterate: Iterate, plan: Plan) -> Mesh | None:
+def shifted(iterate: Iterate, plan: Plan, free_too: bool = False) -> Mesh | None:
     """The same mesh with its pinned junctions moved as a plan has them; None if the plan changes more than that.
 
     A junction that moves only a little, beside the spacing of the points there, is freed.
@@ -123,7 +123,7 @@ def shifted(iterate: Iterate, plan: Plan) -> Mesh | None:
     moved = times != mesh.breaks
     if (
         (times[at] != after).any()
-        or (moved & (mesh.knots != Knot.PINNED)).any()
+        or (moved & (mesh.knots != Knot.PINNED) & ~(mesh.gradual & free_too)).any()
         or (np.diff(times[knots]) < _LEAST_KEPT * np.diff(mesh.breaks[knots])).any()
     ):
         return None

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -98,9 +98,18 @@ class Outcome:
         return self.status == "Search_Direction_Becomes_Too_Small"
 
 
-def _build(program: Program, options: dict[str, Any], overrides: Mapping[str, Any]) -> tuple[Any, ...]:
+class _Built(NamedTuple):
+    functions: dict[str, ca.Function]
+    solver: ca.Function
+    watch: _Watch
+    buffer: ca.FunctionBuffer
+    run: Callable[[], None]
+
+
+def _build(program: Program, options: dict[str, Any], like: _Built | None) -> _Built:
+    """`like` is a solver of the same structure, with other options."""
     calls.current().afford(_SECONDS_PER_ENTRY * program.entries)
-    functions = program.functions()
+    functions = like.functions if like else program.functions()
     watch = _Watch()
     quiet = {
         "iteration_callback": watch,
@@ -110,10 +119,10 @@ def _build(program: Program, options: dict[str, Any], overrides: Mapping[str, An
         "no_nlp_grad": True,
     }
     quiet["inputs_check"] = False  # it prints a warning of its own where there are more equations than unknowns
-    nlp = functions.pop("nlp")
+    derivatives = {name: function for name, function in functions.items() if name != "nlp"}
     checkpoint()
-    solver = ca.nlpsol("solver", "ipopt", nlp, quiet | functions | {"ipopt": options | dict(overrides)})
-    return solver, watch, *solver.buffer()
+    solver = ca.nlpsol("solver", "ipopt", functions["nlp"], quiet | derivatives | {"ipopt": options})
+    return _Built(functions, solver, watch, *solver.buffer())
 
 
 class _Watch(ca.Callback):
@@ -182,10 +191,11 @@ class Solver:
             options["mu_strategy"] = "adaptive"
         for name in _DISTANCES & options.keys():
             options[name] /= float(program.discount_scaling.max(initial=1.0))
-        key = program.structure, repr(options), repr(overrides)
-        built = self._solver, self._watch, self._buffer, self._run = kept.pop(key, None) or _build(
-            program, options, overrides
-        )
+        options |= overrides
+        key = program.structure, repr(options)
+        like = next((built for (structure, _), built in kept.items() if structure == key[0]), None)
+        built = kept.pop(key, None) or _build(program, options, like)
+        _, self._solver, self._watch, self._buffer, self._run = built
         if len(program.scale) <= _KEPT_UNKNOWNS:
             kept[key] = built
             if len(kept) > _KEPT:

@@ -10,10 +10,10 @@ and block-diagonal ones, so nothing is differentiated when the mesh changes.
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -36,9 +36,10 @@ class Triplets:
 
     def add(self, rows: Any, columns: Any, values: Any = 1.0) -> None:
         checkpoint()
-        rows, columns, values = np.broadcast_arrays(rows, columns, values)
-        keep = values != 0
-        self._parts.append([rows[keep], columns[keep], values[keep]])
+        if (shape := np.broadcast(rows, columns, values)).size:
+            rows, columns, values = (np.full(shape.shape, part) for part in (rows, columns, values))
+            keep = values != 0
+            self._parts.append([rows[keep], columns[keep], values[keep]])
 
     def entries(self) -> tuple[Array, ...]:
         return tuple(np.concatenate(part) for part in zip(*self._parts))
@@ -47,6 +48,28 @@ class Triplets:
         checkpoint()
         i, j, values = self.entries()
         return sparse.csc_array((values, (i, j)), shape=(rows, columns))
+
+
+class Columns(NamedTuple):
+    """A matrix in compressed columns, without the checks that make a small one of SciPy's slow to build."""
+
+    height: int
+    starts: Array
+    rows: Array
+    values: Array
+
+    def select(self, first: int, stop: int) -> Columns:
+        """Those rows."""
+        kept = (self.rows >= first) & (self.rows < stop)
+        return Columns(
+            stop - first, np.append(0, np.cumsum(kept))[self.starts], self.rows[kept] - first, self.values[kept]
+        )
+
+    def symbol(self) -> ca.MX:
+        # Lists cross into CasADi many times faster than arrays do.
+        return ca.MX.sym(
+            "matrix", ca.Sparsity(self.height, len(self.starts) - 1, self.starts.tolist(), self.rows.tolist())
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +196,8 @@ class Program:
 
     def lagrangian(self, w: Array, p: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         """The kernels' outputs F, and the gradients in w and p of multipliers · rows."""
-        z, weights = self.gather @ w + self.offset, self.scatter.T @ multipliers
+        gather, linear, scatter = self._transposed
+        z, weights = self.gather @ w + self.offset, scatter @ multipliers
         outputs, in_z, in_p = [], [], np.zeros(len(p))
         for kernel, count in self.kernels:
             nz, ny = kernel.z.numel(), kernel.y.numel()
@@ -184,16 +208,19 @@ class Program:
             outputs.append(y.ravel())
             in_z.append(gradient[:, :nz].ravel())
             in_p += gradient[:, nz:].sum(axis=0)
-        return np.concatenate(outputs), self.gather.T @ np.concatenate(in_z) + self.linear.T @ multipliers, in_p
+        return np.concatenate(outputs), gather @ np.concatenate(in_z) + linear @ multipliers, in_p
 
     @cached_property
-    def matrices(self) -> tuple[sparse.csc_array, ...]:
-        """The scaled form's A, L and S."""
-        return (
-            _scaled(self.gather, None, self.free, self.scale),
-            _scaled(self.linear, self.row_factor, self.free, self.scale),
-            _scaled(self.scatter, self.row_factor, np.ones(self.scatter.shape[1], dtype=bool), None),
-        )
+    def _transposed(self) -> tuple[sparse.csr_array, ...]:
+        return self.gather.T, self.linear.T, self.scatter.T
+
+    @cached_property
+    def matrices(self) -> tuple[Columns, ...]:
+        """The scaled form's A, then L and S for the objective, and L and S for the constraints."""
+        linear = _scaled(self.linear, self.row_factor, self.free, self.scale)
+        scatter = _scaled(self.scatter, self.row_factor, np.ones(self.scatter.shape[1], dtype=bool), None)
+        parts = (matrix.select(*rows) for rows in ((0, 1), (1, linear.height)) for matrix in (linear, scatter))
+        return _scaled(self.gather, None, self.free, self.scale), *parts
 
     @property
     def entries(self) -> int:
@@ -203,13 +230,13 @@ class Program:
     @property
     def structure(self) -> Hashable:
         """Programs that agree in this differ only in their `constants`, and can share a solver."""
-        return tuple(self.kernels), *((m.shape, m.indptr.tobytes(), m.indices.tobytes()) for m in self.matrices)
+        return tuple(self.kernels), *((m.height, m.starts.tobytes(), m.rows.tobytes()) for m in self.matrices)
 
     def constants(self, w: Array, p: Array) -> Array:
         """The scaled form's parameters: what the fixed unknowns add to z and to the rows, p, and the matrices."""
         fixed = np.where(self.free, 0.0, w)
         added = self.gather @ fixed + self.offset, self.row_factor * (self.linear @ fixed)
-        return np.concatenate([*added, p, *(matrix.data for matrix in self.matrices)])
+        return np.concatenate([*added, p, *(matrix.values for matrix in self.matrices)])
 
     def _used(self, positions: Array, widths: list[int]) -> list[Mask]:
         """For each kernel, which of its inputs or outputs are among some positions in z or F, at any of its points."""
@@ -220,43 +247,42 @@ class Program:
     def functions(self) -> dict[str, ca.Function]:
         """The scaled form, as the functions that CasADi's IPOPT interface takes."""
         rows = self.scatter.shape[0]
-        sizes = [self.gather.shape[0], rows, self.kernels[0][0].p.numel(), *(m.nnz for m in self.matrices)]
-        y, constants = ca.MX.sym("x", len(self.scale)), ca.MX.sym("p", sum(sizes))
-        objective_weight, multipliers = ca.MX.sym("lam_f"), ca.MX.sym("lam_g", rows - 1)
-        z_fixed, rows_fixed, p, *entries = _split(constants, sizes)
-        # Lists cross into CasADi many times faster than arrays or SciPy's matrices do.
-        gather, linear, scatter = (
-            ca.sparsity_cast(values, ca.Sparsity(*m.shape, m.indptr.tolist(), m.indices.tolist()))
-            for values, m in zip(entries, self.matrices)
+        y, objective_weight = ca.MX.sym("x", len(self.scale)), ca.MX.sym("lam_f")
+        multipliers, p = ca.MX.sym("lam_g", rows - 1), ca.MX.sym("p", self.kernels[0][0].p.numel())
+        z_fixed, f_fixed, g_fixed = (ca.MX.sym("fixed", size) for size in (self.gather.shape[0], 1, rows - 1))
+        gather, f_linear, f_scatter, g_linear, g_scatter = matrices = [matrix.symbol() for matrix in self.matrices]
+        entries = (
+            ca.sparsity_cast(m, ca.Sparsity.dense(len(c.rows))) for m, c in zip(matrices, self.matrices) if len(c.rows)
         )
+        constants = ca.vertcat(z_fixed, f_fixed, g_fixed, p, *entries)
 
         z = _split(ca.mac(gather, y, z_fixed), [count * kernel.z.numel() for kernel, count in self.kernels])
-        all_weights = ca.densify(ca.mtimes(scatter.T, ca.vertcat(objective_weight, multipliers)))
+        all_weights = ca.densify(ca.mtimes(multipliers.T, g_scatter) + objective_weight * f_scatter).T
         weights = _split(all_weights, [count * kernel.y.numel() for kernel, count in self.kernels])
         points = [ca.reshape(part, -1, count) for (_, count), part in zip(self.kernels, z)]
-        moving = self._used(self.matrices[0].indices, [kernel.z.numel() for kernel, _ in self.kernels])
+        moving = self._used(self.matrices[0].rows, [kernel.z.numel() for kernel, _ in self.kernels])
 
-        def some_rows(chosen: slice) -> tuple[ca.MX, ca.MX]:
+        def some_rows(fixed: ca.MX, direct: ca.MX, summed: ca.MX, pattern: Columns) -> tuple[ca.MX, ca.MX]:
             """Their values and their Jacobian."""
-            columns = self.matrices[2][chosen].tocoo().col
+            columns = np.flatnonzero(np.diff(pattern.starts))
             asked = self._used(columns, [kernel.y.numel() for kernel, _ in self.kernels])
             values, slopes = [], []
             for (kernel, count), at, outputs, inputs in zip(self.kernels, points, asked, moving):
                 values.append(ca.vec(kernel.value(outputs).map(count)(at, p)))
                 slopes.append(_block_diagonal(kernel.slopes(outputs, inputs), count, at, p))
             checkpoint()
-            summed, direct = scatter[chosen, :], linear[chosen, :]
             return (
-                ca.mac(summed, ca.vertcat(*values), ca.mac(direct, y, rows_fixed[chosen, :])),
-                ca.mtimes(summed, ca.mtimes(ca.diagcat(*slopes), gather)) + direct,
+                ca.mac(summed, _joined(ca.vertcat, values), ca.mac(direct, y, fixed)),
+                ca.mtimes(summed, ca.mtimes(_joined(ca.diagcat, slopes), gather)) + direct,
             )
 
-        (f, gradient), (g, jacobian) = some_rows(slice(0, 1)), some_rows(slice(1, rows))
+        f, gradient = some_rows(f_fixed, f_linear, f_scatter, self.matrices[2])
+        g, jacobian = some_rows(g_fixed, g_linear, g_scatter, self.matrices[4])
         hessians = [
             _block_diagonal(kernel.hessian(inputs), count, at, p, ca.reshape(part, -1, count))
             for (kernel, count), at, inputs, part in zip(self.kernels, points, moving, weights)
         ]
-        hessian = ca.triu(ca.mtimes(gather.T, ca.mtimes(ca.diagcat(*hessians), gather)))
+        hessian = ca.triu(ca.mtimes(gather.T, ca.mtimes(_joined(ca.diagcat, hessians), gather)))
         # CasADi wants the values beside their derivatives, and passes neither on to IPOPT.
         no_f, no_g = ca.MX.zeros(1), ca.MX.zeros(rows - 1)
         return {
@@ -268,7 +294,11 @@ class Program:
 
 
 def _split(vector: ca.MX, sizes: list[int]) -> list[ca.MX]:
-    return ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist())
+    return ca.vertsplit(vector, np.cumsum([0, *sizes]).tolist()) if len(sizes) > 1 else [vector]
+
+
+def _joined(join: Callable[..., ca.MX], parts: list[ca.MX]) -> ca.MX:
+    return join(*parts) if len(parts) > 1 else parts[0]
 
 
 def _block_diagonal(function: ca.Function, count: int, *arguments: ca.MX) -> ca.MX:
@@ -278,7 +308,7 @@ def _block_diagonal(function: ca.Function, count: int, *arguments: ca.MX) -> ca.
     return ca.sparsity_cast(side_by_side, ca.kron(ca.Sparsity.diag(count), pattern))
 
 
-def _scaled(matrix: sparse.csc_array, row_scale: Array | None, kept: Array, scale: Array | None) -> sparse.csc_array:
+def _scaled(matrix: sparse.csc_array, row_scale: Array | None, kept: Array, scale: Array | None) -> Columns:
     """The kept columns, with rows and columns multiplied by their scales."""
     lengths = np.diff(matrix.indptr)
     chosen = np.repeat(kept, lengths)
@@ -286,4 +316,4 @@ def _scaled(matrix: sparse.csc_array, row_scale: Array | None, kept: Array, scal
     values = (
         values * (1.0 if row_scale is None else row_scale[rows]) * (1.0 if scale is None else np.repeat(scale, lengths))
     )
-    return sparse.csc_array((values, rows, np.append(0, np.cumsum(lengths))), shape=(matrix.shape[0], len(lengths)))
+    return Columns(matrix.shape[0], np.append(0, np.cumsum(lengths)), rows, values)
