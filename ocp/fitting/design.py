@@ -21,6 +21,10 @@ from ocp.runtime.arrays import Array, column
 Errors = Literal["lognormal", "normal"]
 Timing = Literal["start", "mean", "total"]
 
+_NO_COLUMN = (
+    ". It has none. A recorded catch can stand in for it only if the catch is linear in it; otherwise make the catch "
+    "the control."
+)
 _FEWEST = 3  # values of a series: with fewer, its variance could fall to zero
 
 
@@ -142,7 +146,7 @@ def _only(records: Records, columns: list[Column], control: str) -> Column:
         found = " or ".join(repr(own.title) for own in columns)
         raise ModelError(
             f"{records.table.source} needs one column for the control {control!r}, with what was applied"
-            + (f", but it could follow from {found}. Leave one of those out." if columns else ". It has none.")
+            + (f", but it could follow from {found}. Leave one of those out." if columns else _NO_COLUMN)
         )
     return columns[0]
 

@@ -12,7 +12,7 @@ from ocp.errors import ModelError
 from ocp.fitting.design import Design, design_of
 from ocp.fitting.records import read_records
 from ocp.fitting.reporting import report
-from ocp.fitting.search import best_estimate
+from ocp.fitting.search import best_estimate, polished
 from ocp.fitting.tracing import Equations
 from ocp.fitting.uncertainty import BetterFound, Peak
 from ocp.fitting.unknowns import Unknowns, unknowns_of
@@ -63,7 +63,7 @@ def fit(
         raise ModelError(f"level lies between 0 and 1, such as 0.95, but is {level}.")
     arguments.whole("starts", starts or 0, 0)
     arguments.whole("seed", seed, 0)
-    if not isinstance(columns or {}, Mapping):
+    if not isinstance(names := columns or {}, Mapping) or not all(isinstance(n, str | None) for n in names.values()):
         raise ModelError(
             f"`columns` gives the model's name for each column, as in {{'C': 'catch'}}, but got {columns!r}."
         )
@@ -77,7 +77,7 @@ def fit(
         try:
             return report(Peak(likelihood, best), others, list(parameters or ()), catch, level, records.reading)
         except BetterFound as better:
-            best = likelihood.climbed(better.trial, 1e-15, 400)
+            likelihood, best = polished(likelihood, better.trial)
 
 
 def _check_unknowns(problem: Problem, design: Design, equations: Equations, unknowns: Unknowns) -> None:

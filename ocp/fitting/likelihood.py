@@ -107,14 +107,15 @@ class Likelihood:
             return trial, np.append(factor * residuals, more), slopes
 
         size = len(terms(start)[1])
-        # From zero, so that the first step is at most of length one.
+        # From zero, so that the first step is at most of length one. SciPy would move a start that is on a bound off
+        # it, and take that tiny move for the length of its steps.
         lower, upper = self.unknowns.box - start.point
         try:
             step = least_squares(
                 lambda step: scaled(start.point + step)[1],
                 np.zeros(len(lower)),
                 lambda step: scaled(start.point + step)[2],
-                (lower - 1e-9, upper + 1e-9),
+                (np.minimum(lower, -1e-9), np.maximum(upper, 1e-9)),
                 ftol=tol,
                 xtol=1e-12,
                 gtol=None,

@@ -118,7 +118,10 @@ def _derived(peak: Peak, catch: str | None, level: float) -> Iterator[tuple[str,
 
         yield "MSY", _estimate(peak, most, True, level, True)
     elif catch is not None:
-        current().note(f"No maximum sustainable yield of {catch!r} was found. It needs equations without time.")
+        current().note(
+            f"No maximum sustainable yield of {catch!r} was found. It needs equations without time, whose states "
+            "all come to rest."
+        )
     states = design.typed.model.states
     for i, name in enumerate(states):
         final = lambda trial, i=i: trial.trace.states[-1, i]  # noqa: E731

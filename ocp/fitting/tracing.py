@@ -6,7 +6,7 @@ Arrays whose last axis is a "jet" hold a value and then its derivatives. Steps a
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from ocp.runtime.arrays import Array, accumulate, call, call_rows, ragged
 MOST_STEPS = 60_000
 _STAGES = np.array([0.0, 0.5, 1.0])
 _NUDGE = 1e-4  # relative, of a parameter that moves a corner or a lag
+_MOST_HALVINGS = 5  # of the step, for trial values that make the equations quicker
 _ECHOES, _MOST_ECHOES = 3, 2000
 
 
@@ -92,6 +93,22 @@ class Equations:
         return ca.Function("step", [ca.vec(x), inputs, ca.vec(z), p], jets, {"cse": True})
 
     @cached_property
+    def _slopes(self) -> ca.Function:
+        """p → the slope of each state's rate in that state, at the start."""
+        design, p = self.design, ca.SX.sym("p", len(self.design.scenario.p))
+        point, x = Point(*design.equations.sx_in()), self.initial(p)[0, :].T
+        slopes = ca.Function("slopes", [*point], [ca.diag(ca.jacobian(design.equations(*point)[0], point.x))])
+        u = np.resize(np.append(design.applied[0], design.scenario.limits.initial), point.u.numel())
+        return ca.Function("slopes", [p], [slopes(design.times[0], x, u, ca.DM.zeros(point.v.numel()), p)])
+
+    def halvings(self, length: float, p: Array) -> int:
+        """Of a step, until RK4 is stable. Otherwise its own false equilibria might fit the data best."""
+        if self.design.scenario.model.discrete:
+            return 0
+        slopes = np.abs(call(self._slopes, p)[0])
+        return math.ceil(math.log2(max(length * slopes[np.isfinite(slopes)].max(initial=0.0), 1)))
+
+    @cached_property
     def moving(self) -> Array:
         """Among the estimated parameters, those that move a lag or a corner. The steps follow those, and a path's
         derivatives in them come from differences."""
@@ -106,15 +123,21 @@ class Equations:
 class Tracer:
     equations: Equations
     length: float  # of a step, at most
+    _grids: dict[int, _Grid | None] = field(default_factory=dict, init=False)
+
+    def at_limit(self, p: Array) -> bool:
+        """Whether equations that are much quicker than at these values would not be traced."""
+        return self.equations.halvings(self.length, p) >= _MOST_HALVINGS
 
     def __call__(self, p: Array) -> Trace | None:
         """None if a stock crashes, or the equations have no value."""
-        if (found := self._traced(p)) is None:
+        halvings = self.equations.halvings(self.length, p)
+        if halvings > _MOST_HALVINGS or (found := self._traced(p, halvings)) is None:
             return None
         for k in self.equations.moving.tolist():
             change, index = np.zeros(len(p)), self.equations.estimated[k]
             change[index] = _NUDGE * (abs(p[index]) or 1.0)
-            low, high = self._traced(p - change), self._traced(p + change)
+            low, high = self._traced(p - change, halvings), self._traced(p + change, halvings)
             if low is None or high is None:
                 return None
             found.fitted[..., 1 + k] = (high.fitted - low.fitted)[..., 0] / (2 * change[index])
@@ -123,13 +146,12 @@ class Tracer:
                 found.states[:, i, 1 + k] = (above - below) / (2 * change[index])
         return found
 
-    @cached_property
-    def grid(self) -> _Grid | None:
-        return self._grid(self.equations.design.scenario)
-
-    def _grid(self, scenario: Scenario) -> _Grid | None:
+    def _grid(self, scenario: Scenario, halvings: int) -> _Grid | None:
         design, lags = self.equations.design, scenario.lags
-        times, longest = design.times, 1.0 if scenario.model.discrete else min(self.length, *lags, math.inf)
+        times, longest = (
+            design.times,
+            1.0 if scenario.model.discrete else min(self.length / 2**halvings, *lags, math.inf),
+        )
         if not np.ptp(times) < MOST_STEPS * longest:
             return None
         cuts = np.union1d(times, find_corners(scenario, times[0], times[-1], False).times)
@@ -141,10 +163,12 @@ class Tracer:
         stages = inner_times(edges[:, None], ends[:, None], _STAGES)
         return _Grid(edges, np.searchsorted(edges, times), np.column_stack([stages, ends - edges, held]))
 
-    def _traced(self, p: Array) -> Trace | None:
+    def _traced(self, p: Array, halvings: int) -> Trace | None:
         equations, design = self.equations, self.equations.design
         scenario = with_values(design.scenario.model, p) if len(equations.moving) else design.scenario
-        if (grid := self._grid(scenario) if len(equations.moving) else self.grid) is None:
+        if len(equations.moving) or halvings not in self._grids:
+            self._grids[halvings] = self._grid(scenario, halvings)
+        if (grid := self._grids[halvings]) is None:
             return None
         count, width, (first,) = len(grid.edges), 1 + len(equations.estimated), call(equations.initial, p)
         if len(scenario.lags):

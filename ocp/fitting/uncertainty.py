@@ -116,7 +116,7 @@ class Peak:
             if last.distance > _FAR or len(points) > _MOST_STEPS:
                 return side * math.inf
             if last.distance - before.distance < _STUCK * (last.aim - before.aim):  # at a bound, or a crash
-                return centre + side * max(last.distance, 0.0)
+                return side * math.inf if self._held(before, last) else centre + side * max(last.distance, 0.0)
             step = (root - last.fall) * (last.aim - before.aim) / max(last.fall - before.fall, 1e-9)
             last = pulled(last.aim + min(1.02 * step, last.aim + root * unit))
         inner, outer = points[-2:]
@@ -126,8 +126,15 @@ class Peak:
             share = min(max((root - inner.fall) / (outer.fall - inner.fall), 0.05), 0.95)
             last = pulled(inner.aim + share * (outer.aim - inner.aim))
             inner, outer = (last, outer) if last.fall < root else (inner, last)
+        if self._held(inner, outer):
+            return side * math.inf
         share = (root - inner.fall) / (outer.fall - inner.fall)
         return centre + side * (inner.distance + share * (outer.distance - inner.distance))
+
+    def _held(self, inner: _Point, outer: _Point) -> bool:
+        """Whether a profile stops only because the equations become too quick to be traced."""
+        stuck = outer.distance - inner.distance < 0.1 * (outer.aim - inner.aim)
+        return stuck and self.likelihood.tracer.at_limit(self.likelihood.unknowns.parameters(outer.trial.point))
 
     def draws(self, seed: int) -> Iterator[Trial]:
         """Each is the estimate for the data with fresh errors added, so it follows any ridge and survives the catches.

@@ -51,6 +51,7 @@ def test_the_last_row_may_hold_only_an_observation(albacore):
         (ALBACORE, {"columns": {"catch": None}}, "control 'catch'"),
         (ALBACORE, {"columns": {"cpue": None}}, "no observation"),
         (ALBACORE, {"columns": {"cpue": "z"}}, "'z'"),
+        (ALBACORE, {"columns": {"cpue": ["x"]}}, "`columns` gives"),
         (ALBACORE, {"estimate": ["r", "k"]}, "'k'"),
         (ALBACORE, {"errors": "gamma"}, "'lognormal' or 'normal'"),
         (ALBACORE, {"observed": {"catch": "mean"}}, "'catch'"),

@@ -169,8 +169,40 @@ def test_an_estimate_on_a_bound():
         found = ocp.fit(surplus(), ALBACORE, RKQ, bounds={"r": (0.01, 0.25)})
     held = ocp.fit(surplus(r=0.25), ALBACORE, ["K", "q"])
     assert found.parameters == pytest.approx({"r": 0.25, **held.parameters}, rel=1e-5)
-    assert found.intervals["r"][1] == 0.25
+    low, high = found.intervals["r"]
+    fall = 2 * (found.log_likelihood - ocp.fit(surplus(r=low), ALBACORE, ["K", "q"]).log_likelihood)
+    assert high == 0.25 and fall == pytest.approx(23 * math.log1p(student.ppf(0.975, 20) ** 2 / 20), rel=5e-3)
     assert max(own["r"] for own in found.samples(20)) <= 0.25
+
+
+def test_a_false_equilibrium_of_the_integrator_is_no_estimate():
+    """These data say little of r, and steps that are unstable at a large one would fit them far better."""
+    catches = {"catch": np.linspace(10, 75, 30)}
+    truth, years = {"r": 0.15, "K": 1500, "q": 0.01}, np.arange(30.0)
+    data, _ = simulated(surplus(), truth, years, catches, "cpue", noise=0.25, seed=3)
+    with pytest.warns(ocp.AccuracyWarning, match="cannot tell"):
+        found = ocp.fit(surplus(K=2000, q=0.02), data, RKQ)
+    exact, _ = simulated(surplus(), found.parameters, years, catches, "cpue")
+    assert found.series["cpue"].fitted.values[:-1] == pytest.approx(exact["cpue"], rel=1e-4)
+    assert found.intervals["r"] == (0, math.inf)
+
+
+def test_a_stock_that_cycles_has_many_maxima_and_gets_more_starts():
+    def ricker(**values):
+        p = ocp.Problem()
+        r, K, q = p.parameters(**values)
+        x, catch = p.state("x", initial=K, lower=0), p.control("catch", lower=0)
+        p.output("cpue", q * x)
+        p.transitions(x=(x - catch) * ca.exp(r * (1 - (x - catch) / K)))
+        return p
+
+    stocks, shares = [1000.0], np.interp(range(30), [0, 12, 18, 29], [0.03, 0.61, 0.15, 0.23])
+    for share in shares[:-1]:
+        stocks.append((left := (1 - share) * stocks[-1]) * math.exp(2.3 * (1 - left / 1000)))
+    errors = np.exp(0.05 * np.random.default_rng(1).standard_normal(30))
+    data = {"t": range(30), "catch": shares * stocks, "cpue": 0.01 * errors * stocks}
+    near = ocp.fit(ricker(r=2.3, K=1000, q=0.01), data, RKQ, starts=0)
+    assert ocp.fit(ricker(r=1, K=3000, q=0.05), data, RKQ).parameters == pytest.approx(near.parameters, rel=1e-5)
 
 
 def test_samples_follow_the_ridge_and_survive_the_catches(albacore):

@@ -9,6 +9,7 @@ from typer.testing import CliRunner
 import ocp
 from ocp.cli.app import app
 from ocp.runtime import calls
+from tests.stocks import ALBACORE, RKQ
 
 load = ocp.catalogue.load
 
@@ -38,6 +39,7 @@ LONG = {
     "feedback": lambda **limit: ocp.feedback(load("schaefer", T=math.inf), **limit),
     "paths": lambda **limit: ocp.simulate(load("noisy-sardinella"), {"E": 3e5}, **limit),
     "robust": lambda **limit: ocp.robust(load("schaefer"), {"r": [1.2, 1.4, 1.6]}, **limit),
+    "fit": lambda **limit: ocp.fit(load("albacore"), ALBACORE, RKQ, **limit),
     "report": lambda **limit: ocp.report(load("schaefer"), "never.html", **limit),
     "bifurcations": lambda **limit: ocp.analysis.bifurcations(load("predator-prey"), "E", **limit),
     "conditions": lambda **limit: ocp.analysis.conditions(load("predator-prey"), **limit),
