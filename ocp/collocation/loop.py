@@ -100,7 +100,7 @@ def converge(job: Job, mesh: Mesh, guess: Trajectory, strategy: Strategy) -> Che
             plan = None
         if _shifts_in_vain(state, iterate, plan) or _chases_echoes(job, state, plan):
             break
-        if _shift_junctions(job, state, iterate, plan) or (strategy is RESUMING and _recall(state, iterate, plan)):
+        if _shift_junctions(job, state, iterate, plan) or _recall(state, iterate, plan, strategy):
             continue
         ratio = shortfall(iterate, state.tol, state.accuracy)
         if plan is None or _mesh_comes_first(state, iterate, plan, ratio):
@@ -217,9 +217,11 @@ def _shift_junctions(job: Job, state: _State, iterate: Iterate, plan: Plan | Non
     return True
 
 
-def _recall(state: _State, iterate: Iterate, plan: Plan | None) -> bool:
+def _recall(state: _State, iterate: Iterate, plan: Plan | None, strategy: Strategy) -> bool:
     """Solve again from the plan's times, if gradual junctions have overshot. The objective is nearly flat in them."""
-    if plan is None or state.shifts >= _LEAST_SHIFTS or (moved := shifted(iterate, plan, free_too=True)) is None:
+    if strategy is not RESUMING or plan is None or state.shifts >= _LEAST_SHIFTS:
+        return False
+    if (moved := shifted(iterate, plan, free_too=True)) is None:
         return False
     state.shifts, state.mesh = state.shifts + 1, replace(moved, knots=iterate.mesh.knots)
     return True
