@@ -13,10 +13,10 @@ from ocp.solution.fit import Fit
 _ESTIMATED = ["r", "K", "q"]
 
 
-def coverage(found: Fit, copies: int, seed: int) -> tuple[dict[str, float], float]:
+def coverage(found: Fit, copies: int) -> tuple[dict[str, float], float]:
     """For data that are the fitted index with fresh errors: the share of the intervals that hold each true number, and
     the share of the fits that warn."""
-    random, index = np.random.default_rng(seed), found.series["cpue"]
+    random, index = np.random.default_rng(0), found.series["cpue"]
     truth = {name: own.value for name, own in {**found.estimates, **found.derived}.items()}
     held, warned = dict.fromkeys(truth, 0), 0
     for _ in range(copies):
@@ -35,7 +35,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--copies", type=int, default=300, help="simulated tables")
     given, path = parser.parse_args(argv), str(files("ocp_problems") / "albacore.csv")
     seconds, found = median_time(lambda: ocp.fit(ocp.catalogue.load("albacore"), path, _ESTIMATED), given.repeats, 8.0)
-    shares, warned = coverage(found, given.copies, 0)
+    shares, warned = coverage(found, given.copies)
     table = [
         ["Time [s]", *shares, "Fits that warn"],
         [f"{seconds:.2f}", *(f"{share:.1%}" for share in (*shares.values(), warned))],

@@ -32,7 +32,7 @@ GROWTHS = (
 
 
 def measure(growth: Growth, size: float, repeats: int) -> Row:
-    ocp.solve(ocp.catalogue.load("hager-lq"))  # imports aside
+    ocp.solve(ocp.catalogue.load("hager-lq"))  # so that imports are not timed
     options: dict[str, Any] = {"mesh": int(size)} if growth.setting == "mesh" else {}
     settings = {} if options else {growth.setting: size, **dict(growth.others)}
     seconds, (solution, warning) = median_time(

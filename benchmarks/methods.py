@@ -29,7 +29,7 @@ def attempt(source: str, reference: float, repeats: int, **options: Any) -> Row:
 
 def measure(source: str, method: str, reference: float, repeats: int, limit: float) -> list[Row]:
     """Run in a process of its own, so that the peak memory is this problem's."""
-    quietly(ocp.catalogue.load("hager-lq"), method=method)  # imports aside
+    quietly(ocp.catalogue.load("hager-lq"), method=method)  # so that imports are not timed
     rows: list[Row] = []
     for tol in TOLERANCES[method]:
         row = attempt(source, reference, repeats, method=method, tol=tol, time_limit=limit)

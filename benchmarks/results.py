@@ -18,7 +18,7 @@ Row = dict[str, Any]
 
 def save(stem: Path, data: Any, *tables: Sequence[Sequence[str]]) -> None:
     """Write STEM.json and STEM.md, and print the tables. A table's first row is its header."""
-    machine = {"platform": platform.platform(), "cores": os.cpu_count(), "libraries": dict(library_versions())}
+    machine = {"platform": platform.platform(), "cores": os.cpu_count(), "libraries": library_versions()}
     text = "\n".join(map(_markdown, tables))
     for suffix, content in ((".json", json.dumps({"machine": machine, "data": data}, indent=1)), (".md", text)):
         write_text(stem.with_suffix(suffix), content)
@@ -34,8 +34,8 @@ def means_table(means: Mapping[str, float]) -> list[list[str]]:
     return [["Ratio", "Measured"], *([what, f"{value:.3g}"] for what, value in means.items())]
 
 
-def log_panels(count: int, columns: int = 4) -> tuple[Any, list[Any]]:
-    columns = min(count, columns)
+def log_panels(count: int) -> tuple[Any, list[Any]]:
+    columns = min(count, 4)
     rows = -(-count // columns)
     figure, axes = style.new_figure(rows, columns, (max(3.2 * columns, 7), 0.5 + 2.6 * rows))
     for ax in axes[count:]:

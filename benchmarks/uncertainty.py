@@ -60,7 +60,7 @@ CASES: dict[str, Callable[[], Callable[[], str]]] = {
 
 
 def measure(name: str, repeats: int) -> Row:
-    ocp.solve(load("hager-lq"))  # imports aside
+    ocp.solve(load("hager-lq"))  # so that imports are not timed
     with warnings.catch_warnings(record=True) as caught:
         seconds, error = median_time(CASES[name](), repeats, 6.0)
     return {"case": name, "seconds": seconds, "megabytes": peak_megabytes(), "error": error, "warned": bool(caught)}

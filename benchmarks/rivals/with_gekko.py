@@ -1,4 +1,4 @@
-"""GEKKO on this machine. It has no default mesh, so it starts from 50 intervals."""
+"""GEKKO, solving locally. It has no default mesh, so it starts from 50 intervals."""
 
 import numpy as np
 from gekko import GEKKO

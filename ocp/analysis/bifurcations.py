@@ -212,9 +212,7 @@ class _Tracer:
         values = np.linalg.eigvals(jacobian[:, :-1])
         sums = np.add.outer(values, values)[np.triu_indices(len(values), 1)]
         pairs = np.prod(np.sign(sums[np.abs(sums.imag) <= 1e-12 * np.abs(values).max()].real))
-        if (
-            self.system.statement.delayed or self.system.statement.discrete
-        ):  # there, where an oscillation turns unstable
+        if self.system.statement.delayed or self.system.statement.discrete:  # count the growing oscillations instead
             values = self.exponents(y)
             pairs = 1 + int(((values.real > 0) & (values.imag > 0)).sum())
         return np.array(

@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ocp.errors import ModelError, unknown_name
 from ocp.model.latex import in_ascii
 from ocp.model.problem import Problem
@@ -50,7 +52,6 @@ class Conditions:
 
     def evaluate(self, expression: Expr, solution: Solution, t: float | Array) -> float | Array:
         """One of the expressions along a solution, at a time or an array of times."""
-        import numpy as np
         import sympy as sp
 
         values = {"t": t, **solution.parameters, **solution.variables}

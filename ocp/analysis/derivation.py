@@ -51,8 +51,8 @@ class _Derivation:
         self.costates = {x: symbol(f"lambda_{x.name}") for x in self.rates}
         self.controls = [symbol(name) for name in statement.controls if name not in phase.fixed]
         self.running = convert(self.objective.running if phase.running is None else phase.running).subs(fixed)
-        self.relations = statement.path_relations + phase.relations
-        self.path = [(convert(r.excess).subs(fixed), r.equality) for r in self.relations] + self.bounds_as_constraints()
+        relations = statement.path_relations + phase.relations
+        self.path = [(convert(r.excess).subs(fixed), r.equality) for r in relations] + self.bounds_as_constraints()
         self.end_multipliers = _multipliers("nu", len(statement.end_relations), statement)
         self.path_multipliers = _multipliers("mu", len(self.path), statement)
         self.ends = convert(self.objective.terminal).subs({x: symbol(f"final({x.name})") for x in self.rates})
@@ -86,7 +86,7 @@ class _Derivation:
         return self.costates[x] * rate
 
     def slope(self, z: Any) -> Any:
-        """Of H in a state or a control, with what it does one lag later, for as long as that is within the horizon."""
+        """H's derivative in a state or a control, plus its effect one lag later while that is within the horizon."""
         moving = [*self.rates, *self.costates.values(), *self.controls, *self.algebraics, *self.path_multipliers]
         slope = tidy(sp.diff(self.H, z))
         for lag in (self.convert(q.lag) for q in self.statement.delayed if q.source == z.name):
@@ -94,9 +94,6 @@ class _Derivation:
             within = 1 if self.scenario.endless else sp.Heaviside(self.end - lag - self.t, 0)
             slope += within * sp.exp(-self.discount * lag) * later
         return slope
-
-    def discounting(self, t: Any) -> Any:
-        return sp.exp(-self.discount * (t if self.objective.base is None else t - self.convert(self.objective.base)))
 
     def bounds_as_constraints(self) -> list[tuple[Any, bool]]:
         """Bounds on states, but for the zero that a stock keeps by itself, and bounds on controls that move with

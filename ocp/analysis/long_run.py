@@ -36,7 +36,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _REACH, _CELLS = 60.0, 6000  # of the first nodes, in logarithms on either side of the state's size
-_ROUNDS, _MOST_NODES, _ACCURACY = 45, 400_000, 1e-13  # of halving cells; and a cell's share of the error
+_ROUNDS, _MOST_NODES = 45, 400_000  # limits on the halving of cells
+_ACCURACY = 1e-13  # a cell's share of the error
 _NEGLIGIBLE = 45.0  # a fall of the density's logarithm
 
 
@@ -48,7 +49,7 @@ class LongRun(Shown):
     state: str
     dies_out: bool
     mean: float
-    deviation: float  # the standard one
+    deviation: float  # the standard deviation
     running: float  # the mean of the running term
     controls: Mapping[str, float]  # their means
     outputs: Mapping[str, float]
@@ -176,7 +177,7 @@ def _defined(table: Callable[[Array], _Table], start: float) -> Array:
 
 
 def _logarithms(found: _Table) -> Array:
-    """Of the density per unit of place, at most zero. The integral starts near the peak, where it keeps its digits."""
+    """The log-density per unit of place, at most zero. The integral starts near the peak, to keep its digits."""
     g, widths = found.growth, np.diff(found.places[::2])
     halves = (
         np.column_stack([5 * g[:-1:2] + 8 * g[1::2] - g[2::2], 5 * g[2::2] + 8 * g[1::2] - g[:-1:2]])
@@ -222,7 +223,7 @@ def _holds_on(found: _Table, end: int) -> bool:
 
 
 def _integral(found: _Table, logs: Array, values: Array) -> float:
-    """Of the density times some values. Beyond a far end that is a power of the state, whose rest may be infinite."""
+    """Of the density times some values. Past a far end it goes on as a power of the state, and may be infinite."""
     terms, widths = np.where(logs > -700, np.exp(logs) * values, 0.0), np.diff(found.places[::2])
     total = float((terms[:-1:2] + 4 * terms[1::2] + terms[2::2]) @ widths / 6)
     for end, inner in ((0, 2), (-1, -3)):

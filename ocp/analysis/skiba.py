@@ -16,7 +16,7 @@ from ocp.errors import ModelError, OutOfTime, SolveError, unknown_name
 from ocp.evidence.steady import optimal_steady_states
 from ocp.model import checks
 from ocp.model.problem import Problem
-from ocp.model.scenario import refuse_kinds, require_discounting
+from ocp.model.scenario import Scenario, refuse_kinds, require_discounting
 from ocp.model.system import Values, named, stock_range, system_of
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
@@ -90,7 +90,7 @@ class Segment:
         return Sample(place, solution)
 
     def slope(self, sample: Sample) -> float:
-        """Of the value along the segment."""
+        """The value's derivative along the segment."""
         return float(
             np.array([sample.solution.sensitivities[name] for name in self.names.values()]) @ (self.last - self.first)
         )
@@ -159,7 +159,7 @@ def skiba_points(
     )
     require_discounting(scenario, "analysis.skiba_points")
     note_doubts(problem, parameters)
-    first, last = _ends(problem, parameters, between)
+    first, last = _ends(problem, scenario, between)
     segment, found = Segment(problem, scenario.parameters, first, last), SkibaPoints()
     samples: list[Sample] = []
     for place in np.linspace(0, 1, _CELLS + 1).tolist():
@@ -173,13 +173,12 @@ def skiba_points(
     return found
 
 
-def _ends(problem: Problem, parameters: Values, between: Between) -> tuple[Array, Array]:
-    scenario = solvable(problem, parameters)
+def _ends(problem: Problem, scenario: Scenario, between: Between) -> tuple[Array, Array]:
     names, limits = scenario.model.states, scenario.limits
     if between is None:
         if len(names) > 1:
             raise ModelError("With several states, give a segment of starts, as in between={'x': (low, high), 'y': …}.")
-        system, steady = system_of(problem, parameters), []
+        system, steady = system_of(problem, scenario.parameters), []
         with suppress(ModelError):
             steady = [point.states[names[0]] for point in optimal_steady_states(system)]
         between = stock_range(system, max(steady, default=0.0))

@@ -76,11 +76,8 @@ def check_lyapunov(
     """
     system = flow_of(problem, parameters, "check_lyapunov")
     V = system.in_states(function, "The Lyapunov function")
-    slope = ca.gradient(V, system.x)
-    tests = [
-        (mode, -ca.dot(slope, rates), ca.dot(ca.fabs(slope), size)) for mode, rates, size in _modes(system, controls)
-    ]
-    verdict = _worst(system, "the function does not rise along the flow", tests, _box(system, region))
+    tests, box = _falls(system, V, controls), _box(system, region)
+    verdict = _worst(system, "the function does not rise along the flow", tests, box)
     if around is not None and verdict.passed:
         if set(around) != set(system.states):
             raise ModelError(f"`around` needs a value for each state: {', '.join(system.states)}.")
@@ -88,10 +85,7 @@ def check_lyapunov(
             V, system.x, ca.SX(ca.DM([arguments.number(around[name], name) for name in system.states]))
         )
         definite = _worst(
-            system,
-            "the function is least at the given point",
-            [("", V - least, _magnitude(V) + ca.fabs(least))],
-            _box(system, region),
+            system, "the function is least at the given point", [("", V - least, _magnitude(V) + ca.fabs(least))], box
         )
         return verdict if definite.passed else definite
     return verdict
@@ -162,11 +156,7 @@ def check_invariant(
             inside = (value <= 1e-10 * size).all(axis=1) & (np.abs(value[:, index]) <= 1e-10 * size[:, index])
             return x[inside & ((x >= low) & (x <= high)).all(axis=1)]
 
-        normal = ca.gradient(face, system.x)
-        tests = [
-            (mode, -ca.dot(normal, rates), ca.dot(ca.fabs(normal), size))
-            for mode, rates, size in _modes(system, controls)
-        ]
+        tests = _falls(system, face, controls)
         verdicts.append(
             _worst(system, "the flow points inwards on the region's boundary", tests, (low, high), onto_face)
         )
@@ -194,6 +184,14 @@ def _modes(system: System, controls: Controls) -> list[tuple[str, ca.SX, ca.SX]]
             name = "; ".join(filter(None, [step.name and f"phase {step.name!r}", listed(constants)]))
             found.append((name, rates, column(_magnitude(rates[i]) for i in range(rates.numel()))))
     return found
+
+
+def _falls(system: System, value: ca.SX, controls: Controls) -> list[tuple[str, ca.SX, ca.SX]]:
+    """Each mode's name, how fast an expression falls along its flow, and the size of that rate's terms."""
+    slope = ca.gradient(value, system.x)
+    return [
+        (mode, -ca.dot(slope, rates), ca.dot(ca.fabs(slope), size)) for mode, rates, size in _modes(system, controls)
+    ]
 
 
 def _magnitude(value: ca.SX, depth: int = 12) -> ca.SX:

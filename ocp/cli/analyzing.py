@@ -48,7 +48,7 @@ def analyze(
     ] = None,
     between: Annotated[
         list[str] | None,
-        typer.Option(metavar="[STATE=]LOW:HIGH", help="The starts among which to find Skiba points. Once a state."),
+        typer.Option(metavar="[STATE=]LOW:HIGH", help="The starts among which to find Skiba points. One per state."),
     ] = None,
     latex: Annotated[bool, typer.Option("--latex", help="Print only Pontryagin's conditions, as LaTeX.")] = False,
     plot: Plot = None,
@@ -133,7 +133,7 @@ def _at_rest(problem: ocp.Problem) -> dict[str, float]:
 
 
 def _computed(parts: dict[str, tuple[Callable[[], Any], bool]]) -> tuple[dict[str, Any], dict[str, str]]:
-    """The results, and the reasons why others do not apply. A part that the user asked for must."""
+    """The results, and why the other parts do not apply. If the user asked for such a part, its error is raised."""
     found, skipped = {}, {}
     for part, (compute, asked) in parts.items():
         try:
@@ -146,9 +146,10 @@ def _computed(parts: dict[str, tuple[Callable[[], Any], bool]]) -> tuple[dict[st
 
 
 def _text(title: str, found: dict[str, Any], skipped: dict[str, str]) -> str:
-    texts = [_steady_text(result) if part == "steady_states" else str(result) for part, result in found.items()]
     reasons = [f"  {part.replace('_', ' ')}: {why}" for part, why in skipped.items()]
-    return "\n\n".join([title, *texts, *(["\n".join(["Not applicable", *reasons])] if reasons else [])])
+    return "\n\n".join(
+        [title, *map(str, found.values()), *(["\n".join(["Not applicable", *reasons])] if reasons else [])]
+    )
 
 
 def _skiba_points(problem: ocp.Problem, between: list[str] | None) -> Any:
@@ -170,16 +171,6 @@ def _as_data(conditions: Any) -> dict[str, Any]:
     rules = ("adjoint", "optimal", "switching", "singular", "legendre_clebsch")
     data = {rule: {key: str(value) for key, value in getattr(conditions, rule).items()} for rule in rules}
     return data | {"hamiltonian": str(conditions.hamiltonian), "text": str(conditions), "latex": conditions.latex()}
-
-
-def _steady_text(points: list[Any]) -> str:
-    return "\n".join(
-        [
-            "Optimal steady states",
-            *(f"  {line}" for point in points for line in str(point).split("\n")),
-            *["  none found"] * (not points),
-        ]
-    )
 
 
 def _draw(

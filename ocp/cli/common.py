@@ -108,7 +108,7 @@ def problem_from(
 
 
 def check_formats(paths: list[Path] | None, formats: tuple[str, ...], plot: Path | None = None) -> None:
-    """Before the work is done rather than after."""
+    """Refuse an output of an unknown format before any work is done."""
     from ocp.files.saving import FORMATS, PICTURES, check_target, suffix_of
 
     for path in paths or ():

@@ -38,18 +38,21 @@ def fit(
         list[str] | None, typer.Option(metavar="COLUMN=NAME", help="The model's name for a column; - leaves it out.")
     ] = None,
     observed: Annotated[
-        list[str] | None, typer.Option(metavar="[SERIES=]start|mean|total", help="Over a row's period. Default start.")
+        list[str] | None,
+        typer.Option(metavar="[SERIES=]start|mean|total", help="What a value is of its row's period. Default start."),
     ] = None,
     errors: Annotated[
-        list[str] | None, typer.Option(metavar="[SERIES=]lognormal|normal", help="Default lognormal.")
+        list[str] | None,
+        typer.Option(metavar="[SERIES=]lognormal|normal", help="The errors' distribution. Default lognormal."),
     ] = None,
     bound: Annotated[list[str] | None, typer.Option(metavar="NAME=LOW:HIGH", help="Bounds on an estimate.")] = None,
     prior: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE:DEVIATION", help="The deviation is of the logarithm.")
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE:DEVIATION", help="A prior. The deviation is that of the logarithm."),
     ] = None,
     catch: Annotated[str | None, typer.Option(metavar="NAME", help="The catch, for MSY. Default: `catch`.")] = None,
-    level: Annotated[float, typer.Option(help="Of the intervals.")] = 0.95,
-    starts: Annotated[int | None, typer.Option(help="Starts beside the guess.")] = None,
+    level: Annotated[float, typer.Option(help="The confidence level of the intervals.")] = 0.95,
+    starts: Annotated[int | None, typer.Option(help="Random starts in addition to the guess.")] = None,
     seed: Annotated[int, typer.Option(help="The seed of those starts, and of --samples.")] = 0,
     decimal: Decimal = None,
     sheet: Sheet = None,
@@ -61,7 +64,7 @@ def fit(
     samples: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write scenarios for `ocp scan` and `ocp robust` as .csv.")
     ] = None,
-    count: Annotated[int | None, typer.Option(help=f"How many of those. Default {_SAMPLES}.")] = None,
+    count: Annotated[int | None, typer.Option(help=f"How many scenarios --samples writes. Default {_SAMPLES}.")] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Write an .html page.")] = None,
     plot: Plot = None,
     time_limit: TimeLimit = None,
@@ -106,7 +109,7 @@ def fit(
 
 
 def _choices(**options: list[str] | None) -> dict[str, Any]:
-    """Each is one word for all series, or pairs."""
+    """Each option is one word for all series, or SERIES=WORD pairs."""
     return {
         name: texts[0] if len(texts) == 1 and "=" not in texts[0] else pairs(texts, f"--{name}")
         for name, texts in options.items()

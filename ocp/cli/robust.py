@@ -34,7 +34,7 @@ def robust(
     risk: Annotated[
         str,
         typer.Option(
-            metavar="mean|worst|SHARE", help="What to make best. A share means the mean of so many of the worst."
+            metavar="mean|worst|SHARE", help="What to make best. With a share: the mean of that share of worst cases."
         ),
     ] = "mean",
     decimal: Decimal = None,

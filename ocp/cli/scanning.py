@@ -53,7 +53,7 @@ def scan(
     no_noise: NoNoise = False,
     method: Annotated[str, typer.Option(help="collocation or sweep.")] = "collocation",
     tol: Tol = None,
-    jobs: Annotated[int, typer.Option(help="Local processes; -1 for one a core.")] = 1,
+    jobs: Annotated[int, typer.Option(help="Local processes; -1 for one per core.")] = 1,
     dask: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on the Dask scheduler at this address.")
     ] = None,
@@ -73,10 +73,9 @@ def scan(
         check_formats(None, (), plot)
         problem = problem_from(source, sets, [out, plot], [scenarios], no_noise)
         chosen = scenarios_of(problem, [*(axes or ()), *(grid or ())], scenarios, decimal, sheet, sets, reply)
-        if dask is not None:
-            refuse("counts local processes, and --dask uses the cluster's.", jobs=None if jobs == 1 else jobs)
         client = None
         if dask is not None:
+            refuse("counts local processes, and --dask uses the cluster's.", jobs=None if jobs == 1 else jobs)
             try:
                 from distributed import Client
             except ImportError:

@@ -60,7 +60,7 @@ def solve(
         bool, typer.Option("--feedback", help="Find the controls as functions of the states instead, also under noise.")
     ] = False,
     between: Annotated[
-        list[str] | None, typer.Option(metavar="[STATE=]LOW:HIGH", help="The range for --feedback. Once a state.")
+        list[str] | None, typer.Option(metavar="[STATE=]LOW:HIGH", help="The range for --feedback. One per state.")
     ] = None,
     choose: Annotated[
         str | None,

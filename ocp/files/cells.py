@@ -7,12 +7,10 @@ import unicodedata
 
 UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 _MISSING = frozenset(("na", "n/a", "n.a.", "<na>", "n.d.", "null", "..", "...", "…"))
-_BLANK = frozenset(("", "nan", "#n/a"))  # a slip or a failed formula leaves these too
+_BLANK = frozenset(("", "nan", "#n/a"))  # gaps that may be accidents, such as a failed formula
 _SPACING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3}(?!\d))")
-_PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | {
-    ord("−"): ord("-"),
-    ord("–"): ord("-"),
-}  # full-width forms, dashes
+# Full-width forms and dashes, as ASCII.
+_PLAIN = {0xFF01 + i: 0x21 + i for i in range(94)} | {ord("−"): ord("-"), ord("–"): ord("-")}
 _WORDS = {"inf": "inf", "+inf": "inf", "infinity": "inf", "∞": "inf", "-inf": "-inf", "-infinity": "-inf", "-∞": "-inf"}
 
 

@@ -102,7 +102,7 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 
 def _regularity(text: str, delimiter: str) -> float:
     """How well a delimiter cuts the text into a header and rows of numbers that are as wide."""
-    if delimiter not in text and delimiter != "\t":  # one that is absent is enough to stand for a single column
+    if delimiter not in text and delimiter != "\t":  # an absent tab stands for a single column
         return -1.0
     rows = list(islice(_rows(text, delimiter, "", strict=False), 120))
     top = header_row(rows, ()) if any(any(map(is_value, cells)) for _, cells in rows) else None

@@ -12,7 +12,7 @@ import numpy as np
 from ocp.files import json_format
 from ocp.files.atomic import write_text
 from ocp.files.saving import suffix_of, write_columns
-from ocp.files.validation import array, flag, listed, named, number, one_of, require, text, texts
+from ocp.files.validation import array, flag, listed, named, number, numbers, one_of, require, text, texts
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import ByName
 from ocp.solution.fit import Band, Estimate, Fit, Observations
@@ -45,9 +45,10 @@ def fit_from(data: Mapping[str, Any]) -> Fit:
     )
     paths = {name: _band(own, times) for name, own in named(data["paths"], "paths").items()}
     correlations = {
-        name: _numbers(row, "correlations") for name, row in named(data["correlations"], "correlations").items()
+        name: ByName("parameter", numbers(row, "correlations"))
+        for name, row in named(data["correlations"], "correlations").items()
     }
-    samples, parameters = array(data["samples"], "samples", 2), _numbers(data["parameters"], "parameters")
+    samples, parameters = array(data["samples"], "samples", 2), numbers(data["parameters"], "parameters")
     series = {title: _observations(own, rows) for title, own in named(data["series"], "series").items()}
     require(estimates and paths and series, "it must have estimates, paths and series.")
     require(
@@ -58,7 +59,7 @@ def fit_from(data: Mapping[str, Any]) -> Fit:
     require(all(np.isfinite(band.values).all() for band in paths.values()), "its paths must be finite.")
     return Fit(
         title=text(data["title"], "title"),
-        parameters=dict(parameters),
+        parameters=parameters,
         estimates=ByName("estimated parameter", estimates),
         derived=ByName("derived number", derived),
         correlations=ByName("estimated parameter", correlations),
@@ -74,12 +75,6 @@ def fit_from(data: Mapping[str, Any]) -> Fit:
         notes=tuple(text(note, "a note") for note in listed(data["notes"], "notes")),
         reading=text(data["reading"], "reading"),
         _draws=samples,
-    )
-
-
-def _numbers(values: Any, what: str) -> ByName[float]:
-    return ByName(
-        "parameter", {name: number(value, f"an entry of {what}") for name, value in named(values, what).items()}
     )
 
 

@@ -56,7 +56,7 @@ def frame_cells(frame: Any) -> tuple[tuple[str, ...], tuple[Row, ...]]:
 
 
 def mapping_cells(columns: Mapping[Any, Any]) -> tuple[tuple[str, ...], tuple[Row, ...]]:
-    """Likewise, from a list of values for each name. None and NaN are gaps."""
+    """The header and the rows, from a list of values for each name. None and NaN are gaps."""
     for name, values in columns.items():
         if isinstance(values, str) or not np.iterable(values):
             raise ModelError(f"The data's {name!r} must be a list of values, one for each time, but is {values!r}.")

@@ -16,7 +16,7 @@ import numpy as np
 from ocp._version import __version__
 from ocp.errors import ModelError
 from ocp.files import validation
-from ocp.files.validation import array, count, flag, listed, named, number, one_of, require, text, texts
+from ocp.files.validation import array, count, flag, listed, named, number, numbers, one_of, require, text, texts
 from ocp.runtime.arrays import Array
 from ocp.solution.curve import ByName, Curve, Cycle, with_vectors
 from ocp.solution.result import (
@@ -184,7 +184,7 @@ def intact(name: str) -> Iterator[None]:
 
 
 def _numbers(what: str, values: Any, field: str) -> ByName[float]:
-    return ByName(what, {name: number(value, f"an entry of {field}") for name, value in named(values, field).items()})
+    return ByName(what, numbers(values, field))
 
 
 def _floats(record: Any, *names: str) -> list[float]:
@@ -280,7 +280,7 @@ def _restated(data: Any) -> Restated:
     groups = [array(found[name], f"the restated {name}", 3) for name in ("states", "controls", "costates")]
     logarithms = validation.whole_numbers(form["logarithms"], "the restated logarithms", 0, groups[0].shape[2] - 1)
     return Restated(
-        Form(tuple(logarithms.tolist()), validation.flag(form["relaxed"], "whether it was relaxed")),
+        Form(tuple(logarithms.tolist()), flag(form["relaxed"], "whether it was relaxed")),
         _with_solver_data(found, _breaks(found, "the restated breaks"), *groups),
     )
 
@@ -304,7 +304,7 @@ def solution_from(data: dict[str, Any]) -> Solution:
         title=text(data["title"], "title"),
         method=text(data["method"], "method"),
         sense=one_of(data["sense"], "sense", ("maximize", "minimize")),
-        optimality=validation.one_of(data.get("optimality", "local"), "optimality", get_args(Optimality)),
+        optimality=one_of(data.get("optimality", "local"), "optimality", get_args(Optimality)),
         converged=flag(data["converged"], "converged"),
         objective=number(data["objective"], "objective"),
         objective_error=number(data["objective_error"], "objective_error"),
@@ -347,7 +347,7 @@ def rule_from(data: Mapping[str, Any]) -> FeedbackRule | GridRule:
         "control_values": {name: array(u, repr(name), dimensions) for name, u in controls.items()},
         "values": array(data["values"], "values", dimensions),
         "units": texts(data["units"], "units"),
-        "parameters": dict(_numbers("parameter", data["parameters"], "parameters")),
+        "parameters": numbers(data["parameters"], "parameters"),
     }
     if data["version"] > 1:
         shared["value_error"] = number(data["value_error"], "value_error")

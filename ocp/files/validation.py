@@ -68,6 +68,10 @@ def texts(value: Any, what: str) -> dict[str, str]:
     return {name: text(item, f"an entry of {what}") for name, item in named(value, what).items()}
 
 
+def numbers(value: Any, what: str) -> dict[str, float]:
+    return {name: number(item, f"an entry of {what}") for name, item in named(value, what).items()}
+
+
 def array(values: Any, what: str, dimensions: int = 1) -> Array:
     """Read-only. NumPy would take a null for NaN."""
     rows = [values]

@@ -18,7 +18,7 @@ _MOST_PANELS = 12
 
 
 def plot_fans(ensemble: Any, path: str | PathLike[str] | None = None) -> Figure:
-    """Of many entries, as a long vector has, an even selection."""
+    """The mean and quantile bands of each quantity, or of an even selection if there are many."""
     groups = [list(group.items()) for group in (ensemble.states, ensemble.controls, ensemble.outputs)]
     most = _MOST_PANELS if sum(map(len, groups)) <= _MOST_PANELS else _MOST_PANELS // len(groups)
     means = dict(pair for group in groups for pair in group[:: math.ceil(len(group) / most) or 1])

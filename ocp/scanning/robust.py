@@ -84,7 +84,7 @@ def _share(risk: Any) -> float:
 
 
 def _each_alone(problem: Problem, cases: Sequence[Scenario], given: Sequence[Values]) -> list[Solution]:
-    """Each from the nearest that is solved."""
+    """Each scenario's own optimum, starting from that of the nearest one already solved."""
     table = np.array([case.p for case in cases])
     table = np.nan_to_num(table / np.ptp(table, axis=0), posinf=0.0, neginf=0.0)
     found: dict[int, Solution] = {}

@@ -52,7 +52,7 @@ def scan(
               table with a column for each parameter, as a file or a DataFrame.
     out:      a .csv file that receives the results as they come. Beside it, a file ending in .journal lets the same
               call resume where it stopped. Under a longer `time_limit`, inaccurate and failed rows are solved again.
-    jobs:     the number of local processes; −1 for one a core.
+    jobs:     the number of local processes; −1 for one per core.
     client:   a `dask.distributed.Client` to run on instead.
     warm:     start each solve from its neighbour's solution. Problems with free times or pulse sizes never do, as
               each needs its own search.
@@ -97,7 +97,7 @@ def scan(
 
 
 def _refuse_noise(problem: Problem, model: Model, scenarios: list[dict[str, float]]) -> None:
-    """Unless a parameter turns it off somewhere."""
+    """Raise if every scenario has noise. A parameter may turn it off in some."""
     if model.correlation is None:
         return
     with ONE_AT_A_TIME:
