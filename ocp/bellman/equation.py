@@ -92,7 +92,7 @@ class Equation:
         return self._march(stretches, values, u) + blocks
 
     def first_controls(self) -> Array:
-        """Modest ones that keep the constraints. The reward alone would ask for any amount."""
+        """Modest controls that keep the constraints. The reward alone would ask for any amount."""
         flow, t = self.setting.flows[-1], self.setting.frozen_at
         shares = np.minimum(self.stencils.nodes.T / self.setting.ranges[:, 1], 1)
         small = np.where(self.setting.stocks & (shares > 0), shares, 1.0).prod(axis=1)  # a small stock bears little
@@ -164,7 +164,7 @@ class Equation:
             if (done and changes[-1] <= allowed) or stalled or not np.isfinite(changes[-1]):
                 break
         change = np.abs(change) + np.quantile(gains[self.asked], 1 if single else _MOST_NODES)
-        self.unsettled = np.abs(change).reshape(self.stencils.shape)
+        self.unsettled = change.reshape(self.stencils.shape)
         return self._block(np.array([t]), [(values, policy.controls)], flow)
 
     def _restrained(
@@ -199,7 +199,7 @@ class Equation:
         return values, u, solver
 
     def _march(self, stretches: list[Stretch], values: Array, u: Array, kept: list[_Step] | None = None) -> list[Block]:
-        """`kept` collects the steps."""
+        """Back through the stretches, from the values at their end. `kept` collects the steps."""
         blocks = []
         if stretches and any(chooser.switches for chooser in self.choosers.values()):
             self.stencils = self._stencils("deferred")

@@ -1,4 +1,4 @@
-"""The states and the controls over which Bellman's equation is solved."""
+"""The levels of one state, and the controls, over which Bellman's equation is solved."""
 
 from __future__ import annotations
 
@@ -37,48 +37,22 @@ class Axis:
         nodes[[0, -1]] = self.low, self.high
         return nodes
 
-
-@dataclass(frozen=True, eq=False)
-class Grid:
-    """The product of an axis for each state. Its nodes are numbered with the last axis running fastest."""
-
-    axes: tuple[Axis, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.count for axis in self.axes)
-
-    @cached_property
-    def nodes(self) -> Array:
-        """[node, state]"""
-        return np.stack(np.meshgrid(*(axis.nodes for axis in self.axes), indexing="ij"), -1).reshape(-1, len(self.axes))
-
     @cached_property
     def neighbours(self) -> Array:
-        """[state, below or above, node]. At an edge, a node is its own neighbour."""
-        numbers = np.arange(len(self.nodes)).reshape(self.shape)
-        return np.array(
-            [
-                [numbers.take(np.arange(count) + side, axis, mode="clip").ravel() for side in (-1, 1)]
-                for axis, count in enumerate(self.shape)
-            ]
-        )
+        """[below or above, node]. At an edge, a node is its own neighbour."""
+        return np.clip(np.arange(self.count) + np.array([[-1], [1]]), 0, self.count - 1)
 
     @cached_property
     def gaps(self) -> Array:
         """The distances to those neighbours; infinite at an edge."""
-        gaps = np.abs([x[around] - x for x, around in zip(self.nodes.T, self.neighbours)])
+        gaps = np.abs(self.nodes[self.neighbours] - self.nodes)
         return np.where(gaps > 0, gaps, np.inf)
 
-    def interpolate(self, values: Array, points: Array) -> Array:
-        """Multilinear, and constant beyond the edges. `points` has a row for each."""
-        places = [np.interp(x, axis.nodes, np.arange(axis.count)) for x, axis in zip(points.T, self.axes)]
-        cells = [np.minimum(place.astype(int), count - 2) for place, count in zip(places, self.shape)]
-        total, table = np.zeros(len(points)), values.reshape(self.shape)
-        for corner in product((0, 1), repeat=len(self.axes)):
-            weights = np.prod([1 - np.abs(place - cell - c) for place, cell, c in zip(places, cells, corner)], axis=0)
-            total += weights * table[tuple(cell + c for cell, c in zip(cells, corner))]
-        return total
+    def interpolate(self, values: Array, x: Array) -> Array:
+        """Linear, and constant beyond the edges."""
+        place = np.interp(x, self.nodes, np.arange(self.count))
+        cell = np.minimum(place.astype(int), self.count - 2)
+        return (1 - np.abs(place - cell)) * values[cell] + (1 - np.abs(place - cell - 1)) * values[cell + 1]
 
 
 def control_choices(lower: Array, upper: Array, smallest: Array, largest: Array, count: int) -> Array:

@@ -52,7 +52,7 @@ class Survey:
 
 
 def moved(block: Block, old: list[Array], new: list[Array]) -> Block:
-    """Its first time, on other nodes."""
+    """The block at its first time, on other nodes."""
     points = np.stack(np.meshgrid(*(np.clip(x, own[0], own[-1]) for x, own in zip(new, old)), indexing="ij"), -1)
     values = RegularGridInterpolator(old, block.values[0])(points)
     controls = RegularGridInterpolator(old, block.controls[0], "nearest")(points)  # so that a jump stays one
@@ -60,7 +60,7 @@ def moved(block: Block, old: list[Array], new: list[Array]) -> Block:
 
 
 def last_stretch(setting: Setting, blocks: list[Block]) -> Block:
-    """The one from which a solve starts."""
+    """The block from which a solve starts."""
     return next(block for block in blocks if block.times[0] >= setting.cycle.start) if setting.cycle else blocks[-1]
 
 

@@ -32,7 +32,7 @@ def in_steps(stages: list[Stage], discount: float) -> list[Stage]:
 
 def advance(nodes: Array, stage: Stage, x: Array) -> Array:
     """Exact for a drift that is constant over each cell, so that a path stops at a steady state and never leaps it."""
-    drifts, length = stage.drifts[:, 0], stage.end - stage.start
+    drifts, length = stage.drifts, stage.end - stage.start
     if stage.controls is None:
         return np.interp(x, nodes, drifts)
     widths, most = np.diff(nodes), _BARRIER * length

@@ -21,7 +21,7 @@ from ocp.solution.surface import along_axis
 # By the number of states, and whether there is time: the cells of the first grid, and the most work for the last.
 _CELLS = {(1, False): 300, (1, True): 56, (2, False): 40, (2, True): 26}
 _MOST_WORK = {(1, False): 1.1e5, (1, True): 5e6, (2, False): 1.1e5, (2, True): 8e6}
-# And the last level at which more differences turn central.
+# Likewise, the last level at which more differences turn central.
 _CENTRAL = {(1, False): 0, (1, True): 2, (2, False): 1, (2, True): 1}
 _STEP_WORK = 1500  # nodes that a time step costs beside its own
 _SAFETY, _LEAST, _SLOWEST = 3.0, 0.7, 0.6  # factors on the difference of two grids; and the slowest fall of that
@@ -34,7 +34,6 @@ _SMOOTH = 1e-2  # of a control: two grids that differ by more have a jump there
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    survey: Survey
     equation: Equation  # on the finest grid
     blocks: list[Block]  # extrapolated
     errors: Array  # at each node, the largest over time
@@ -103,7 +102,7 @@ def _judged(
     errors = differences * max(_SAFETY * ratio / (1 - ratio), _LEAST)
     errors += survey.edge_error + fine.unsettled + _ROUNDING * sizes
     shortfall = float((errors / sizes)[counted].max() / setting.tol)
-    return Solved(survey, fine, ours, np.where(sound, errors, 0.0), float(errors[counted].max()), shortfall), largest
+    return Solved(fine, ours, np.where(sound, errors, 0.0), float(errors[counted].max()), shortfall), largest
 
 
 def _refuse_unsound(survey: Survey) -> None:

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ocp.bellman import paths
-from ocp.bellman.grid import Axis, Grid, control_choices
+from ocp.bellman.grid import Axis, control_choices
 from ocp.bellman.values import Bellman, Stage
-from ocp.model.compiled import Flow, Point, flows, is_jump
+from ocp.model.compiled import Flow, Point, equalities, flows, is_jump
 from ocp.model.corners import is_autonomous
 from ocp.model.positivity import with_natural_bounds
 from ocp.model.scenario import Scenario
@@ -34,7 +34,7 @@ def has_grid(scenario: Scenario) -> bool:
     return (
         len(model.states) == 1
         and not (model.variables or model.integrals or model.delays or np.isnan(scenario.limits.initial).any())
-        and not any(constraint.equality for flow in flows(model) for constraint in flow.constraints)
+        and not any(equalities(flow).any() for flow in flows(model))
     )
 
 
@@ -49,12 +49,12 @@ def scout(
     choices = control_choices(limits.control_lower, limits.control_upper, sizes[0], sizes[1], values)
     times = _times(known)
     axis, artificial = _axis(scenario, usual, known, choices, times, count)
-    grid, present = Grid((axis,)), float(scenario.discounting(times[0]))
+    present = float(scenario.discounting(times[0]))
     duration = min(np.ptp(times), 1 / scenario.discount if scenario.discount > 0 else np.inf)
-    value, stages = bellman(scenario, grid, choices, size / present, duration).solve(times)
+    value, stages = bellman(scenario, axis, choices, size / present, duration).solve(times)
     stages = paths.in_steps(stages, scenario.discount)
     found = paths.rival_paths(axis, stages, float(limits.initial[0]))
-    around = grid.interpolate(value, axis.at(axis.place(limits.initial) + np.array([-0.1, 0, 0.1]))[:, None])
+    around = axis.interpolate(value, axis.at(axis.place(limits.initial) + np.array([-0.1, 0, 0.1])))
     return Outlook(
         value=float(model.sense * present * around[1]),
         spread=float(present * np.abs(np.diff(around)).min() / 0.1),
@@ -126,7 +126,7 @@ def _as_guess(scenario: Scenario, axis: Axis, stages: list[Stage], x: Array) -> 
         if stage.controls is not None:
             # Of the nodes around the path, the mix that has its drift: at a steady state, what holds it.
             around = slice(max(node - 2, 0), node + 2)
-            drifts, wanted = stage.drifts[around, 0], (x[k + 1] - x[k]) / (stage.end - stage.start)
+            drifts, wanted = stage.drifts[around], (x[k + 1] - x[k]) / (stage.end - stage.start)
             low, high = drifts.argmin(), drifts.argmax()
             share = min(max((wanted - drifts[low]) / (drifts[high] - drifts[low] or 1.0), 0.0), 1.0)
             controls[k] = (1 - share) * stage.controls[around][low] + share * stage.controls[around][high]

@@ -20,7 +20,7 @@ from ocp.model.typical import LONGEST, Typical, between, own_time, typical
 from ocp.runtime.arrays import Array, call, call_rows
 from ocp.solution.curve import Cycle
 
-REPORTED = 10.0  # δt up to which a rule is given, if the equations change for ever without repeating
+_REPORTED = 10.0  # δt up to which a rule is given, if the equations change for ever without repeating
 _POINTS, _TIMES = 24, 2003
 _GROWTH, _PER_TURN = 0.5, 3  # of a first time step, against the one after it; and steps between turns of the equations
 _AROUND, _MOST_CORNERS = 3.0, 12  # times a range: where corners are sought. More of them are a table's.
@@ -35,8 +35,8 @@ class Stretch:
     step: Step
     start: float
     end: float
-    brief: float  # about the time that this takes
-    longest: float  # step
+    brief: float  # about the time in which that fades
+    longest: float  # of the steps at the first level
 
     def times(self, level: int) -> Array:
         back = np.append(0, np.geomspace(1e-6, 1, 400)) * (self.end - self.start)
@@ -62,7 +62,7 @@ class Setting:
     stretches: tuple[Stretch, ...]
     frozen_at: float  # the horizon's end; or the time whose equations stand for all later ones
     cycle: Cycle | None
-    until: float  # the rule holds
+    until: float  # the time up to which the rule holds
     corners: tuple[Array, ...]  # for each state, the levels at which the equations change form
 
     @property
@@ -71,7 +71,7 @@ class Setting:
 
     @property
     def flows(self) -> list[Flow]:
-        """With the last one last."""
+        """The distinct flows, in the order of their last use."""
         laws = [step.law for step in self.scenario.model.steps if isinstance(step.law, Flow)]
         return list(dict.fromkeys(laws[::-1]))[::-1]
 
@@ -90,7 +90,7 @@ class Setting:
         return np.clip(x, *self.bounds[i])
 
     def length(self, i: int, x: Array) -> Array:
-        """That of a unit of the place."""
+        """The change of the state per unit of `place`."""
         return x if self.stocks[i] else np.hypot(x - self.ranges[i].mean(), np.ptp(self.ranges[i]))
 
     def asks(self, axes: list[Array]) -> Array:
@@ -216,7 +216,7 @@ def _timeline(
         times[-1] = find_corners(scenario, times[-2], far).times.max(initial=times[-2])
         later = np.linspace(times[-1], far, _TIMES)[1:]
         if not is_autonomous(last.flow) and np.ptp(_terms(scenario, usual, last.flow, later), axis=0).max() > 1e-12:
-            times[-1], until = far, times[-2] + REPORTED * scenario.lifetime
+            times[-1], until = far, times[-2] + _REPORTED * scenario.lifetime
     cuts = np.append(find_corners(scenario, times[0], times[-1]).times, [until, cycle.start if cycle else until])
     stretches = []
     for step, start, end in zip(model.steps, times.tolist(), times[1:].tolist()):

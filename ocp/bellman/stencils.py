@@ -31,7 +31,7 @@ _SIDES = np.array([-1.0, 1.0])[:, None, None]
 
 
 class Slopes(NamedTuple):
-    """Of the values."""
+    """Differences of the values."""
 
     first: Array  # [below or above, state, node]: corrected
     second: Array  # [state, node]

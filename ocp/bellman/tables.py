@@ -17,16 +17,11 @@ from ocp.solution.rule import FeedbackRule, GridRule
 from ocp.solution.surface import CUBIC, LINEAR, along_axis
 
 _KEPT = 0.15  # of the value's tolerance, or of its error: what leaving rows out may cost
-_AT_REST, _NEAR = (
-    1e-7,
-    2e-3,
-)  # relative: the stretch on which a singular control is given; and a steady state's distance
+_AT_REST = 1e-7  # of the range: the stretch on which a singular control is given
+_NEAR = 2e-3  # relative: how near a steady state must be to count as the same stock
 _GONE = 1e-4  # of the lowest stock in the range
-_CONTROL, _OUTSIDE, _SMEARED = (
-    1e-6,
-    1e-4,
-    1e-4,
-)  # relative errors: of a control, one beyond the range, and one that jumps
+# Relative errors allowed in a control: in the range, beyond it, and where it jumps.
+_CONTROL, _OUTSIDE, _SMEARED = 1e-6, 1e-4, 1e-4
 
 
 def applied(solved: Solved, block: Block) -> Array:

@@ -1,4 +1,4 @@
-"""The value function: by policy iteration on an infinite horizon, and by implicit steps back through a finite one.
+"""One state's value function: by policy iteration on an infinite horizon, and by implicit steps through a finite one.
 
 Values are current ones, and signed so that more is better.
 """
@@ -12,13 +12,13 @@ from itertools import pairwise
 import numpy as np
 
 from ocp.bellman.chain import Chain, chain_of
-from ocp.bellman.grid import Grid
+from ocp.bellman.grid import Axis
 from ocp.model.compiled import Flow, Jump, Step
 from ocp.model.corners import is_autonomous
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array, call_rows
 
-_COARSEST = 24  # nodes on an axis. A threshold moves one node an iteration, so it is first placed on coarser grids.
+_COARSEST = 24  # nodes. A threshold moves one node an iteration, so it is first placed on coarser grids.
 _MOST_ITERATIONS = 200
 _STEP_ITERATIONS = 2  # in a time step, from the values after it
 _MISS = 30.0  # what missing an end constraint by its whole range costs, in sizes of the objective
@@ -27,27 +27,27 @@ _FORBIDDEN = 1e3  # what breaking a path constraint costs, in sizes of the runni
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """The best choices from one time to the next. Over an impulse, `drifts` holds the states after it."""
+    """The best choices from one time to the next. Over an impulse, `drifts` holds the state after it."""
 
     start: float
     end: float
-    drifts: Array  # [node, state]
+    drifts: Array  # for each node
     controls: Array | None  # [node, control]; None for an impulse
 
 
 @dataclass(frozen=True, eq=False)
 class Bellman:
     scenario: Scenario
-    grid: Grid
+    grid: Axis
     choices: Array
     size: float  # of the objective, in current value
     duration: float  # over which it is earned
 
-    def chain(self, flow: Flow, t: float, grid: Grid | None = None) -> Chain:
+    def chain(self, flow: Flow, t: float, grid: Axis | None = None) -> Chain:
         return chain_of(self.scenario, flow, t, grid or self.grid, self.choices, _FORBIDDEN * self.size / self.duration)
 
     def stage(self, chain: Chain, policy: Array, start: float, end: float) -> Stage:
-        return Stage(start, end, chain.drifts[:, np.arange(len(policy)), policy].T, self.choices[policy])
+        return Stage(start, end, chain.drifts[np.arange(len(policy)), policy], self.choices[policy])
 
     def solve(self, times: Array) -> tuple[Array, list[Stage]]:
         """The values at the start, and the stages in order. `times` are the ends of the time steps. An infinite
@@ -75,11 +75,11 @@ class Bellman:
                 stages.append(self.stage(chains[step.law], policy, a, b))
         return values, stages[::-1]
 
-    def stationary(self, flow: Flow, t: float, grid: Grid) -> tuple[Array, Chain, Array]:
+    def stationary(self, flow: Flow, t: float, grid: Axis) -> tuple[Array, Chain, Array]:
         """The values, the chain and the best choices."""
         chain, discount = self.chain(flow, t, grid), self.scenario.discount
-        if min(grid.shape) >= 2 * _COARSEST:
-            coarser = Grid(tuple(replace(axis, count=(axis.count + 1) // 2) for axis in grid.axes))
+        if grid.count >= 2 * _COARSEST:
+            coarser = replace(grid, count=(grid.count + 1) // 2)
             values = coarser.interpolate(self.stationary(flow, t, coarser)[0], grid.nodes)
         else:
             values = np.zeros(len(grid.nodes))
@@ -98,15 +98,15 @@ class Bellman:
         return values, policy
 
     def jump(self, step: Step, t: float, later: Array) -> tuple[Array, Stage]:
-        nodes = self.grid.nodes
+        nodes = self.grid.nodes[:, None]
         after, payoff = call_rows(step.law.function, len(nodes), t, nodes, np.zeros(0), self.scenario.p)
-        after = np.nan_to_num(after)
+        after = np.nan_to_num(after[:, 0])
         values = self.scenario.model.sense * payoff[:, 0] + self.grid.interpolate(later, after)
         return np.nan_to_num(values, nan=-np.inf).clip(-_FORBIDDEN * self.size), Stage(t, t, after, None)
 
     def terminal(self, end: float) -> Array:
         """With the end constraints as exact penalties."""
-        scenario, nodes = self.scenario, self.grid.nodes
+        scenario, nodes = self.scenario, self.grid.nodes[:, None]
         model, limits, nothing = scenario.model, scenario.limits, np.zeros(0)
         terminal, constraints = call_rows(model.ends, len(nodes), limits.initial, nodes, nothing, nothing, scenario.p)
         equality = [constraint.equality for constraint in model.end_constraints]

@@ -15,11 +15,8 @@ from ocp.model.hazards import hazards
 from ocp.model.positivity import with_natural_bounds
 from ocp.runtime.arrays import Array, call_rows
 
-_FIRST_POINTS, _POINTS, _ENTRIES = (
-    24,
-    1500,
-    2e6,
-)  # a quick look; then so many, or as many as have so many Hessian entries
+_FIRST_POINTS = 24  # for a quick look
+_POINTS, _ENTRIES = 1500, 2e6  # the most points after that, and the most entries in their Hessians
 _ROUNDING, _NOISE = 1e-10, 1e-7  # curvature that counts as none: of the Hessian's own size, and of H's
 _NEWTON_STEPS = 12
 

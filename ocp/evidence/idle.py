@@ -14,7 +14,7 @@ from ocp.runtime.arrays import Array
 
 
 def idle_prices(samples: Samples) -> float:
-    """What they are worth at the start, in present value."""
+    """What the idle states are worth at the start, in present value."""
     scenario, limits = samples.scenario, samples.scenario.limits
     if is_jump(scenario.model).any() or scenario.model.delays:
         return 0.0

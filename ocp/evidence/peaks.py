@@ -9,7 +9,7 @@ from ocp.evidence.linearity import linear_controls
 from ocp.evidence.residuals import Residuals
 from ocp.evidence.samples import Samples, rows, term_weights
 from ocp.evidence.walls import on_their_sides
-from ocp.model.compiled import Flow, cached, delayed_controls, wall_count
+from ocp.model.compiled import Flow, cached, delayed_controls, equalities, wall_count
 from ocp.model.hamiltonian import reach
 from ocp.model.nonsmooth import nonsmooth_parts
 from ocp.runtime.arrays import Array, column
@@ -37,7 +37,7 @@ def higher_peaks(samples: Samples, residuals: Residuals) -> tuple[Array, Array]:
         chosen = np.tile(np.arange(len(k)) * len(samples.s) + middle, count)
         points, weights = samples.points(group).select(chosen), term_weights(samples, flow, k)[chosen]
         u, mixed = samples.controls[k, middle], np.flatnonzero(reach(flow).order == 0)
-        equality = np.array([flow.constraints[i].equality for i in mixed], dtype=bool)
+        equality = equalities(flow)[mixed]
         for j in np.flatnonzero(curved[k].any(axis=0)):
             span = 2 * samples.trajectory.scales.controls[j]
             low = limits.control_lower[j] if np.isfinite(limits.control_lower[j]) else u[:, j] - span

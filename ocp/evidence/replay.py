@@ -9,7 +9,7 @@ import numpy as np
 
 from ocp.evidence.delays import in_steps
 from ocp.evidence.samples import Samples, rows
-from ocp.model.compiled import Jump, Point
+from ocp.model.compiled import Jump, Point, equalities
 from ocp.model.corners import inner_times
 from ocp.model.typical import rate_slopes
 from ocp.runtime.arrays import Array, call, call_rows
@@ -176,7 +176,7 @@ def _excess(samples: Samples, states: Array, s: Array) -> Array:
             v = np.repeat(trajectory.variables[group.variables], len(s), axis=0)
             points = Point(t=t[k].ravel(), x=rows(states[k]), u=rows(controls[k]), v=v, p=samples.scenario.p)
             path = flow.along(len(k) * len(s), points).path.reshape(len(k), len(s), count)
-            path = np.where([c.equality for c in flow.constraints], np.abs(path), path)
+            path = np.where(equalities(flow), np.abs(path), path)
             size = np.nanmax(samples.terms.path_size[k, :, :count], axis=(0, 1), initial=0.0)
             excess[k, :, :count] = path / np.where(size > 0, size, 1.0)
     return excess

@@ -48,7 +48,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     """Check a trajectory that is claimed to be worth `objective`."""
     model, size = samples.scenario.model, magnitude(objective, samples, residuals)
     replayed = replay(samples, tol, size)
-    difference = abs(replayed.objective - objective) if replayed.failed_at is None else math.inf
+    difference, detail = _against(replayed, objective)
     distant_gain = higher_peaks(samples, residuals)[0]
     error = difference + float(residuals.gap.sum() + distant_gain.sum()) + residuals.end_gap + 1e-14 * residuals.gross
 
@@ -62,9 +62,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
     )
     worst_variable = residuals.variables.max(initial=0.0) == stationarity > 0
     checks = {
-        "objective": Check(
-            difference / size, max(tol, 1e-11), f"integrating the control gives {replayed.objective:.12g}"
-        ),
+        "objective": Check(difference / size, max(tol, 1e-11), detail),
         "states": _states(samples, replayed, feasible),
         "constraints": worst_violation(samples, residuals, feasible, replayed.excess),
         "adjoint": _worst(samples, residuals.costate * weight, optimal),
@@ -85,8 +83,7 @@ def examine(samples: Samples, residuals: Residuals, objective: float, tol: float
 def with_replay(report: Report, samples: Samples, objective: float, tol: float) -> Report:
     """The report of a restated problem, with the typed one's `samples` integrated too."""
     replayed, checks = replay(samples, tol, report.magnitude), dict(report.evidence.checks)
-    difference = abs(replayed.objective - objective) if replayed.failed_at is None else math.inf
-    detail = f"integrating the control gives {replayed.objective:.12g}"
+    difference, detail = _against(replayed, objective)
     if not difference / report.magnitude <= checks["objective"].value:
         checks["objective"] = Check(difference / report.magnitude, checks["objective"].limit, detail)
     states = _states(samples, replayed, checks["states"].limit)
@@ -97,6 +94,12 @@ def with_replay(report: Report, samples: Samples, objective: float, tol: float) 
         )
     error = report.error + max(difference - abs(report.replay.objective - objective), 0.0)
     return Report(Evidence(checks, replayed.objective), error, report.magnitude, replayed)
+
+
+def _against(replayed: Replay, objective: float) -> tuple[float, str]:
+    """How far the integration is from the claimed objective, and what it gives in words."""
+    difference = abs(replayed.objective - objective) if replayed.failed_at is None else math.inf
+    return difference, f"integrating the control gives {replayed.objective:.12g}"
 
 
 def _states(samples: Samples, replayed: Replay, limit: float) -> Check:

@@ -16,7 +16,7 @@ from ocp.evidence.samples import Group, Samples, sample_points
 from ocp.evidence.state_constraints import allow_for
 from ocp.evidence.tail import tail_drift, tail_error
 from ocp.evidence.walls import at_crossings, beyond_walls
-from ocp.model.compiled import Flow, is_jump
+from ocp.model.compiled import Flow, equalities, is_jump
 from ocp.model.corners import find_corners
 from ocp.model.hamiltonian import ends_adjoint, ends_size, jump_adjoint, path_normals, reach
 from ocp.model.scenario import time_slopes
@@ -85,7 +85,7 @@ def measure(samples: Samples) -> Residuals:
     path_sizes[path_sizes == 0] = 1.0
     excess = terms.path / path_sizes
     for flow, group in samples.flow_groups():
-        for j in np.flatnonzero([c.equality for c in flow.constraints]):
+        for j in np.flatnonzero(equalities(flow)):
             excess[group.intervals, :, j] = np.abs(excess[group.intervals, :, j])
 
     # The costates' jumps at the breaks. Before the start and after the end, they are what transversality asks.
@@ -217,7 +217,7 @@ def _wrong_signs(samples: Samples, worths: Array) -> Array:
     """For each interval, the worth of inequalities whose multipliers say that they should not be active."""
     wrong = np.zeros(len(worths))
     for flow, group in samples.flow_groups():
-        inequalities = [j for j, constraint in enumerate(flow.constraints) if not constraint.equality]
+        inequalities = np.flatnonzero(~equalities(flow))
         wrong[group.intervals] = np.maximum(-worths[group.intervals][:, inequalities], 0).sum(axis=1)
     return wrong
 

@@ -187,7 +187,7 @@ def sample(scenario: Scenario, trajectory: Trajectory) -> Samples:
 
 
 def _terms(samples: Samples, flow: Flow, group: Group, unit: Array, ahead: dict[str, Array]) -> Terms:
-    """It fills in the group's `densities`."""
+    """The group's terms. It also fills in its `densities` and `offset`."""
     k, points, count = group.intervals, samples.points(group), len(flow.constraints)
     widths, masses = samples.widths[k, None, None], samples.multipliers[k, :, :count]
     density = np.divide(masses, widths, out=np.zeros_like(masses), where=widths > 0)

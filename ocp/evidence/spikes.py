@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ocp.evidence.linearity import linear_controls
 from ocp.evidence.samples import Samples
-from ocp.model.compiled import Point
+from ocp.model.compiled import Point, equalities
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
 
@@ -19,7 +19,7 @@ _AROUND = 4  # intervals on either side, out to which the control's ordinary lev
 _NOTICEABLE = 1e-3  # of the control's scale: a lower bump is the solver's noise
 _HUGE = 1e12  # times its scale: a path constraint that allows this much is no cap
 _NEEDLE, _TALL = 1e-5, 100.0  # this share of the horizon, at so many times the height elsewhere, is no arc
-_THIN, _HIGH = 2e-3, 5.0  # and these hint at one
+_THIN, _HIGH = 2e-3, 5.0  # likewise, but only a hint of an impulse
 _WEIGHTY = 1e-6  # of the control's whole integral: a needle with less is only an arc that has shrunk away
 _INSTANT = 1e-4  # of the horizon: what a message counts as one time
 _MOVED = 5e-4  # of its scale: the least jump of a state that a message tells
@@ -102,7 +102,7 @@ def _uncapped(samples: Samples, spikes: list[Spike]) -> list[Spike]:
         u[j] = spike.side * _HUGE * trajectory.scales.controls[j]
         v = trajectory.variables[step.variables]
         path = step.flow.at(Point(t=samples.t[k, 1], x=samples.states[k, 1], u=u, v=v, p=samples.scenario.p)).path
-        broken = np.where([c.equality for c in step.flow.constraints], path != 0, path > 0)
+        broken = np.where(equalities(step.flow), path != 0, path > 0)
         others = [s.control for s in spikes if s.control != j and abs(s.interval - k) <= 1]
         order, acting = reach(step.flow)
         if not (broken & (order == 0) & acting[:, j] & ~acting[:, others].any(axis=1)).any():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ocp.evidence.samples import Samples
-from ocp.model.compiled import wall_count
+from ocp.model.compiled import equalities, wall_count
 from ocp.model.hamiltonian import path_normals, reach
 from ocp.runtime.arrays import Array, call_rows
 
@@ -58,7 +58,7 @@ def allow_for(samples: Samples, excess: Array, push: Array, kicks: Array, price_
             & pressed[chosen][:, used]
             & (samples.widths[k, None] > 0)
         )
-        held &= ~np.array([flow.constraints[j].equality for j in used]) & (reach(flow).order[used] == 1)
+        held &= ~equalities(flow)[used] & (reach(flow).order[used] == 1)
         held &= samples.free[k] @ reach(flow).controls[used].T & ~_at_bounds(samples, k)
         wrong[np.ix_(k, np.arange(len(samples.s)), used)] = np.maximum(-forces, 0) * held[:, None]
         net[k] = ((np.maximum(-forces[:, [0, -1]], 0).sum(axis=1) - samples.weights @ forces) * held).max(axis=1)

@@ -12,7 +12,7 @@ _DEAR = 100.0  # times the objective: the worth of the stock's largest value, at
 
 
 def tiny_stocks(samples: Samples, objective: float | None = None) -> tuple[int, ...]:
-    """Those that have a logarithm. Given the objective, only those that are so dear that its digits depend on theirs.
+    """The tiny stocks that can be restated as logarithms. Given the objective, only those on which its digits depend.
 
     On an infinite horizon a stock may die out, and its logarithm would never settle.
     """

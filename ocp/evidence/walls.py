@@ -57,7 +57,7 @@ def on_their_sides(flow: Flow, points: Point, movable: Array) -> Point:
 
 
 def slides_on_a_step(samples: Samples, excess: Array) -> bool:
-    """Along one that a state decides. The typed equations then flicker with every rounding error."""
+    """Whether the path slides along a step that depends on a state. The typed equations then flicker with rounding."""
     for flow, group in samples.flow_groups():
         if flow.walls is not None:
             count, k = len(flow.walls.jumps), group.intervals

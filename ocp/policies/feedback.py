@@ -114,7 +114,7 @@ def _has_dates(scenario: Scenario) -> bool:
 
 
 def default_ranges(problem: Problem, scenario: Scenario, start: Array) -> dict[str, tuple[float, float]]:
-    """They hold `start`."""
+    """For each state, a range that holds `start`."""
     sizes = np.fmax(typical(scenario).state_sizes, np.abs(start))
     with suppress(ModelError):  # dynamics that depend on time have no balance
         system = system_of(problem.without_noise(), scenario.parameters)
@@ -143,8 +143,8 @@ def _ranges(problem: Problem, scenario: Scenario, between: Ranges) -> Array:
 def _best_rule(
     problem: Problem, scenario: Scenario, ranges: Array, tol: float, steady: list[Array] | None
 ) -> tuple[FeedbackRule | GridRule, float]:
-    """And its relative error. Without noise or time, one stock's optimal paths give its rule too. Collocation finds
-    them under constraints that the grid cannot keep."""
+    """The rule and its relative error. Without noise or time, one stock's optimal paths give its rule too.
+    Collocation finds them under constraints that the grid cannot keep."""
     model = scenario.model
     plain, solved = _is_plain(scenario), None
     if not any(equalities(flow).any() for flow in flows(model)):

@@ -40,8 +40,8 @@ from ocp.simulation.ensemble import Ensemble
 from ocp.simulation.repeating import run_repeating
 from ocp.simulation.result import Simulation
 from ocp.simulation.running import run_checked
-from ocp.simulation.stochastic import Trial
 from ocp.simulation.tabulated import Tabulated, from_table, names_in
+from ocp.simulation.trial import Trial
 from ocp.solution.curve import Curve, through_points, with_vectors
 from ocp.solution.result import Solution
 from ocp.solution.robust import Robust
@@ -56,8 +56,8 @@ Found: TypeAlias = Solution | Robust | Simulation | FeedbackRule | GridRule | On
 Policy: TypeAlias = "Found | Table | DataFrame | str | PathLike[str] | Rule | Mapping[str, Rule] | None"
 
 _FORGOTTEN = 30.0  # δt after which the rest of an infinite horizon counts as constant
-_PATHS, _MOST_PATHS = 10_000, 10_000_000
 _SETTLING = 100.0  # without discounting: the same, in the equations' own times
+_PATHS, _MOST_PATHS = 10_000, 10_000_000
 
 
 @public
@@ -242,9 +242,9 @@ def _tabulated(scenario: Scenario, policy: Any, steps: bool) -> Any:
 def _tabulated_plan(problem: Problem, scenario: Scenario, policy: Tabulated, factors: Array) -> _Plan:
     model, controller = scenario.model, controllers.from_mapping(problem, scenario, policy.controls, factors)
     if policy.stock is None:
-        ends = [(policy.controls[name].breaks[0], policy.controls[name].end) for name in needed_controls(scenario)]
-        span = (ends[0][0], ends[0][1]) if ends else (-math.inf, math.inf)
-        rows = policy.controls[needed_controls(scenario)[0]].breaks if ends else np.zeros(0)
+        first = next((policy.controls[name] for name in needed_controls(scenario)), None)
+        span = (-math.inf, math.inf) if first is None else (first.breaks[0], first.end)
+        rows = np.zeros(0) if first is None else first.breaks
         start, repeats = scenario.times(scenario.some_variables)[0], any(u.cycle for u in policy.controls.values())
         if len(rows := rows[np.isfinite(rows)]) > 1 and rows[-1] <= start and not repeats:
             current().note(

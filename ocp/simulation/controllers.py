@@ -89,7 +89,7 @@ class Formula:
         return self._values(t, x, self._p)
 
     def across(self, t: float, x: Array) -> Array:
-        """The first, for a column of states on each path."""
+        """The first expression, for a column of states on each path."""
         return call_entries(self._first, [np.float64(t)], x, self._p)[0][0] + np.zeros(x.shape[1])
 
     def corners(self, start: float, end: float) -> Array:

@@ -80,7 +80,7 @@ def _last_turn(scenario: Scenario, controller: Controller, times: Array) -> tupl
 def _run(
     typed: Scenario, controller: Controller, variables: Array, first: int, end: int, start: Array
 ) -> tuple[Simulation, Array, Array]:
-    """Also each period's discounted earnings, and the states."""
+    """The simulation, each period's discounted earnings, and the states."""
     scenario, nx = window(without_delays(typed), first, end), len(start)
     limits, count, stocks = scenario.limits, len(scenario.model.controls), scenario.limits.state_lower == 0
 

@@ -23,9 +23,9 @@ SHARES = (
 )
 _FEWEST, PILOT = 400, 1000  # paths
 _FIRST_DEPTH, _MOST_STEPS, _MOST_WORK = 2, 40_000, 1e8  # the last in paths times steps
-_BIAS, _FLOOR = 0.5, 1e-5  # that is allowed: of the standard error, or else of the objective
-_LEVEL_BIAS = 1e-2  # and of a state's mean level and spread
-_ROUGHLY = 2500, 1e-3, math.inf  # in place of the most steps, the floor and that
+_BIAS, _FLOOR = 0.5, 1e-5  # the bias allowed: as a share of the standard error, or else of the objective
+_LEVEL_BIAS = 1e-2  # the relative bias allowed in a state's mean level and spread
+_ROUGHLY = 2500, 1e-3, math.inf  # for a check, in place of _MOST_STEPS, _FLOOR and _LEVEL_BIAS
 _MOMENTS, _EARLY = 240, np.geomspace(1e-7, 1e-2, 40)  # at which quantiles are kept; and more, as shares of the run
 _KURTOSIS, _FEW = 100.0, 20  # beyond which, and with fewer paths that count, a standard error is not to be trusted
 _TAIL = 1e-3  # of the objective

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ocp.model.compiled import Point, Step
+from ocp.model.compiled import Point, Step, equalities
 from ocp.model.scenario import Scenario
 from ocp.runtime.arrays import Array
 from ocp.simulation.field import Field, Values
@@ -47,7 +47,7 @@ class Finished(NamedTuple):
 def flowing(scenario: Scenario, step: Step, label: str, breaks: Array, t: Array, x: Array, values: Values) -> Pieces:
     """From the same number of points on each step, one row a point. A step's first points are its `NODES`."""
     limits, count = scenario.limits, len(breaks) - 1
-    path = np.where([c.equality for c in step.flow.constraints], np.abs(values.path), values.path)
+    path = np.where(equalities(step.flow), np.abs(values.path), values.path)
     excess = np.hstack([path, limits.control_lower - values.controls, values.controls - limits.control_upper])
     excess = np.where(np.isnan(excess), -np.inf, excess)
     at_nodes = (

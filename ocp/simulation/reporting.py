@@ -100,14 +100,14 @@ def _phases(pieces: list[Pieces]) -> tuple[PhaseSpan, ...]:
     for (step, label), group in groupby(pieces, key=lambda piece: (piece.step, piece.label)):
         run = list(group)
         joined = step.resumed and spans and spans[-1].name == (label or step.name)
-        if isinstance(step.law, Flow) and (label or step.name):
-            idle = not any(piece.controls[:, :, [bool(label) or f for f in step.law.fixed]].any() for piece in run)
+        if label or step.name:
+            idle = not any(piece.controls[:, :, [bool(label) or f for f in step.flow.fixed]].any() for piece in run)
             spans.append(
                 PhaseSpan(
                     label or step.name,
                     spans.pop().start if joined else float(run[0].breaks[0]),
                     float(run[-1].breaks[-1]),
-                    idle and (bool(label) or any(step.law.fixed)),
+                    idle and (bool(label) or any(step.flow.fixed)),
                 )
             )
     return tuple(spans)

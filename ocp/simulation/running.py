@@ -24,7 +24,7 @@ _GRIDDED, _ROUGH = (Resolution(1e-5, 1009, 0.1), Resolution(1e-6, 2003, 0.1), Re
 
 
 def resolutions(controller: Controller) -> tuple[tuple[Resolution, ...], float]:
-    """And the error that counts as large."""
+    """The resolutions to try in turn, and the relative error that counts as large."""
     return (_GRIDDED, _ROUGH) if is_gridded(controller) else (_RESOLUTIONS, _LARGE)
 
 
@@ -36,7 +36,7 @@ def run_once(
     start: Array,
     resolution: Resolution | None = None,
 ) -> tuple[Simulation, Engine]:
-    """Its error is not known."""
+    """One run, without an estimate of its error."""
     sizes = np.maximum(typical(scenario).state_sizes, np.abs(start))
     engine = Engine(Field(scenario, variables, sizes), controller, times, resolution or resolutions(controller)[0][1])
     last = engine.run(start)

@@ -69,7 +69,7 @@ class Paths:
         self.wiener = Wiener(
             trial.seed, (len(self.noisy), count), trial.step_length(0), [own + 1 for own in trial.depths(depth)]
         )
-        self.additive = shaken_at(self.scenario, np.zeros(len(self.x)), trial.sizes)  # the noise stays at zero
+        self.additive = shaken_at(self.scenario, np.zeros(len(self.x)), trial.sizes)  # by state: noise remains at zero
 
     def run(
         self, watch: Callable[[Paths], None] = lambda paths: None, until: float = math.inf, stops: ArrayLike = ()
@@ -219,7 +219,7 @@ class Paths:
         return own.paths, mixed + change / 2 * (np.abs(change[:nx]) * width < _ABRUPT * own.sizes).all(axis=0)
 
     def _slopes(self, t: float, x: Array, u: Array, paths: Array | None = None) -> tuple[Array, Array, list[Any]]:
-        """Of the states, objective and integrals; the controls, eased at an empty stock; and the constraints."""
+        """The slopes of the states, objective and integrals; the controls, eased at an empty stock; the constraints."""
         point = self.point(t, x, u)
         point = point if paths is None else point._replace(v=_entries(point.v, paths))
         equations = Equations(*call_entries(self.step.flow.function, *point))
@@ -245,7 +245,7 @@ class Paths:
         return u.T, slopes
 
     def _note(self, step: Step, point: Point, path: list[Any]) -> None:
-        """The paths that break a constraint."""
+        """Mark the paths that break a constraint."""
         flow, limits = step.flow, self.scenario.limits
         for j, constraint in enumerate(flow.constraints):
             excess = np.abs(path[j]) if equalities(flow)[j] else path[j]

@@ -34,24 +34,24 @@ class Trial:
         return cell_length(float(np.ptp(self.times))) / 2**depth
 
     def depths(self, depth: int) -> list[int]:
-        """For each cell. Steps grow as the root of the discount factor falls, up to four times their first length."""
+        """How often each cell is halved. Steps grow as the root of the discount factor falls, up to fourfold."""
         starts = np.arange(0, np.ptp(self.times), self.step_length(0))
         doublings = np.clip(self.scenario.discount * starts // math.log(4), 0, min(_GROWTH, depth))
         return (depth - doublings.astype(int)).tolist()
 
     @cached_property
     def breaks(self) -> Array:
-        """Between which the equations and the policy are smooth in time."""
+        """The times between which the equations and the policy are smooth in time."""
         start, end = self.times[[0, -1]].tolist()
         jumps = Steering(self.controller).jumps(np.linspace(start, end, 1009), self.start)
         return np.unique(np.concatenate([self.times, jumps, find_corners(self.scenario, start, end).times]))
 
     def least_steps(self, depth: int) -> int:
-        """Between two breaks. They double with each depth, or the bias in a short season would never show."""
+        """The fewest steps between two breaks. They double with each depth, or a short season's bias would not show."""
         return int(2.0 ** math.floor(math.log2(sum(2**own for own in self.depths(depth)) / (len(self.breaks) - 1))))
 
     def edges(self, depth: int, until: float = math.inf) -> Array:
-        """Of the steps."""
+        """The times at which steps start and end."""
         last = (until - self.times[0]) / self.step_length(0)
         cells = [k + np.arange(min(last - k, 1) * 2**own) / 2**own for k, own in enumerate(self.depths(depth))]
         even, least = self.times[0] + self.step_length(0) * np.concatenate(cells), self.least_steps(depth)
