@@ -20,7 +20,7 @@ def _flaw(objective: float, constraints: float, states: float) -> float:
 
 
 def estimated_flaw(iterate: Iterate) -> float:
-    """From the residuals, before any integration."""
+    """The flaw as the residuals estimate it, before any integration."""
     return _flaw(iterate.error, float(iterate.residuals.violation.max()), float(iterate.residuals.state.max()))
 
 
@@ -53,7 +53,7 @@ class Checked:
         return _flaw(self.report.error / self.report.magnitude, checks["constraints"].value, checks["states"].value)
 
     def is_worse_than(self, other: Checked) -> bool:
-        """By more than their errors explain."""
+        """Whether its objective is worse by more than their errors explain."""
         loss = self.iterate.scenario.model.sense * (other.iterate.objective - self.iterate.objective)
         return loss > self.report.error + other.report.error
 

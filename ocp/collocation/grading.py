@@ -34,7 +34,7 @@ _SOON_CHECKED = 3000  # intervals, whose check may run past the time limit rathe
 _RESERVE = 2.0  # times the duration of the last solve
 _NEARLY = 100.0  # times `tol`: so near the end, what is left is local, and gets twice the patience
 _MARGIN = 4.0  # within the limits of the checks
-_BARRIERS, _TOLERANCE, _ITERATIONS = (1e-8, 1e-3), 1e-11, 120
+_BARRIERS, _ITERATIONS = (1e-8, 1e-3), 120
 _LOOSER = 30.0  # than on arcs: with all bounds in play, a smaller last barrier costs many iterations
 
 

@@ -89,7 +89,7 @@ class Job:
         return iterate
 
     def solve_transcribed(self, transcription: Transcription, guess: Trajectory, effort: Effort) -> Iterate:
-        """Without the estimate of its error."""
+        """One run of IPOPT. Unlike `solve`, it leaves the error out of the history."""
         model, intervals = self.scenario.model, len(transcription.unknowns.mesh)
         calls.current().show(f"Solve {len(self.history) + 1}, on {intervals} intervals")
         tuning = WITHOUT_PIVOTING if self.has_many_states and not self.failures else {}

@@ -75,7 +75,7 @@ class Mesh:
 
     @property
     def middles(self) -> Array:
-        """Of the intervals; and the start of an endless tail."""
+        """The middle of each interval. For an endless tail, its start."""
         return np.where(np.isfinite(self.breaks[1:]), (self.breaks[:-1] + self.breaks[1:]) / 2, self.breaks[:-1])
 
     @property
@@ -110,6 +110,10 @@ class Mesh:
         held = same | ((free[1:] & free[:-1]).any(axis=1) & (spare[1:] | spare[:-1]))
         return self.junctions & np.pad(~self.switches & held, 1)
 
+    def interval_at(self, t: Array) -> Array:
+        """The interval that holds each time, or the nearest. A break counts with the interval before it."""
+        return np.clip(np.searchsorted(self.breaks, t) - 1, 0, len(self) - 1)
+
     def pinning(self, chosen: Array) -> Mesh:
         """With the chosen junctions pinned and the others free."""
         return replace(self, knots=np.where(self.junctions, np.where(chosen, Knot.PINNED, Knot.JUNCTION), self.knots))
@@ -129,8 +133,8 @@ class Density:
     least: int = 1  # in any segment
 
 
-def uniform(start: float, end: float, count: int, least: int = 1) -> Density:
-    return Density(np.array([start, end]), np.array([float(count)]), least)
+def uniform(start: float, end: float, count: int) -> Density:
+    return Density(np.array([start, end]), np.array([float(count)]))
 
 
 def lay_out(scenario: Scenario, times: Array, density: Density, degree: int, junctions: Array | None = None) -> Mesh:

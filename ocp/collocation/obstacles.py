@@ -19,7 +19,7 @@ _LARGE = 0.03  # of the worst interval's shortfall: a cause must be met where th
 
 
 def obstacle(job: Job, checked: Checked) -> str:
-    """Nothing, if the solution is accurate."""
+    """Why the solution falls short; empty if it is accurate."""
     if checked.accurate:
         return ""
     if current().expired:

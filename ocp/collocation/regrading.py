@@ -1,7 +1,6 @@
 """The next graded mesh: narrow intervals where a control or constraint changes its behaviour, and polynomials between.
 
-An interval of degree 4 is *rough*. Its controls are straight lines, which cannot ring. One of a
-higher degree is *smooth*.
+An interval of degree 4 is *rough*: its controls are straight lines, which cannot ring. A higher degree is *smooth*.
 """
 
 from __future__ import annotations
@@ -229,7 +228,7 @@ def _touches(iterate: Iterate, found: _Behaviour) -> Array:
 
 
 def _modes(iterate: Iterate, found: _Behaviour, smooth: Array) -> tuple[Array, Array]:
-    """And the constraints' statuses."""
+    """The controls' modes and the constraints' statuses for the next mesh."""
     mesh, pure, count = iterate.mesh, _pure(iterate), iterate.mesh.modes.shape[1]
     steady = ~found.unsteady | smooth[:, None]
     modes = np.where(found.inside | found.changing[:, :count], Mode.SINGULAR, Mode.CONSTANT)

@@ -124,7 +124,7 @@ def _sided_mesh(even: Mesh, sides: list[list[Arc]], crossings: Array) -> Mesh:
 
 
 def with_crossings(mesh: Mesh, binding: Array, jumps: Array) -> Mesh:
-    """With junctions only where a side changes, and not in the middle of a slide. Both are [interval, wall]."""
+    """With junctions only where a side changes, and not in the middle of a slide. The arrays are [interval, wall]."""
     side = mesh.modes[:, mesh.modes.shape[1] - binding.shape[1] :]
     crossed = np.pad(((side[1:] != side[:-1]) & (jumps[1:] | ~(binding[1:] | binding[:-1]))).any(axis=1), 1)
     loose = (mesh.knots == Knot.INNER) | mesh.junctions

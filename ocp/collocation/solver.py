@@ -69,13 +69,7 @@ def solve_by_collocation(
 
 
 def _resume(job: Job, guess: Guess | None) -> Checked | None:
-    if (
-        guess is None
-        or guess.solution is None
-        or job.settings.mesh is not None
-        or job.settings.degree
-        or job.settings.starts
-    ):
+    if guess is None or guess.solution is None or job.settings.degree or job.settings.starts:
         return None
     start = resumed(job.scenario, guess.solution)
     checked = start and converge(job, *start, RESUMING)

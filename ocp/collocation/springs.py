@@ -107,7 +107,7 @@ def _misplaced(iterate: Iterate) -> Array:
 
 
 def _steps(walk: _Walk, iterate: Iterate, times: Array, rough: bool) -> Array:
-    """All zero when the knots are in place, as far as this mesh can tell."""
+    """The knots' next moves: all zero when they are in place, as far as this mesh can tell."""
     off, factors, span = np.nan_to_num(_misplaced(iterate)), np.ones(len(times)), iterate.mesh.span
     if walk.spikes is not None:  # the secant method
         change = walk.spikes[1] - off
@@ -121,7 +121,7 @@ def _steps(walk: _Walk, iterate: Iterate, times: Array, rough: bool) -> Array:
 
 
 def _by_forces(walk: _Walk, iterate: Iterate, times: Array, rough: bool) -> Array | None:
-    """For the knots that the springs' forces place."""
+    """The quasi-Newton step for the knots that the springs' forces place; None if they need none."""
     if not (moves := _moves(iterate, times)).any():
         return None
     springs = stiffness(iterate.scenario, iterate.transcription.unknowns.mesh, iterate.transcription.scales, times)

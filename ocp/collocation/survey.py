@@ -207,7 +207,7 @@ def _spread(mesh: Mesh, pieces: Array, lost: Array) -> Array:
 
 
 def _unclear(survey: Iterate, tol: float) -> Array:
-    """A singular arc of a few intervals looks like a pair of switches, and a brief bang arc like a singular one."""
+    """The intervals to zoom in on: a short singular arc looks like two switches, and a brief bang arc singular."""
     limits, mean, mesh = survey.scenario.limits, survey.trajectory.controls[:, 0], survey.mesh
     margin = 1e-3 * survey.trajectory.scales.controls
     side = (mean > limits.control_upper - margin) * 1 - (mean < limits.control_lower + margin)
@@ -276,6 +276,6 @@ def solved_again(job: Job, mesh: Mesh, earlier: Iterate, start: Trajectory) -> I
 
 
 def is_worse(iterate: Iterate, survey: Iterate) -> bool:
-    """By more than the survey's error explains."""
+    """Whether its objective is worse than the survey's by more than the survey's error explains."""
     loss = survey.scenario.model.sense * (survey.objective - iterate.objective)
     return loss > max(_ERROR_MARGIN * survey.error, _LEAST_LOSS) * survey.magnitude

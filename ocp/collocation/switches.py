@@ -16,7 +16,7 @@ from ocp.collocation.mesh import Knot, Mesh, Mode, Status, with_breaks
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.runtime.arrays import Array
 
-HOLDS = 2  # plus the number of a constraint: the kind of arc on which a control holds it. At its bounds it is ±1.
+HOLDS = 2  # a control's kind of arc is ±1 at its bounds, and HOLDS + j where it holds constraint j
 _LONGEST = 3  # intervals that one switch can leave undecided
 _STRAIGHT = 0.25  # the least slope of the switching function at a plain switch, over its greatest nearby
 _NEAREST = 8  # samples that tell those slopes, at least
@@ -47,7 +47,7 @@ class Decided(NamedTuple):
 
 
 def decided(iterate: Iterate, kinds: Array) -> Decided:
-    """From the kind of arc on each interval, where the conditions of optimality confirm it."""
+    """The arcs and switches to fix. `kinds` [interval, control] is 0 where the optimality conditions confirm none."""
     mesh, switches, undecided = iterate.mesh, [], (kinds == 0) & iterate.samples.free
     for j in range(kinds.shape[1]):
         alone = mesh.divisible & ~np.delete(undecided, j, axis=1).any(axis=1)
@@ -66,7 +66,7 @@ def decided(iterate: Iterate, kinds: Array) -> Decided:
 
 
 def _placed(iterate: Iterate, switch: Switch) -> Switch | None:
-    """At the time that keeps the control's mean. None if there is no jump, or a break that cannot move is there."""
+    """The switch at the time that keeps the control's mean. None if there is no jump, or a fixed break is there."""
     mesh, (j, first, stop, time, *_) = iterate.mesh, switch
     old, new = iterate.samples.controls[[first - 1, stop], [-1, 0], j]
     if abs(new - old) < _JUMP * iterate.trajectory.scales.controls[j] or mesh.step[first - 1] != mesh.step[stop]:
@@ -97,7 +97,7 @@ def _is_plain(iterate: Iterate, switch: Switch) -> bool:
 def with_decided(mesh: Mesh, iterate: Iterate, found: Decided) -> Mesh:
     """The iterate's next mesh, with those arcs fixed and a junction at each switch."""
     mesh = with_breaks(mesh, np.array([switch.time for switch in found.switches]))
-    old = np.clip(np.searchsorted(iterate.mesh.breaks, mesh.middles) - 1, 0, len(iterate.mesh) - 1)
+    old = iterate.mesh.interval_at(mesh.middles)
     kinds, knots, status = found.kinds[old] * mesh.divisible[:, None], mesh.knots.copy(), mesh.status.copy()
     for j, first, stop, time, before, after in found.switches:
         if knots[b := int(np.abs(mesh.breaks - time).argmin())] == Knot.INNER:

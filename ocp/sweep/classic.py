@@ -121,8 +121,7 @@ def _only_flow(scenario: Scenario) -> Flow:
             raise Failure(
                 f"The classic sweep cannot handle {what}. Use the default sweep or collocation.", "unsupported"
             )
-    assert isinstance(model.steps[0].law, Flow)
-    return model.steps[0].law
+    return model.steps[0].flow
 
 
 def _pairs(u: Array) -> Array:

@@ -7,7 +7,7 @@ its delayed values to the records that they came from, and those are the advance
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -113,9 +113,9 @@ class DelayedShooting(Shooting):
             on_records += transposed @ parts[-1][1].reshape(length, -1)[::-1, self._columns].ravel()
         return [np.concatenate(results) for results in zip(*parts)]
 
-    def _worth(self, forward: Forward, backward: Backward, scenario: Scenario, variables: Array) -> float:
-        """Of the delayed values, if the records stayed as they are while the steps took other times."""
-        memory = memory_of(self.scenario, replace(self.grid, scenario=scenario).edges(variables), chained=False)
+    def _worth(self, forward: Forward, backward: Backward, variables: Array) -> float:
+        """What the delayed values are worth if the records stay as they are while the steps take other times."""
+        memory = memory_of(self.scenario, self.grid.edges(variables), chained=False)
         values = memory.matrix @ forward.records.ravel() + memory.history.ravel()
         return float(backward.in_data[:, self._columns].ravel() @ values)
 
@@ -126,6 +126,6 @@ class DelayedShooting(Shooting):
         _, variables, slopes = time_slopes(self.scenario, v)
         for j, slope in dict(zip(variables, slopes)).items():
             nudge = _NUDGE * np.ptp(forward.data[:, :2]) / (slope or 1.0) * (np.arange(len(v)) == j)
-            later, earlier = (self._worth(forward, backward, self.scenario, v + side * nudge) for side in (1, -1))
+            later, earlier = (self._worth(forward, backward, v + side * nudge) for side in (1, -1))
             backward.gradient.variables[j] += (later - earlier) / (2 * nudge[j])
         return backward

@@ -48,7 +48,7 @@ class Weights:
 
 @dataclass(frozen=True, eq=False)
 class Merit:
-    """Its value at a policy, and the parts of its gradient."""
+    """The merit's value at a policy, and the parts of its gradient."""
 
     forward: Forward
     value: float
@@ -131,7 +131,7 @@ def _flat(policy: Policy, *parts: Array | float) -> Array:
 
 
 def _bounds(state: Position) -> Array:
-    """Those of the tail's states are left to their constraints, which then have the whole multiplier."""
+    """The policy's bounds. Those of the tail's states are left to constraints, which get all the multiplier."""
     scenario, policy = state.shooting.scenario, state.forward.policy
     limits, sides = scenario.limits, []
     in_tail = [scenario.model.steps[-1].flow.constraints[j] for j in state.shooting.ends.in_tail]

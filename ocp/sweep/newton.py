@@ -161,14 +161,14 @@ class _Newton:
         return changed
 
     def change(self, shooting: Shooting) -> None:
-        """To slightly different equations, steering so as to stay on the path."""
+        """Go over to slightly different equations, steering so as to stay on the path."""
         forward, self.shooting = self.here.forward, shooting
         assert self.gains is not None
         policy = steered(shooting, forward.policy, _moving(forward), self.gains, self.limits())
         self.here = self.stage.merit(shooting.forward(policy))
 
     def limits(self) -> Array:
-        """Of the policy in one step."""
+        """The lower and upper limits of the flat policy in one step."""
         return np.where(self.weights.bounded, self.weights.bounds + SIDES * _KEPT * self.here.room, -SIDES * np.inf)
 
     def tighten(self) -> None:

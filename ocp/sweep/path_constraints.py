@@ -8,7 +8,7 @@ import numpy as np
 
 from ocp.evidence.linearity import uncrossable_bounds
 from ocp.evidence.samples import Samples
-from ocp.model.compiled import Model, path_width
+from ocp.model.compiled import Model, equalities, path_width
 from ocp.model.hamiltonian import reach
 from ocp.runtime.arrays import Array
 from ocp.solution import polynomials
@@ -48,7 +48,7 @@ def to_impose(samples: Samples) -> Imposed:
         infinite = (samples.terms.path[group.intervals, :, :count] == -np.inf).all(axis=(0, 1))
         imposed.kept[steps, :count] = ~idle[group.intervals, :count] & ~infinite
         imposed.mixed[steps, :count] = reach(flow).order == 0
-        imposed.equality[steps, :count] = [constraint.equality for constraint in flow.constraints]
+        imposed.equality[steps, :count] = equalities(flow)
     return imposed
 
 

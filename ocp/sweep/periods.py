@@ -22,7 +22,7 @@ from ocp.sweep.grid import make_grid
 from ocp.sweep.newton import COLD
 from ocp.sweep.path_constraints import to_impose
 from ocp.sweep.shooting import Policy
-from ocp.sweep.starts import FRACTIONS, promise
+from ocp.sweep.starts import CANNOT_START, FRACTIONS, promise
 
 _NEAR = 1e-4  # the first barrier, from an earlier window
 _LEFT = 1e-3  # of its distance from a bound: what steering leaves a control
@@ -45,11 +45,7 @@ def sweep_periods(scenario: Scenario, settings: Settings, guess: Guess | Traject
     passes = [shooting.forward(_policy(scenario, start)) for start in starts]
     forward, backward = max(passes, key=lambda one: promise(shooting, usual, one)), None
     if not np.isfinite(forward.objective):
-        raise Failure(
-            "The sweep cannot start: under every constant control that it tried, the states blow up or the equations "
-            "are undefined. Give a guess, or use collocation.",
-            "unconverged",
-        )
+        raise Failure(f"{CANNOT_START} Give a guess, or use collocation.", "unconverged")
     if isinstance(guess, Trajectory):  # where a fixed harvest is unstable, a backward pass would give no scale
         known = guess.costates[:, 0] * scenario.discounting(guess.breaks[:-1])[:, None]
         backward = shooting.backward(forward, np.zeros(len(shooting.equality)), known)

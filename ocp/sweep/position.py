@@ -25,8 +25,6 @@ _RESTING = 0.05  # of the horizon: far more than a few crossings take
 
 @dataclass(frozen=True, eq=False)
 class Position:
-    """The sweep's position on one grid."""
-
     shooting: Shooting
     forward: Forward
     backward: Backward
@@ -77,7 +75,7 @@ class Position:
 
     @property
     def rests_on_kink(self) -> bool:
-        """Then the Hamiltonian has no slope of zero to find. A path that only crosses one fails for an instant."""
+        """Whether the path stays on a kink, where H_u has no zero. One that only crosses it fails for an instant."""
         samples = self.samples
         return bool(self.kink and samples.widths @ (self.residuals.control > _OFF) > _RESTING * samples.trajectory.span)
 

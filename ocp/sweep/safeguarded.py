@@ -29,7 +29,7 @@ from ocp.sweep.newton import suits_newton
 from ocp.sweep.path_constraints import none_imposed, to_impose
 from ocp.sweep.position import Position
 from ocp.sweep.refinement import switch_windows
-from ocp.sweep.starts import FRACTIONS, best_constant, is_resolved
+from ocp.sweep.starts import CANNOT_START, FRACTIONS, best_constant, is_resolved
 from ocp.sweep.symptoms import lasting_spikes
 
 _FIRST_STEPS = 100
@@ -37,9 +37,7 @@ _MOST_STEPS = 13_000
 _REALIGNMENTS = 3  # on one grid; each takes about nine tenths off the ringing
 _REALIGNED_STEPS = 2000  # in all of them together: on a finer grid the ringing is too brief to be worth the time
 _ALIGNED = 2e-3  # of a control's scale: ringing that no plot shows
-_NARROWED = (
-    10.0  # a spike that has kept its mass on steps so many times shorter is an impulse, as far as a grid can tell
-)
+_NARROWED = 10.0  # a spike that keeps its mass on steps so many times shorter counts as an impulse
 
 
 def solve_by_sweep(scenario: Scenario, settings: Settings, guess: Guess | None) -> Finding:
@@ -211,11 +209,8 @@ class _Sweep:
             if self.settings.step or not self.room_to_double(2 * len(shooting.grid)):
                 if np.isfinite(forward.objective) and np.isfinite(forward.states).all():
                     return state, length
-                message = (
-                    "The sweep cannot start: under every constant control that it tried, the states blow up or the"
-                )
                 advice = escaping_state(self.scenario, self.usual) or "Give a guess, or use collocation."
-                raise Failure(f"{message} equations are undefined. {advice}", "unconverged")
+                raise Failure(f"{CANNOT_START} {advice}", "unconverged")
             length /= 2
 
     def refined(self, state: Position, length: float, least: int) -> Position:

@@ -102,7 +102,7 @@ class Shooting:
         return results
 
     def backward(self, forward: Forward, weights: Array, known: Array | None = None) -> Backward:
-        """The gradient of objective + weights · constraints. `known` are the costates after each step, if they are."""
+        """The gradient of objective + weights · constraints. `known` may give the costates after each step."""
         grid, model, policy, count = self.grid, self.scenario.model, forward.policy, len(self.grid)
         nx, nu = len(model.states), len(model.controls)
         at_ends, on_steps = weights[: len(self.ends.equality)], self.on_steps(weights).reshape(count, -1)
@@ -144,9 +144,8 @@ class Shooting:
     def trajectory(self, forward: Forward, backward: Backward, weights: Array, scales: Scales) -> Trajectory:
         scenario, policy, nx = self.scenario, forward.policy, forward.states.shape[1]
         model, step, states = scenario.model, self.grid.step, forward.states
-        controls = forward.data[:, 2 : 2 + policy.controls[0].size].reshape(
-            policy.controls.shape
-        )  # with delayed values
+        # Unlike the policy's, these controls include the delayed values.
+        controls = forward.data[:, 2 : 2 + policy.controls[0].size].reshape(policy.controls.shape)
         variables = scenario.snapped(policy.variables, SNAPPED)
         edges = self.grid.edges(variables)
         breaks = np.minimum(np.maximum.accumulate(np.append(edges[:, 0], edges[-1, 1])), edges[-1, 1])

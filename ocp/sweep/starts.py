@@ -15,6 +15,10 @@ from ocp.sweep.position import Position
 from ocp.sweep.shooting import Forward, Policy, Shooting
 
 FRACTIONS = (0.5, 0.3, 0.15, 0.02, 0.85)  # of the controls' ranges
+CANNOT_START = (
+    "The sweep cannot start: under every constant control that it tried, the states blow up or the equations are "
+    "undefined."
+)
 _RESOLVED = 1e-2  # relative error of a step, from which refining can take over
 
 

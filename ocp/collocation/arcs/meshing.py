@@ -30,11 +30,11 @@ _MODES = {
     "upper": Mode.UPPER,
     "interior": Mode.FREE,
     "singular": Mode.SINGULAR,
-    "fixed": Mode.HELD,
+    "fixed": Mode.CONSTANT,
 }
 FIRST_DEGREE = 8  # on new arcs; most smooth problems then need one round of refinement or none
 _FACTORIALS = np.cumprod(np.arange(1.0, MAX_DEGREE + 2))
-_TURN = 1.5  # the angle that an interval of that degree follows well
+_TURN = 1.5  # the angle that an interval of FIRST_DEGREE follows well
 _SPARE = 30.0  # times as accurate as asked, since the estimate of a degree is rough
 _LEAST_KEPT = 0.2  # of a segment's length: a shift that leaves less needs a new mesh
 _RIDING = 1e-5  # relative slack within which a path runs along a constraint
@@ -49,14 +49,14 @@ def mesh_for(plan: Plan, source: Iterate, density: Density, settings: Settings, 
         scenario, step_times(source.mesh.breaks, source.mesh.step), density, settings.degree or FIRST_DEGREE, junctions
     )
     if like is not None:
-        higher = like.degree[np.clip(np.searchsorted(like.breaks, mesh.middles) - 1, 0, len(like) - 1)]
+        higher = like.degree[like.interval_at(mesh.middles)]
         mesh = replace(mesh, degree=np.where(mesh.divisible, np.maximum(mesh.degree, higher), mesh.degree))
 
     modes, status, choosing = mesh.modes.copy(), mesh.status.copy(), mesh.divisible
     for j, arcs in enumerate(plan.controls):
         labels = kinds_on(mesh, arcs)
         for label, mode in _MODES.items():
-            modes[choosing & (mesh.modes[:, j] >= Mode.FREE) & (labels == label), j] = mode or Mode.CONSTANT
+            modes[choosing & (mesh.modes[:, j] >= Mode.FREE) & (labels == label), j] = mode
     walls = wall_count(scenario.model)
     for j in range(len(plan.controls) - walls, len(plan.controls)):
         modes[:, j] = side_modes(mesh, plan.controls[j])
@@ -84,7 +84,7 @@ def _turns(source: Iterate) -> Array:
 
 
 def turned(source: Iterate, times: Array) -> Array:
-    """Those angles, summed up to each time."""
+    """The angles of `_turns`, summed up to each time."""
     finite = np.isfinite(source.mesh.breaks)
     return np.interp(times, source.mesh.breaks[finite], np.append(0, np.cumsum(_turns(source)))[finite])
 
@@ -137,9 +137,7 @@ def _serve_constraints(source: Iterate, mesh: Mesh, modes: Array, status: Array,
     """Give every active constraint a control to hold it, and leave out the constraints that hold by themselves."""
     needless = needless_bounds(source.samples)
     linear = linear_controls(source.samples)
-    old = np.clip(
-        np.searchsorted(source.mesh.breaks, (mesh.breaks[:-1] + mesh.breaks[1:]) / 2) - 1, 0, len(source.mesh) - 1
-    )
+    old = source.mesh.interval_at((mesh.breaks[:-1] + mesh.breaks[1:]) / 2)
     riding = np.abs(source.residuals.excess[old]).max(axis=1) < _RIDING
     # One control serves all along a segment, so its least room there counts.
     first = np.flatnonzero(mesh.knots[:-1] != Knot.INNER)

@@ -107,7 +107,7 @@ def kinds_on(mesh: Mesh, arcs: list[Arc]) -> Array:
 
 
 def side_modes(mesh: Mesh, arcs: list[Arc]) -> Array:
-    """For the control that says on which side of a wall the path is."""
+    """The modes of the control that says on which side of a wall the path is."""
     kinds = kinds_on(mesh, arcs)
     return np.select([kinds == "lower", kinds == "upper"], [Mode.LOWER, Mode.UPPER], Mode.HELD)
 

@@ -178,7 +178,7 @@ def _pressed(iterate: Iterate) -> Array:
         for step in runs(iterate.mesh.step):
             within = slice(step.first, step.stop)
             pressed[within, j] = _without_gaps(pressed[within, j], residuals.excess[within, :, j])
-            for run in runs(pressed[step.first : step.stop, j], step.first):
+            for run in runs(pressed[within, j], step.first):
                 if not run.label:
                     continue
                 order = reach(iterate.scenario.model.steps[iterate.mesh.step[run.first]].flow).order[j]

@@ -37,18 +37,16 @@ _NEGLIGIBLE = 100.0  # an interval whose error is this many times below the targ
 _HITS, _RESTS, _NEAR = 1e-7, 1e-6, 1e-3
 _PRESSES = 1e-5  # how far beyond its bound the best response of a resting control must lie
 _RESOLVED = 1e-4  # noise below which a finer mesh would not change the verdict
-_SOUND = 0.05  # the controls' residual
+_SOUND = 0.05  # a control residual below which a collapse has not spoilt the multipliers
 _BESIDE_SWITCH = 3  # sample points
 _SHORTEST_ARC, _LONGEST_SQUEEZED = 1e-8, 0.2  # of the horizon, and of the interval that hides it
 _SIDE_SHARE = 0.3  # of an imitated impulse, that must lie at one end
 _TRIM = 0.3  # from either end of a new bang arc
 _ON_CONSTRAINT, _ROUNDING = 1e-5, 1e-12  # relative slacks
-_BARRIER_ONLY = 1e-8  # a pressure
+_BARRIER_ONLY = 1e-8  # a pressure this small is only the barrier's
 _CARRIES = 1e-3  # of the mean multiplier
-_SPREAD, _SPREAD_OVER = (
-    0.2,
-    0.75,
-)  # a multiplier is spread if it has this share of its mean over this much of the interval
+# A multiplier is spread if it has this share of its mean over this much of the interval.
+_SPREAD, _SPREAD_OVER = 0.2, 0.75
 _LASTING = 0.03  # of the horizon: a stretch that is more than a touch, and a stride that a junction may always take
 _TOWARDS_KNOT = 0.45  # of the way, so that two junctions that approach each other cannot cross
 

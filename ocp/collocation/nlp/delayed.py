@@ -180,7 +180,7 @@ def tail_quadrature(scenario: Scenario, breaks: Array, points: int) -> tuple[Arr
 
 
 def stiffness(scenario: Scenario, mesh: Mesh, scales: Scales, times: Array) -> Array:
-    """Of the springs that hold knots at these times. They outweigh the curvature that a first-order map gets wrong."""
+    """The stiffness of springs on knots at these times. It outweighs the curvature that a first-order map misses."""
     weights = np.exp(-np.minimum(scenario.discount * (times - mesh.breaks[0]), DISCOUNT_SCALING_UNTIL))
     return SPRING * scales.objective * weights * max(len(mesh), _LEAST_INTERVALS) / mesh.span**2
 

@@ -23,10 +23,8 @@ from ocp.runtime.arrays import Array, call_rows
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
-_TOUCHING, _AT_BOUND = (
-    1e-5,
-    1e-6,
-)  # relative distances within which the force on a state, or any unknown, is its bound's
+# Relative distances within which the force on a state, or on any unknown, is its bound's.
+_TOUCHING, _AT_BOUND = 1e-5, 1e-6
 _PRICELESS, _NOTHING = 1e-8, 1e-12  # a multiplier and an objective that are noise, as IPOPT sees them
 
 

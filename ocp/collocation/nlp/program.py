@@ -59,7 +59,7 @@ class Columns(NamedTuple):
     values: Array
 
     def select(self, first: int, stop: int) -> Columns:
-        """Those rows."""
+        """The rows from `first` up to `stop`."""
         kept = (self.rows >= first) & (self.rows < stop)
         return Columns(
             stop - first, np.append(0, np.cumsum(kept))[self.starts], self.rows[kept] - first, self.values[kept]

@@ -126,7 +126,7 @@ class Unknowns:
         return np.array([list(found), list(found.values())], dtype=int)
 
     def _reach(self, scenario: Scenario, lower: Array, upper: Array) -> None:
-        """With delays, how far the knots may move. In place."""
+        """With delays, set the bounds on how far the knots may move, in place."""
         mesh, echo = self.mesh, self.echoes[0]
         moving, widths = (
             self._moving(scenario),
@@ -187,8 +187,7 @@ class Unknowns:
         lower[self.variables], upper[self.variables] = limits.variable_lower, limits.variable_upper
 
         lower[self.one] = upper[self.one] = 1.0
-        kind = self.kinds[self.knot_breaks]
-        moving = (kind == Knot.JUNCTION) | ((kind == Knot.STEP) & model.free_times[self.knot_boundaries()])
+        kind, moving = self.kinds[self.knot_breaks], self._moving(scenario)[self.knot_breaks]
         lower[self.knots[~moving]] = upper[self.knots[~moving]] = self.virtual_breaks(scenario)[
             self.knot_breaks[~moving]
         ]

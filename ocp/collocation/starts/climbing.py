@@ -16,11 +16,8 @@ from ocp.evidence.peaks import higher_peaks
 _BARRIER = 1e-6  # IPOPT's first; a larger one would pull the controls off the peaks at their bounds
 _WORTH = 1e-5  # of the objective: a smaller gain is within a survey's own error
 _ROUNDS = 20
-_SHARES = (
-    1.0,
-    0.4,
-    0.1,
-)  # of the promised gain. Moves spoil each other, so if all together fail, the best few go alone.
+# Shares of the promised gain. Moves spoil each other, so if all together fail, the best few go alone.
+_SHARES = (1.0, 0.4, 0.1)
 
 
 def climb(job: Job, survey: Iterate) -> Iterate:

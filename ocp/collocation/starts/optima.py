@@ -28,7 +28,7 @@ ALIKE = 0.02  # the mean relative distance between the paths of one optimum on d
 _IDLE = 1e-5  # relative change of the states in a pulse that is unused
 _UNSOUND = 1e-3  # an integration that misses by this much says nothing of what a policy attains
 _MOST_GAIN = 0.1  # relative: what polishing may add to a survey, however large its estimate of the error
-_LISTING_WORK = 6e5  # for an optimum that is clearly not the best, and is only polished to be listed; twice for all
+_LISTING_WORK = 6e5  # for an optimum that is only polished to be listed; all such get twice this together
 
 
 def states_at(trajectory: Trajectory, t: Array) -> Array:

@@ -15,7 +15,7 @@ from ocp.collocation.starts.optima import ALIKE, distance
 from ocp.model.positivity import with_natural_bounds
 from ocp.solution.trajectory import Trajectory
 
-_INTERVALS, _FEWER = 24, 12  # and with many states
+_INTERVALS, _FEWER = 24, 12  # the latter with many states
 # IPOPT's usual barrier would push every stock away from zero, and so every start into the basin that conserves it.
 _EFFORT = Effort(barrier=1e-3, tolerance=1e-4, complementarity=1e-5, iterations=70)
 _INSIDE = 0.02  # of its scale: how far from its bounds each unknown starts, since IPOPT crawls along them

@@ -14,7 +14,8 @@ from ocp.runtime.arrays import Array, call_rows
 from ocp.solution import polynomials
 from ocp.solution.trajectory import Trajectory
 
-_ROUNDS, _MOST_VALUES = 30, 2e6  # and of the states, in all the runs of a round
+_ROUNDS = 30
+_MOST_VALUES = 2e6  # of the states, in all the runs of a round
 _RESPACINGS, _FIRST_PULSES = 3, 6  # rounds; and the pulses from which they may begin
 _GAIN = 1e-9  # of the objective
 _SLACK = 1e-6  # of a constraint's size
@@ -69,7 +70,7 @@ def _orders(count: int, most: int) -> Array:
         for stop in {min(first + length, count) for length in (2, 3, 5, 8, 13, 21, count)}:
             for shift in (-1, 1):
                 orders.append(np.r_[periods[:first], np.roll(periods[first:stop], shift), periods[stop:]])
-    return np.array(orders[: max(most, 1)], dtype=int).reshape(-1, count)
+    return np.array(orders[:most], dtype=int).reshape(-1, count)
 
 
 def _run(scenario: Scenario, path: Trajectory, sizes: Array, controls: Array) -> tuple[Array, Array]:

@@ -108,7 +108,7 @@ def by_kinds(optima: Optima, usual: Typical, guide: Guide) -> bool:
         if not may_go_on():
             return False
         is_new(start)
-    # Finding them costs as much as all those starts, so they are sought where a path has time to settle or a choice.
+    # Steady states cost as much as all those starts, so only an endless horizon or several optima call for them.
     for guess in guide.steady_states() if scenario.endless or several() else ():
         if not may_go_on():
             return False
@@ -139,7 +139,7 @@ def by_schedules(optima: Optima, usual: Typical) -> None:
     if job.settings.starts is None:
         # A few starts that all end alike say that the rest would too.
         count = int(np.clip(_STARTS_TIMES_STEPS // len(model.steps), 1, _MOST_STARTS))
-        starts = iter(kinds.random_starts(job, usual, count))
+        starts = kinds.random_starts(job, usual, count)
         try_starts(optima, islice(starts, _FIRST_STARTS))
         if train is None and len(model.steps) < _FIRST_STARTS * 2:
             try_starts(optima, islice(kinds.of_each_kind(job.scenario, usual), _MOST_STARTS))
