@@ -1,4 +1,4 @@
-"""The compiled model: a sequence of phases joined by jumps, as CasADi functions. Both solvers work from this alone.
+"""The compiled model: a sequence of phases joined by jumps, as CasADi functions. All solvers work from this.
 
 Throughout, t is time, x the states, u the controls, v the variables and p the parameters. The functions of a flow or
 a jump take only the variables that it uses, so that a thousand like pulses share one function.
@@ -187,7 +187,7 @@ class Model:
     title: str
     states: tuple[str, ...]
     controls: tuple[str, ...]
-    variables: tuple[str, ...]  # those beyond `declared_variables` stand for end values that a phase refers to
+    variables: tuple[str, ...]  # those beyond `declared_variables` are added ones, such as for end or dated values
     declared_variables: int
     outputs: tuple[str, ...]
     integrals: tuple[str, ...]
@@ -252,7 +252,7 @@ def equalities(flow: Flow) -> Array:
 
 
 def chosen_controls(model: Model) -> tuple[str, ...]:
-    """Without the delayed values."""
+    """The names of the controls, without the delayed values."""
     return model.controls[: model.delays.slots[0]] if model.delays else model.controls
 
 
@@ -263,7 +263,7 @@ def delayed_controls(model: Model) -> Array:
 
 
 def wall_count(owner: Model | Flow) -> int:
-    """It is the same in all the flows of a model."""
+    """The number of walls, which is the same in all the flows of a model."""
     walls = (owner if isinstance(owner, Flow) else flows(owner)[0]).walls
     return 0 if walls is None else len(walls.jumps)
 

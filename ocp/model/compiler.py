@@ -104,7 +104,7 @@ class _Compiler:
         self.dates = timeline.dated_relations(statement, kinds, places)
 
     def steps(self, start: ca.SX) -> tuple[list[Step], list[ca.SX]]:
-        """And their boundaries."""
+        """The steps and their boundaries."""
         steps, times, pulse_numbers = [], [start], count(1)
         for entry, time, resumed in timeline.with_dates(self.statement, self.dates.by_date):
             checkpoint()

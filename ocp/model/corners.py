@@ -199,7 +199,7 @@ def state_switches(model: Model, flow: Flow) -> Callable[..., list[Array]] | Non
 
 
 def time_switches(found: Nonsmooth, t: ca.SX, p: ca.SX, unknowns: ca.SX) -> list[Switch]:
-    """Those that depend on time, and on none of the unknowns."""
+    """The nonsmooth parts that depend on time, and on none of the unknowns."""
     switches = []
     for argument, levels in found:
         if ca.depends_on(argument, t) and not ca.depends_on(argument, unknowns):
@@ -211,7 +211,7 @@ def time_switches(found: Nonsmooth, t: ca.SX, p: ca.SX, unknowns: ca.SX) -> list
 
 
 def sign_changes(found: Nonsmooth, unknowns: ca.SX) -> ca.SX:
-    """For those that depend on the unknowns, expressions that pass zero where they pass a level."""
+    """For the nonsmooth parts that depend on the unknowns, expressions that pass zero where they pass a level."""
     return column(
         ca.sin(np.pi * argument) if levels is None else argument - ca.DM(levels.tolist())
         for argument, levels in found

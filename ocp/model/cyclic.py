@@ -63,7 +63,7 @@ def with_cycle(scenario: Scenario, cut: float, period: float, slopes: Array, fen
 
 
 def final_names(scenario: Scenario) -> tuple[str, ...]:
-    """Of the variables y."""
+    """The names of the variables y."""
     return tuple(f"{name} after a cycle" for name in scenario.model.states)
 
 

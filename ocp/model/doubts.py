@@ -8,7 +8,7 @@ from ocp.model.scenario import Scenario, time_ranges
 from ocp.runtime.arrays import call_rows
 
 _CALENDAR = 1000.0  # a start this late is a calendar year
-_DISCOUNTED_AWAY = 10.0  # δt at the start, beyond which any start looks like one
+_DISCOUNTED_AWAY = 10.0  # δt at the start, beyond which an earlier start is doubted too
 _FOR_EVER = 1e9  # stands in for an open end
 
 

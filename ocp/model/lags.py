@@ -12,7 +12,7 @@ from ocp.runtime.arrays import call, column
 
 
 def zero_lag_parameters(statement: Statement, parameters: Mapping[str, float]) -> set[str]:
-    """Those on which a lag depends that is zero."""
+    """The parameters that occur in a lag that is zero."""
     lags = [q.lag for q, zero in zip(statement.delayed, zero_lags(statement, parameters)) if zero]
     return {symbol.name() for lag in lags for symbol in ca.symvar(lag)}
 

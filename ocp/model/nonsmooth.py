@@ -23,7 +23,7 @@ Nonsmooth = list[tuple[ca.SX, Array | None]]
 
 
 def nonsmooth_parts(inlined: ca.Function, tables: Mapping[str, tuple[float, ...]]) -> Nonsmooth:
-    """Those of a function, in the symbols from which it was made. `tables` holds the knots of long tables."""
+    """A function's steps and kinks, in the symbols from which it was made. `tables` holds the knots of long tables."""
     nodes, found = inlined.instructions_sx(), []
     compared: dict[int, tuple[ca.SX, list[float]]] = {}  # the numbers that each expression is compared with
     for k in range(inlined.n_instructions()):

@@ -54,7 +54,7 @@ def check_periods(scenario: Scenario) -> None:
 
 
 def boundaries(scenario: Scenario) -> Array:
-    """Of the steps, as whole numbers."""
+    """The steps' boundaries, as whole numbers."""
     return np.round(scenario.times(scenario.some_variables))
 
 

@@ -45,7 +45,7 @@ class Scenario:
 
     @cached_property
     def lags(self) -> Array:
-        """For each delayed value."""
+        """The lag of each delayed value."""
         delays = self.model.delays
         return call(delays.lags, self.p[: delays.lags.nnz_in(0)])[0] if delays else np.zeros(0)
 

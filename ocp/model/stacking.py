@@ -122,7 +122,7 @@ def worst(
 
 
 def _stacked(original: Statement, scenarios: Sequence[Mapping[str, float]]) -> tuple[Statement, list[Statement]]:
-    """Without an objective; and each scenario's own."""
+    """The joint statement without an objective, and each scenario's own statement."""
     copies, count = list(_copies(original, scenarios)), len(scenarios)
     whole = Statement(
         original.title, original.time, original.time_unit, tables=copies[0].tables, discrete=original.discrete
@@ -164,7 +164,7 @@ def _add_pasts(whole: Statement, original: Statement, copies: Sequence[Statement
 
 
 def _joined(alike: Sequence[Any]) -> Stretch | Pulse:
-    """Without the earnings."""
+    """One phase or impulse for all the scenarios, without its running term or payoff."""
     first, relations = alike[0], _relations([entry.relations for entry in alike])
     if isinstance(first, Pulse):
         at = _shared([entry.at for entry in alike], "An impulse's time")
@@ -178,7 +178,7 @@ def _joined(alike: Sequence[Any]) -> Stretch | Pulse:
 
 
 def _objectives(copies: Sequence[Statement]) -> tuple[list[Objective], Objective, list[ca.SX]]:
-    """Each scenario's; the one that is discounted least; and each one's discount factor."""
+    """Each scenario's objective; the one that is discounted least; and each one's discount factor."""
     objectives = [own.objective for own in copies if own.objective is not None]
     factors = [ca.exp(-q.discount * (copies[0].time - (0 if q.base is None else q.base))) for q in objectives]
     return objectives, min(objectives, key=lambda q: float(q.discount)), factors

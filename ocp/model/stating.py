@@ -65,7 +65,7 @@ def displayed(lines: Iterable[Line]) -> str:
 
 
 def stated(statement: Statement, values: bool = True) -> tuple[Line, ...]:
-    """It need not be complete. `values` adds those of the parameters."""
+    """The lines of a statement, which need not be complete. `values` adds the parameters' values."""
     own, lines = _Stating(statement), list[Line]()
     groups = {
         "": own.objective(),

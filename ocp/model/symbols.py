@@ -27,7 +27,7 @@ _OWNERS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 class SymbolAsTruth(ModelError, RuntimeError):
-    """It is a `RuntimeError` too, as CasADi's own is."""
+    """Python asked for a symbol's truth value. It is a `RuntimeError` too, as CasADi's own error is."""
 
 
 def register(problem: Declaring, hashes: Iterable[int]) -> None:

@@ -19,6 +19,7 @@ from ocp.model.problem import Problem
 from ocp.model.scenario import Scenario, bind, refuse_kinds
 from ocp.model.spectrum import characteristic_roots, multipliers
 from ocp.model.statement import Statement
+from ocp.model.typical import largest
 from ocp.runtime import arguments
 from ocp.runtime.arguments import finite_range
 from ocp.runtime.arrays import Array, call, call_rows, column
@@ -117,8 +118,7 @@ class System:
     def sizes(self, u: Array) -> Array:
         """A magnitude for each state: from its start and bounds, or the highest level at which it balances alone."""
         limits, ladder = self.scenario.limits, 10 ** np.arange(-9, 13, 0.125)
-        given = np.abs([limits.initial, limits.state_lower, limits.state_upper])
-        sizes = np.where(np.isfinite(given), given, 0.0).max(axis=0)
+        sizes = largest(limits.initial, limits.state_lower, limits.state_upper)
         for i in range(len(sizes)):
             for others in (0.0, 1.0):
                 x = np.tile(others * np.nan_to_num(limits.initial), (len(ladder), 1))
@@ -130,8 +130,7 @@ class System:
 
     def control_sizes(self, sizes: Array) -> Array:
         """A magnitude for each control: from its bounds, or else what it takes to outweigh the states' own growth."""
-        given = np.abs([self.lower, self.upper])
-        found = np.where(np.isfinite(given), given, 0.0).max(axis=0)
+        found = largest(self.lower, self.upper)
         x, rest = (
             np.clip(sizes / 2, self.scenario.limits.state_lower, self.scenario.limits.state_upper),
             self.controls(None),
@@ -201,7 +200,7 @@ def system_of(problem: Problem, parameters: Values) -> System:
     return System(problem, statement, scenario, x, u, p, rates, running, inputs, lower, upper)
 
 
-def stock_range(system: System, least: float = 0.0) -> tuple[float, float]:
+def stock_range(system: System, least: float) -> tuple[float, float]:
     """For one state: from a hundredth of its natural size, or of `least` if that is more, to a little beyond it."""
     limits, size = system.scenario.limits, max(float(system.sizes(system.controls(None))[0]), least)
     floor = limits.state_lower[0]
@@ -217,7 +216,7 @@ def modes(system: System) -> list[Step]:
         for law, indices in steps_by_law(model).items()
         if isinstance(law, Flow) and not model.instant[indices].all()
     ]
-    if not all(not step.flow.sparsity("rates", "t").nnz() for step in steps):
+    if any(step.flow.sparsity("rates", "t").nnz() for step in steps):
         raise ModelError("A phase's dynamics depend on time. Put a parameter in time's place.")
     return steps
 

@@ -66,7 +66,7 @@ def _typical(scenario: Scenario, given: Mapping[str, float] | None, horizon: flo
     guessed = call(model.variable_guesses, scenario.p)[0]
     if given:
         guessed = np.array([given.get(name, value) for name, value in zip(model.variables, guessed)])
-    variable_sizes = _largest(guessed, limits.variable_lower, limits.variable_upper)
+    variable_sizes = largest(guessed, limits.variable_lower, limits.variable_upper)
     variables = between(
         limits.variable_lower, limits.variable_upper, np.where(variable_sizes > 0, variable_sizes, 1.0), 0.5
     )
@@ -85,11 +85,11 @@ def _typical(scenario: Scenario, given: Mapping[str, float] | None, horizon: flo
     initial = np.where(
         np.isnan(limits.initial), np.where(np.isnan(x_guess[0]), limits.final, x_guess[0]), limits.initial
     )
-    state_sizes = _largest(limits.initial, limits.final, *x_guess)
-    state_sizes = np.where(state_sizes > 0, state_sizes, _largest(limits.state_lower, limits.state_upper))
-    control_sizes = _largest(*u_guess)
+    state_sizes = largest(limits.initial, limits.final, *x_guess)
+    state_sizes = np.where(state_sizes > 0, state_sizes, largest(limits.state_lower, limits.state_upper))
+    control_sizes = largest(*u_guess)
     ranged = np.isfinite(limits.control_upper - limits.control_lower) & (control_sizes == 0)
-    control_sizes[ranged] = _largest(limits.control_lower, limits.control_upper)[ranged]
+    control_sizes[ranged] = largest(limits.control_lower, limits.control_upper)[ranged]
 
     steps = [model.steps[indices[0]] for law, indices in steps_by_law(model).items() if isinstance(law, Flow)][:4]
     if (unknown := np.isnan(initial)).any():
@@ -146,7 +146,7 @@ def random_variables(scenario: Scenario, usual: Typical, random: np.random.Gener
     return spread_times(scenario, variables, np.ones(count, dtype=bool), usual.times[-1], stretch, lengths)[0]
 
 
-def _largest(*values: Array) -> Array:
+def largest(*values: Array) -> Array:
     """The largest finite magnitude at each position, or zero."""
     stacked = np.abs(np.array(values))
     return np.where(np.isfinite(stacked), stacked, 0.0).max(axis=0)
@@ -229,12 +229,12 @@ def _propagate(scenario: Scenario, step: Step, times: Array, initial: Array, var
         u = between(limits.control_lower, limits.control_upper, size[nx : nx + nu], 0.6)
         point = Point(t=times[0] + 0.37 * span, x=x, u=u, v=variables[step.variables], p=scenario.p)
         rates, slopes = call(rate_slopes(step.flow), *point)
-        slopes = _largest(slopes).reshape(-1, nx).T
+        slopes = largest(slopes).reshape(-1, nx).T
         duration = 1 / np.maximum(1 / span, slopes.diagonal())
         effect = slopes * duration[:, None] / np.where(size[:nx] > 0, size[:nx], np.inf)[:, None]
         backward = np.divide(1, effect.max(axis=0), out=np.zeros(len(size)), where=effect.max(axis=0) > 0)
         forward = np.zeros(len(size))
-        forward[:nx] = duration * np.maximum(_largest(rates), (slopes * size).max(axis=1))
+        forward[:nx] = duration * np.maximum(largest(rates), (slopes * size).max(axis=1))
         found = np.where(size > 0, size, np.where(forward > 0, forward, backward))
         if (found == size).all():
             break

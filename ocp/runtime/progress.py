@@ -14,7 +14,7 @@ _PATIENCE, _PAUSE = 1.5, 0.3  # seconds: before anything is shown, and between t
 
 
 @contextmanager
-def status(wanted: bool | None = None) -> Iterator[Callable[[str], None]]:
+def status(wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """Yields a function that says what is going on. `wanted` forces the display on or off."""
     if not _shown(wanted):
         yield lambda text: None
@@ -42,7 +42,7 @@ def status(wanted: bool | None = None) -> Iterator[Callable[[str], None]]:
 
 
 @contextmanager
-def bar(what: str, total: int, done: int = 0, wanted: bool | None = None) -> Iterator[Callable[[], None]]:
+def bar(what: str, total: int, done: int, wanted: bool | None) -> Iterator[Callable[[], None]]:
     """Yields a function to call after each of so many pieces of work."""
     if not _shown(wanted):
         yield lambda: None

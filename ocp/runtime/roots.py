@@ -12,7 +12,7 @@ from ocp.runtime.arrays import Array
 Residual = Callable[[Array], tuple[Array, Array]]
 
 
-def scatter(lower: Array, upper: Array, count: int, faces: bool = True) -> Array:
+def scatter(lower: Array, upper: Array, count: int) -> Array:
     """Seeded points in a box: some even, some crowding towards zero on a logarithmic scale, some on its lower faces."""
     random = np.random.default_rng(0)
     even, origin = random.uniform(lower, upper, (count, len(lower))), np.clip(0.0, lower, upper)
@@ -22,7 +22,7 @@ def scatter(lower: Array, upper: Array, count: int, faces: bool = True) -> Array
         10 ** -(random.uniform(0, 5, even.shape) ** random.choice([0.3, 1], (count, 1))),
     )
     points = origin + (even - origin) * shrink
-    on_face = (random.random(even.shape) < 0.4) & (random.random((count, 1)) < 0.4) & faces
+    on_face = (random.random(even.shape) < 0.4) & (random.random((count, 1)) < 0.4)
     return np.where(on_face, origin, points)
 
 
@@ -58,12 +58,12 @@ def newton(equations: Residual, starts: Array, sizes: Array, iterations: int = 7
     return np.concatenate(found) if found else starts[:0]
 
 
-def unique(points: Array, sizes: Array, tolerance: float = 1e-6) -> Array:
+def unique(points: Array, sizes: Array) -> Array:
     """One of each, in order. Values that are zero but for rounding become zero."""
     points = np.where(np.abs(points) < 1e-11 * sizes, 0.0, points)
     kept = []
     while len(points):
-        same = (np.abs(points - points[0]) <= tolerance * np.maximum(np.abs(points[0]), 1e-3 * sizes)).all(axis=1)
+        same = (np.abs(points - points[0]) <= 1e-6 * np.maximum(np.abs(points[0]), 1e-3 * sizes)).all(axis=1)
         kept.append(np.median(points[same], axis=0))
         points = points[~same]
     return np.array(sorted(kept, key=lambda z: tuple(np.round(z / sizes, 7)))).reshape(-1, len(sizes))

@@ -59,6 +59,10 @@ class Settings:
         """What is asked of the states, costates and controls, relative to their sizes."""
         return max(self.tol, 1e-12) ** 0.875
 
+    def wants_search(self, guessed: bool) -> bool:
+        """Whether to seek the best optimum, and not only the one near the start."""
+        return self.starts != 0 and (not guessed or bool(self.search or self.starts))
+
 
 def check_size(points: int, states: int, controls: int) -> None:
     if points * (states + controls) > MAX_UNKNOWNS:

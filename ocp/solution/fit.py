@@ -85,7 +85,7 @@ class Fit(Shown):
 
     @property
     def end(self) -> float:
-        """That of the last row's period, after what was applied in it. Without any such, the last row's time."""
+        """The end of the last row's period; or the last row's time, if it has no period."""
         return float(self.rows[-1])
 
     @property

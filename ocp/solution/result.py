@@ -221,7 +221,7 @@ class Solution(Shown):
         return np.array([curve(inside) for curve in self.controls.values()])
 
     def to_casadi(self) -> ca.Function:
-        """The same as a `casadi.Function` of t, with an output for each control."""
+        """The policy as a `casadi.Function` of t, with an output for each control."""
         from ocp.solution.interop import as_function
 
         return as_function(self.controls, self.vectors)

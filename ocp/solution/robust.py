@@ -56,7 +56,7 @@ class Robust(Shown):
 
     @property
     def loss(self) -> float:
-        """Against knowing the truth."""
+        """What is lost against knowing the truth."""
         return max(self._sense * (self.informed - self.objective), 0.0)
 
     @property

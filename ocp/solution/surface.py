@@ -17,7 +17,7 @@ from ocp.solution.curve import Cycle
 LINEAR, CUBIC = 2, 4  # nodes on each axis
 
 
-def lagrange_weights(nodes: Array, at: Array, order: int = CUBIC) -> tuple[Array, Array]:
+def lagrange_weights(nodes: Array, at: Array, order: int) -> tuple[Array, Array]:
     """[term, point]: the rows and weights of the polynomial through the nearest nodes. It does not reach across a node
     that is there twice, which stands for a jump; at one, it takes the side after it."""
     breaks = np.concatenate([[0], np.flatnonzero(np.diff(nodes) == 0) + 1, [len(nodes)]])
@@ -66,18 +66,16 @@ class Surface:
             slack = 1e-6 * (high - low if high < math.inf else 1.0)
             for outside in x[~((x >= low - slack) & (x <= high + slack))][:1].tolist():
                 raise ValueError(f"{name} = {outside:g} lies outside the range, which runs from {low:g} to {high:g}.")
-        at = [self.folded(points[0].ravel()), *(x.ravel() for x in points[1:])]
+        at = [x.ravel() for x in points]
+        at[0] = self.cycle.folded(at[0]) if self.cycle else at[0]
         terms = [zip(*lagrange_weights(x, np.clip(own, x[0], x[-1]), self.order)) for x, own in zip(self.axes, at)]
         total = sum(self.table[tuple(k for k, _ in term)] * math.prod(w for _, w in term) for term in product(*terms))
         return np.reshape(total, points[0].shape) if points[0].ndim else float(np.ravel(total)[0])
 
-    def folded(self, t: Array) -> Array:
-        return self.cycle.folded(t) if self.cycle else t
-
     def quickly(self, t: float, x: Array) -> Array:
-        """A linear one, at one time. `x` has a row for each state."""
+        """Linear interpolation at one time, without checks. `x` has a row for each state."""
         times, tables = self.axes[0], self.table
-        t = min(max(float(self.folded(np.array(t))) if self.cycle else t, times[0]), times[-1])
+        t = min(max(float(self.cycle.folded(np.array(t))) if self.cycle else t, times[0]), times[-1])
         k = int(times.searchsorted(t, "right")) - 1
         share = (t - times[k]) / (times[k + 1] - times[k]) if k + 1 < len(times) else 0.0
         table = tables[k] + share * (tables[k + 1] - tables[k]) if share else tables[k]

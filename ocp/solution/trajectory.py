@@ -1,4 +1,4 @@
-"""What a solver found, as arrays: the one form in which both solvers hand their results on."""
+"""What a solver found, as arrays: the one form in which collocation and the sweep hand their results on."""
 
 from __future__ import annotations
 
@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ocp.runtime.arrays import Array
+
+CURVES = ("states", "controls", "costates", "path_multipliers")  # the fields of a `Trajectory` that hold coefficients
 
 
 @dataclass(frozen=True, eq=False)

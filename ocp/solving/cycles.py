@@ -149,7 +149,7 @@ def solve_with_seasons(
     job = _Cycling(scenario, seasons, settings, solver, _origin(scenario, seasons))
     if job.longest < 2:
         return None
-    searching = searches and settings.starts != 0 and (guess is None or bool(settings.search or settings.starts))
+    searching = searches and settings.wants_search(guess is not None)
     by_grid = searching and has_grid(scenario)
     try:
         first = job.solve(_first_cycle(job, guess), guess, settings, _KINDS if searching and not by_grid else None)
@@ -170,7 +170,7 @@ def solve_with_seasons(
 
 
 def _refuse_if_infeasible(job: _Cycling, end: float) -> None:
-    """That no cycle is feasible proves nothing, but that the first periods alone are not does."""
+    """Raise if the first periods alone are infeasible. An infeasible cycle does not prove that the problem is."""
     try:
         job.solver(truncated(job.scenario, end), replace(job.settings, tol=_ROUGH, starts=0), None, None)
     except Failure as failure:
@@ -241,7 +241,7 @@ def _is_usable(turn: Turn) -> bool:
 
 
 def _ranked(turns: list[Turn]) -> list[Turn]:
-    """By what they surely attain."""
+    """The usable ones first, by their value less its error."""
     return sorted(turns, key=lambda turn: (not _is_usable(turn), turn.error - turn.value))
 
 

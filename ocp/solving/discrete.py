@@ -41,7 +41,8 @@ def find_in_periods(
     try:
         found, turn = in_windows(restatement.scenario, settings, guess and restatement.guess(guess), _solver(method))
     except Failure as failure:
-        failure.last = None if failure.last is None or restatement.scenario is not scenario else failure.last
+        if restatement.scenario is not scenario:
+            failure.last = None
         raise
     with finishing():
         inner = found.samples.trajectory
@@ -75,10 +76,8 @@ def _for_ever(found: Finding, turn: Turn, settings: Settings) -> Finding:
     assert found.report is not None
     (rest, doubt), report = beyond(found.samples, turn), found.report
     evidence = replace(report.evidence, simulated_objective=report.evidence.simulated_objective + rest)
-    report = replace(report, evidence=evidence, error=report.error + doubt)
-    report = replace(
-        report, magnitude=max(abs(found.objective + rest), 1e-3 * found.residuals.gross, 1e-3 * report.magnitude)
-    )
+    magnitude = max(abs(found.objective + rest), 1e-3 * found.residuals.gross, 1e-3 * report.magnitude)
+    report = replace(report, evidence=evidence, error=report.error + doubt, magnitude=magnitude)
     caveat = (
         f"The path has not settled by t = {found.samples.t[-1, 0]:.6g} (it still moves by {turn.drift:.1e}, "
         "relatively). The objective's error allows for that, but from then on the solution only repeats itself."
@@ -157,9 +156,7 @@ def verify_periods(scenario: Scenario, solution: Solution, scale: float) -> Evid
     path = solution._restated.trajectory
     if (tuple(solution.states), tuple(solution.controls)) != (model.states, chosen_controls(model)):
         return None
-    found = examined(
-        restatement.scenario, with_scaled_controls(path, len(solution.controls), scale), None, solution.tol
-    )
+    found = examined(restatement.scenario, with_scaled_controls(path, len(solution.controls), scale), solution.tol)
     found = _typed(restatement, found, solution.tol)
     assert found.report is not None
     rest = first_half(found.samples, solution.tol).earned - found.objective if halved else 0.0

@@ -57,7 +57,7 @@ def as_typed(solution: Solution, scenario: Scenario) -> Solution:
 
 
 def as_eliminated(solution: Solution, scenario: Scenario) -> Solution:
-    """The way back. `scenario` is the eliminated one."""
+    """The reverse of `as_typed`. `scenario` is the eliminated one."""
     path, names = solution._trajectory, scenario.model.controls
     kept = np.isin(list(solution.controls), names)
     return replace(

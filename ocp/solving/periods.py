@@ -34,7 +34,7 @@ from ocp.solution import polynomials
 from ocp.solution.curve import Cycle
 from ocp.solution.guess import Guess
 from ocp.solution.result import Iteration, Optimality
-from ocp.solution.trajectory import Trajectory
+from ocp.solution.trajectory import CURVES, Trajectory
 
 Solver = Callable[[Scenario, Settings, Guess | Trajectory | None], Finding]
 
@@ -44,7 +44,6 @@ _MOST_PERIODS, _LONGEST_CYCLE = 20_000, 120  # in a window
 _FORGOTTEN = 16.0  # δt beyond which periods weigh less than a sensitivity's error
 _ROUNDING, _SAME_PRICE = 1e-12, 1e-7
 _SHORT, _SEARCHED, _MOST_SEARCHED = 24, 6.0, 200  # periods of the first window; δt and periods of the search's
-_CURVES = ("states", "controls", "costates", "path_multipliers")
 
 
 class Turn(NamedTuple):
@@ -96,7 +95,7 @@ def _window_by_window(
         parts, history = [*parts, path], history + found.history
     with finishing():
         whole, repeated = turn or (whole, None)
-        checked = examined(scenario, whole, repeated and repeated.periods, settings.tol)
+        checked = examined(scenario, whole, settings.tol)
     optimality = "local" if current().short_search or not checked.report.optimal else first.optimality  # type: ignore[union-attr]
     reached, slopes = first.samples.trajectory.breaks[-1], first.sensitivities
     if slopes is not None and reached < times[-1] and scenario.discount * (reached - times[0]) < _FORGOTTEN:
@@ -114,7 +113,7 @@ def _first_window(
     end, searched = _window_end(scenario, start, foresight) - start, _periods(scenario, _SEARCHED, _MOST_SEARCHED)
     lengths = [n for n in sorted({_SHORT, max(searched, _SHORT)}) if 1.5 * n < end] + [end]
     searched = next(n for n in lengths if n >= searched or n == end)
-    searching = settings.starts != 0 and (guess is None or bool(settings.search or settings.starts))
+    searching = settings.wants_search(guess is not None)
     found, best, history = None, None, tuple[Iteration, ...]()
     for length in lengths:
         own, options = (
@@ -194,7 +193,7 @@ def _continued(later: Scenario, path: Trajectory) -> Trajectory:
     lengths = np.arange(1, max(min(middle // 2, _LONGEST_CYCLE), 1) + 1)
     length = int(lengths[np.argmin((np.abs(x[middle - lengths] - x[middle]).max(axis=1) + 1e-9) * lengths)])
     rows = np.concatenate([np.arange(middle), middle - length + np.arange(extra) % length, np.arange(middle, count)])
-    return rescaled(_on(later, path, **{name: getattr(path, name)[rows[first:]] for name in _CURVES}))
+    return rescaled(_on(later, path, **{name: getattr(path, name)[rows[first:]] for name in CURVES}))
 
 
 def _joined(scenario: Scenario, parts: list[Trajectory], end: float, first: Trajectory) -> Trajectory:
@@ -208,7 +207,7 @@ def _joined(scenario: Scenario, parts: list[Trajectory], end: float, first: Traj
         )
         for q in parts
     ]
-    curves = {name: np.concatenate([getattr(q, name)[:count] for q, count in zip(parts, counts)]) for name in _CURVES}
+    curves = {name: np.concatenate([getattr(q, name)[:count] for q, count in zip(parts, counts)]) for name in CURVES}
     own = window(scenario, starts[0], end)
     multipliers = last.end_multipliers * own.discounting(end) / own.discounting(end - starts[-1] + starts[0])
     scales = replace(
@@ -222,7 +221,7 @@ def _joined(scenario: Scenario, parts: list[Trajectory], end: float, first: Traj
 
 def _cut(scenario: Scenario, path: Trajectory, count: int) -> Trajectory:
     """Its first periods, closed by an instant. `scenario` is their window."""
-    curves = {name: getattr(path, name)[: count + 1].copy() for name in _CURVES}
+    curves = {name: getattr(path, name)[: count + 1].copy() for name in CURVES}
     for values in curves.values():
         values[-1] = 0
     curves["states"][-1, 0] = polynomials.at_ends(path.states[[count - 1]])[0]
@@ -300,7 +299,7 @@ def closed(scenario: Scenario, path: Trajectory) -> Scenario:
     return replace(own, limits=own.limits._replace(final=polynomials.at_ends(path.states[-1:])[0]))
 
 
-def examined(scenario: Scenario, path: Trajectory, turn: int | None, tol: float) -> Finding:
+def examined(scenario: Scenario, path: Trajectory, tol: float) -> Finding:
     """The checks on a whole path. Its objective is without the turns that follow."""
     own = closed(scenario, path)
     samples = sample(own, path)

@@ -1,4 +1,4 @@
-"""Collocation on a restated scenario, with guesses carried there and the solution carried back."""
+"""A restated scenario, with guesses carried there and the solution carried back."""
 
 from __future__ import annotations
 

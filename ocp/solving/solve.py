@@ -146,7 +146,7 @@ def quietly(
     **options: Any,
 ) -> tuple[Solution, str]:
     """`solve`, with its shortfall returned as text instead of issued as a warning. `work` bounds a trial solve, and
-    `search` has the best optimum sought although there is a guess."""
+    `search` asks for a search even from a guess."""
     settings = replace(checked_settings(method, tol, **options), work=work, search=search)
     if time_limit is None and math.isinf(current().time_limit):
         time_limit = DEFAULT_TIME_LIMIT

@@ -30,6 +30,7 @@ from ocp.solution import polynomials
 from ocp.solution.curve import ByName, Curve
 from ocp.solution.result import Evidence, Form, Restated, Solution
 from ocp.solution.summary import figure, listed
+from ocp.solution.trajectory import CURVES
 from ocp.solving.assembly import impulses_of
 
 Solver = Callable[[Scenario, Settings], tuple[Finding, Solution]]
@@ -37,7 +38,7 @@ Solver = Callable[[Scenario, Settings], tuple[Finding, Solution]]
 _DOUBLINGS, _FIRST = 11, 4.0  # of the horizon; and its first length, in the equations' own times or in 1/δ
 _STEADY = 1e-5  # the relative change of a running term that has come to rest
 _SLOW = 0.9  # of what the last doubling earned: earnings that fall no faster have no sum
-_FADING = 1.2  # the same: up to this they are put off, where a sustained running term would give 2
+_FADING = 1.2  # of the same: up to this, earnings are being put off; a sustained running term would give 2
 
 
 @dataclass(frozen=True)
@@ -238,7 +239,7 @@ def _held(
 
 
 def shifted_objective(evidence: Evidence, change: float) -> Evidence:
-    """That of the whole finite horizon, as it concerns the first half."""
+    """The whole finite horizon's evidence, with its objective moved to that of the first half."""
     attained = evidence.simulated_objective + change
     check = replace(evidence.checks["objective"], detail=f"integrating the control gives {attained:.12g}")
     return Evidence({**evidence.checks, "objective": check}, attained)
@@ -264,8 +265,8 @@ def _until(solution: Solution, cut: float) -> Solution:
         return ByName(what, {name: curve(own) for name, own in curves.items()})
 
     old = solution._trajectory
-    breaks, names = holding(old.breaks, old.states)[0], ("states", "controls", "costates", "path_multipliers")
-    curves: dict[str, Any] = {name: holding(old.breaks, getattr(old, name))[1] for name in names}
+    breaks = holding(old.breaks, old.states)[0]
+    curves: dict[str, Any] = {name: holding(old.breaks, getattr(old, name))[1] for name in CURVES}
     active = {label: kept for label, arcs in solution.constraint_arcs.items() if (kept := spans(arcs))}
     return replace(
         solution,

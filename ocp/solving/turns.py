@@ -21,11 +21,10 @@ from ocp.solution import polynomials
 from ocp.solution.curve import Curve, Cycle
 from ocp.solution.guess import Guess
 from ocp.solution.result import Arc, Check, Evidence, Form, Restated
-from ocp.solution.trajectory import Trajectory
+from ocp.solution.trajectory import CURVES, Trajectory
 from ocp.solving.restatement import restate
 
 _TOUCHING = 1e-4  # of a state's scale
-_PER_INTERVAL = ("step", "states", "controls", "costates", "path_multipliers")
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +160,7 @@ def with_states(evidence: Evidence, value: float, detail: str) -> Evidence:
 
 
 def _selected(found: Trajectory, k: Array, breaks: Array) -> Trajectory:
-    return replace(found, breaks=breaks, **{name: getattr(found, name)[k] for name in _PER_INTERVAL})
+    return replace(found, breaks=breaks, **{name: getattr(found, name)[k] for name in ("step", *CURVES)})
 
 
 def without_jump(scenario: Scenario, cycle: Cycle, finite: Trajectory) -> Trajectory:
@@ -182,7 +181,7 @@ def without_jump(scenario: Scenario, cycle: Cycle, finite: Trajectory) -> Trajec
 
 
 def with_jump(finite: Scenario, cycle: Cycle, own: Trajectory) -> Trajectory:
-    """The reverse, but for the multipliers of the end constraints."""
+    """The reverse of `without_jump`, but with the end constraints' multipliers left at zero."""
     cut = int(own.breaks.searchsorted(cycle.start, "right")) - 1
     k = np.insert(np.arange(len(own.step)), cut, cut)
     found = _selected(own, k, np.append(own.breaks[k], own.breaks[-1]))

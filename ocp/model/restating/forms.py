@@ -47,7 +47,7 @@ class Scatter(NamedTuple):
 def choose_forms(
     expressions: ca.SX, kinks: list[Kink], roles: Roles, scatter: Scatter, walls: bool
 ) -> tuple[Form, ...]:
-    """`walls` says whether there may be any."""
+    """The form of each kink. `walls` says whether "wall" and "step" are allowed."""
     ramps, guards = ca.SX.sym("ramps", len(kinks)), list[ca.SX]()
 
     def by_symbol(i: int, guard: ca.SX) -> tuple[ca.SX, ca.SX]:
@@ -116,7 +116,7 @@ def _jumps(expressions: ca.SX, kinks: list[Kink], i: int, scatter: Scatter) -> b
 
 
 def guard_sizes(kinks: list[Kink], scatter: Scatter) -> tuple[Array, Array]:
-    """For each, how far it ranges; and the size of its threshold, if that is less."""
+    """For each guard, how far it ranges; and the size of its threshold, if that is less."""
     guards = column(kink.guard for kink in kinks)
     values, constant = (
         np.abs(scatter.of(part)) for part in (guards, guards - ca.jtimes(guards, scatter.unknowns, scatter.unknowns))

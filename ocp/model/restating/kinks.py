@@ -35,7 +35,7 @@ def may_have_kinks(function: ca.Function) -> bool:
 
 
 def find_kinks(expressions: list[ca.SX], unknowns: ca.SX) -> list[Kink]:
-    """Those that depend on the unknowns, the innermost first."""
+    """The kinks that depend on the unknowns, the innermost first."""
     nodes: list[tuple[ca.SX, ca.SX]] = []
 
     def note(node: ca.SX, operands: list[ca.SX]) -> None:
@@ -100,10 +100,10 @@ def without_kinks(expressions: list[ca.SX], kinks: list[Kink], treat: Treatment)
             blended.update([key] if operation in (ca.OP_LT, ca.OP_LE) else [])
             ramp, step = (factor * parts[0], parts[1]) if factor > 0 else (guard - factor * parts[0], 1 - parts[1])
             return _in_parts(operation, operands, ramp, step)
-        if operation not in _LOGIC or not any(node.dep(i).element_hash() in blended for i in range(node.n_dep())):
-            return None
         if operation == ca.OP_IF_ELSE_ZERO:
             return operands[0] * operands[1] if node.dep(0).element_hash() in blended else None
+        if operation not in _LOGIC or not any(node.dep(i).element_hash() in blended for i in range(node.n_dep())):
+            return None
         blended.add(key)
         return _LOGIC[operation](*operands)
 
@@ -114,7 +114,6 @@ _LOGIC: dict[int, Callable[..., ca.SX]] = {
     ca.OP_NOT: lambda a: 1 - a,
     ca.OP_AND: lambda a, b: a * b,
     ca.OP_OR: lambda a, b: a + b - a * b,
-    ca.OP_IF_ELSE_ZERO: lambda a, b: a * b,
 }
 
 

@@ -99,8 +99,8 @@ def _spread(lower: Array, upper: Array, size: Array, seed: int) -> Array:
     """Points within bounds, up to a few times the usual size; and some on the bounds."""
     random = np.random.default_rng(seed)
     fractions, shrunk = random.random((_POINTS, len(size))), 10 ** random.uniform(-2, 0.3, (_POINTS, len(size)))
-    near = np.clip(between(lower, upper, size, fractions) * shrunk, lower, upper)
-    points = np.where(random.random((_POINTS, 1)) < 0.7, between(lower, upper, size, fractions), near)
+    even = between(lower, upper, size, fractions)
+    points = np.where(random.random((_POINTS, 1)) < 0.7, even, np.clip(even * shrunk, lower, upper))
     bounds = np.where(fractions < 0.5, lower, upper)
     return np.where((random.random(points.shape) < 0.1) & np.isfinite(bounds), bounds, points)
 
