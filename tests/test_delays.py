@@ -287,3 +287,37 @@ def test_a_delayed_control_takes_no_more_than_there_is():
     p.maximize(catch)
     with pytest.warns(ocp.AccuracyWarning, match="more is taken from 'x' than there is"):
         ocp.simulate(p, {"u": 0.8})
+
+
+def _crowded(upper):
+    p = ocp.Problem()
+    x, u = p.state("x", initial=0.8, lower=0), p.control("u", lower=0, upper=upper)
+    p.horizon(5)
+    return p, x, u, 1 - p.delayed(x, p.parameter("tau", 0.37))
+
+
+def test_a_root_of_the_control():
+    objectives = []
+    for power in (0.5, 1):
+        p, x, u, room = _crowded(1)
+        p.dynamics(x=x * room - u**power * x)
+        p.maximize(u**power * x - 0.5 * u ** (2 * power), discount=0.05)
+        objectives.append(ocp.solve(p).objective)
+    assert objectives[0] == pytest.approx(objectives[1], rel=1e-8)
+
+
+def test_a_kink_in_the_state():
+    p, x, u, room = _crowded(1)
+    p.dynamics(x=ca.fmin(x, 0.6) * room - u * x)
+    p.maximize(u * x - 0.1 * u - 0.3 * u**2, discount=0.05)
+    s = ocp.solve(p, starts=0)
+    high, low = (ocp.simulate(p, s, parameters={"tau": 0.37 + step}).objective for step in (1e-3, -1e-3))
+    assert s.sensitivities["tau"] == pytest.approx((high - low) / 2e-3, rel=1e-3)
+
+
+def test_an_impulse_is_diagnosed():
+    p, x, u, room = _crowded(None)
+    p.dynamics(x=x * room - u * x)
+    p.maximize((x - 0.2) * u, discount=0.05)
+    with pytest.raises(ocp.SolveError, match="wants an impulse"):
+        ocp.solve(p)

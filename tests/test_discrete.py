@@ -240,3 +240,33 @@ def test_an_output_of_time_goes_on_after_the_path_has_settled(name, horizon):
     p.output("fading", p["x"] * ca.exp(-0.1 * p.time))
     s = ocp.solve(p)
     assert s.outputs["fading"](t) == pytest.approx(s.states["x"](t) * np.exp(-0.1 * t), rel=1e-6)
+
+
+def _cull():
+    p = ocp.Problem()
+    r, cost, damage = p.parameters(r=0.35, cost=8e5, damage=0.004)
+    n = p.state("n", initial=p.parameter("n0", 3000), lower=0)
+    h = p.control("h", lower=0, upper=n)
+    p.horizon(30)
+    p.transitions(n=(n - h) * np.exp(r * (1 - (n - h) / 12_000)))
+    p.maximize((300 - cost / n) * h - damage * n**2, discount_factor=0.95)
+    return p
+
+
+@pytest.mark.parametrize(
+    ("parameters", "attained", "years"),
+    [
+        ({}, 1_193_686.97, [4, 11, 17, 23, 29]),
+        ({"r": 0.3, "n0": 10_000, "cost": 1e6, "damage": 0.001}, 2_997_689.44, [0, 8, 15, 22, 29]),
+    ],
+)
+def test_irregular_pulses(parameters, attained, years):
+    """Against a separate dynamic programme on 2,000 stocks."""
+    s = ocp.solve(_cull(), parameters=parameters)
+    assert attained <= s.objective <= attained * (1 + 1e-5)
+    assert np.flatnonzero(s.controls["h"](np.arange(30)) > 1).tolist() == years
+
+
+def test_reference_points_where_some_starts_overflow():
+    found = analysis.reference_points(_cull(), "h", parameters={"r": 0.5, "cost": 4e5})
+    assert found.open_access.states["n"] == pytest.approx(4e5 / 300)

@@ -239,7 +239,23 @@ class _Derivation:
         values = [None if bound is None else self.convert(bound) for bound in (control.lower, control.upper)]
         return [None if v is None or v.is_finite is False or v.free_symbols & self.rates.keys() else v for v in values]
 
+    def is_peak(self, curvature: Any) -> bool | None:
+        """Whether a stationary point in u is H's best, at the parameters' values. None if that depends on the path."""
+        known = {symbol(name): value for name, value in zip(self.scenario.model.parameters, self.scenario.p.tolist())}
+        for name, unknown in (self.statement.states | self.statement.controls).items():
+            if unknown.lower is not None and self.convert(unknown.lower).subs(known).is_nonnegative:
+                known[symbol(name)] = sp.Dummy(positive=True)
+        bend = (self.sense * curvature).subs(known)
+        return False if bend.is_positive else bend.is_nonpositive or None
+
     def curved(self, u: Any, slope: Any) -> None:
+        curvature = tidy(sp.diff(slope, u))
+        if (peak := self.is_peak(curvature)) is False:
+            shape = "convex" if self.sense > 0 else "concave"
+            self.lines.append(
+                Line(f"Control {u.name}: H is {shape} in it, so it is best at one of its limits.", "", "")
+            )
+            return
         self.lines.append(
             line_of(
                 f"Control {u.name}: between its bounds",
@@ -260,7 +276,8 @@ class _Derivation:
                     f"{word}({as_text(bound)}, {text})",
                     rf"\{word}\left\{{{as_latex(bound)},\ {latex}\right\}}",
                 )
-        self.lines.append(line_of("", marked(u, "*", "^{*}"), "=", (text, latex)))
+        proviso = () if peak else ("where", curvature, "<" if self.sense > 0 else ">", 0)
+        self.lines.append(line_of("", marked(u, "*", "^{*}"), "=", (text, latex), *proviso))
 
     def linear(self, u: Any, switching: Any) -> None:
         add, sigma = self.lines.append, ("sigma", r"\sigma")

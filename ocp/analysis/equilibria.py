@@ -73,9 +73,11 @@ class Equilibria(Sequence[Equilibrium], Shown):
         ]
         lines = [*abridged(columns(rows), 24), *(f"  {_described(ranges)}" for ranges in self.continua)]
         title = "Equilibria" + (f" at {listed(self.controls)}" if self.controls else "")
+        few = all(len(point.states) <= 2 for point in self.points)
+        so = ": the stocks persist" if few else ". Stocks may still die out by cycling between those"
         verdict = {
-            True: ["  A missing stock can invade every equilibrium that lacks one: the stocks persist."],
-            False: ["  A stock can be lost: an equilibrium that lacks one resists invasion."],
+            True: [f"  A missing stock can invade every equilibrium that lacks one{so}."],
+            False: ["  There is an equilibrium with a state at zero from which a small amount of it does not grow."],
             None: [],
         }
         return "\n".join([title, *(lines or ["  none found"]), *verdict[self.persistent], f"  {self.search}"])

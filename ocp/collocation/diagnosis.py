@@ -96,13 +96,14 @@ def failure(attempts: list[Iterate]) -> Failure:
     size, what, iterate = min(misses, key=lambda miss: miss[0])
     # IPOPT's verdict is refuted if one of its own iterates, when integrated, meets every constraint.
     refuted = bool(what) and size < _MET and not iterate.transcription.contradicted
+    starts = f"{len(attempts)} starts" if len(attempts) > 1 else "one start"
     if infeasible and 2 * len(infeasible) >= len(attempts) and not refuted:
-        message = f"The problem looks infeasible: from {len(attempts)} starts, no policy met all the constraints."
+        message = f"The problem looks infeasible: from {starts}, no policy met all the constraints."
         closest = f" The closest leaves {what}." if what else ""
         advice = f"Relax that constraint or the controls' bounds, or give a guess. {_pole(iterate)}".strip()
         return _failure(f"{message}{closest} {advice}", "infeasible", iterate)
     statuses = ", ".join(sorted({a.outcome.status.replace("_", " ").lower() for a in attempts}))
-    message = f"The solver did not converge from any of {len(attempts)} starts (IPOPT: {statuses})."
+    message = f"The solver did not converge from {starts} (IPOPT: {statuses})."
     if pole := _shared(attempts, _pole):
         return diagnosed(f"{pole[0]} {message}", "unconverged", pole[1])
     if found := (

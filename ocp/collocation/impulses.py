@@ -51,12 +51,13 @@ def _zoomed(job: Job, survey: Iterate, spikes: list[Spike]) -> tuple[Iterate, li
     offsets = np.abs(np.arange(len(survey.mesh)) - np.array([[spike.interval] for spike in spikes]))
     cut = (offsets <= REACH).any(axis=0) & survey.mesh.divisible
     mesh = replace(survey.mesh, degree=np.where(cut, _DEGREE, survey.mesh.degree))
-    mesh, parent = split(mesh, np.where(cut, _PIECES, 1))
+    mesh = split(mesh, np.where(cut, _PIECES, 1))[0]
     if job.exhausted or not job.fits(mesh):
         return None
     finer = job.solve(mesh, rescaled(survey.trajectory), job.effort(mesh, None, _TOLERANCE, _ITERATIONS))
     if not finer.outcome.succeeded:
         return None
+    parent = survey.mesh.interval_at(finer.mesh.middles)  # by time, as delays add breaks of their own
     # Where fine intervals meet coarse ones, a singular control makes up for the coarse ones' error. So a spike is
     # looked for well inside them.
     moved = [

@@ -14,6 +14,7 @@ from ocp.collocation.mesh import Density, Mesh, lay_out
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.nlp.scaling import rescaled
 from ocp.collocation.starts.optima import SAME
+from ocp.collocation.starts.programming import programmed
 from ocp.collocation.starts.retiming import onsets, retimed
 from ocp.collocation.survey import settle
 from ocp.evidence.concavity import is_concave
@@ -114,6 +115,8 @@ def _search(job: Job, mesh: Mesh, first: Iterate) -> tuple[Optimality, list[Iter
         if not job.may_search():
             return "local", found
         try_start(start)
+    if job.may_search() and (gridded := programmed(job.scenario, [one.trajectory for one in found])) is not None:
+        try_start(gridded, _KEEPING)
     if len(found) == 1:
         return "searched", found
     for start in simulated_starts(job.scenario, usual, islice(shares, _MORE)):

@@ -78,7 +78,7 @@ def _resume(job: Job, guess: Guess | None) -> Checked | None:
 
 def _optimize(job: Job, guess: Guess | None, guide: Guide | None) -> tuple[Checked, tuple[Optimum, ...], Optimality]:
     settings, model, optima = job.settings, job.scenario.model, Optima(job)
-    searching = settings.starts != 0 and (guess is None or bool(settings.search or settings.starts))
+    searching = settings.wants_search(guess is not None)
     if searching and guess is None and len(model.steps) > 1 and model.declared_variables:
         search.by_schedules(optima, typical(job.scenario))
         optimality: Optimality = "searched"

@@ -85,5 +85,6 @@ def _speeds(samples: Samples, times: Array, causes: Array, jumping: Array) -> Ar
         for i in np.flatnonzero(echoing[b]).tolist():
             delayed[b, i] += own[at(times[b] - lags[i])].sum(axis=0)
         own[b] = own[b] if own[b].any() else delayed[b, echoing[b].argmax()]
-    speeds = np.concatenate([np.repeat(own[:, None], delays.slots[0], axis=1), delayed], axis=1)
+    speeds = np.repeat(own[:, None], jumping.shape[1], axis=1)
+    speeds[:, delays.slots] = delayed
     return (speeds - caused[:, None])[1:-1]  # a cause's own jump is no echo

@@ -47,8 +47,9 @@ class SteadyState(Shown):
 
     def __str__(self) -> str:
         kinds = ", ".join([f"{name} {kind}" for name, kind in self.kinds.items()] + list(self.constraints))
+        place = "; ".join(filter(None, (listed(self.states), listed(self.controls))))
         character = {True: "saddle point", False: "not a saddle point", None: "with delays"}[self.saddle]
-        lines = [f"{listed(self.states)}; {listed(self.controls)} ({kinds}; {character})"]
+        lines = [f"{place} ({'; '.join(filter(None, (kinds, character)))})"]
         lines.append(f"  {listed(self.costates, 'shadow price of ')}; running term {figure(self.running)}")
         for name in list(self.states)[:4]:
             if moving := {parameter: slope for parameter, slope in self.derivatives[name].items() if slope}:

@@ -47,7 +47,7 @@ def read_number(cell: str, decimal: str) -> float | None:
                 else share / 100
             )
         if cell.startswith("(") and cell.endswith(")") and (owed := read_number(cell[1:-1], decimal)) is not None:
-            return -owed
+            return -owed if owed >= 0 else None  # (-5) could be either
         if not _PATTERNS[decimal].fullmatch(cell):
             return None
     return float(cell.replace("," if decimal == "." else ".", "").replace(",", "."))

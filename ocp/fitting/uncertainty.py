@@ -19,7 +19,7 @@ Quantity = Callable[[Trial], tuple[float, Array]]
 
 _FLAT = 1e-7  # of the largest singular value: a direction that the data do not see
 _ON_BOUND = 1e-5
-_FAR, _STIFFNESS, _MOST_STEPS, _MET, _STUCK = math.log(1e4), 20.0, 30, 1e-3, 1e-3  # of a profile
+_FAR, _STIFFNESS, _MOST_STEPS, _MET, _STUCK = math.log(1e4), 20.0, 60, 1e-3, 1e-3  # of a profile
 _VAGUE = 2.0  # the deviation, in coordinates, of samples along a direction that the data do not see
 
 
@@ -95,41 +95,44 @@ class Peak:
         centre, gradient = quantity(self.best)
         deviation = float(self.deviation(gradient))
         unit = min(deviation, 0.5) if deviation > 0 else 0.05
-        points = [_Point(0.0, 0.0, 0.0, self.best)]
 
-        def pulled(aim: float) -> _Point:
+        def pulled(start: _Point, aim: float) -> _Point:
             def pull(trial: Trial) -> tuple[Array, Array]:
                 value, slopes = quantity(trial)
                 return np.array([value - centre - side * aim]) * _STIFFNESS / unit, slopes[None] * _STIFFNESS / unit
 
-            start = max((point for point in points if point.aim <= aim), key=lambda point: point.aim)
             found = self.likelihood.climbed(start.trial, 1e-6, 60, pull)
             if found.cost < self.best.cost - 1e-3:
                 raise BetterFound(found)
             fall = math.sqrt(2 * max(found.cost - self.best.cost, 0))
-            points.append(_Point(aim, side * (quantity(found)[0] - centre), fall, found))
-            return points[-1]
+            return _Point(aim, side * (quantity(found)[0] - centre), fall, found)
 
-        last = pulled(root * unit)
-        while last.fall < root * (1 - _MET):
-            before = points[-2]
-            if last.distance > _FAR or len(points) > _MOST_STEPS:
-                return side * math.inf
-            if last.distance - before.distance < _STUCK * (last.aim - before.aim):  # at a bound, or a crash
-                return side * math.inf if self._held(before, last) else centre + side * max(last.distance, 0.0)
-            step = (root - last.fall) * (last.aim - before.aim) / max(last.fall - before.fall, 1e-9)
-            last = pulled(last.aim + min(1.02 * step, last.aim + root * unit))
-        inner, outer = points[-2:]
+        return centre + side * self._reach(pulled, root, root * unit)
+
+    def _reach(self, pulled: Callable[[_Point, float], _Point], root: float, stride: float) -> float:
+        """The distance at which the profile has fallen by `root`; infinite if it is not seen to.
+
+        A long pull can lose a curved ridge and stall, which overstates the fall. So a point inside the interval is
+        trusted, but one outside it only until the next point inside is found."""
+        inner, aim = _Point(0.0, 0.0, 0.0, self.best), stride
         for _ in range(_MOST_STEPS):
-            if abs(last.fall - root) <= _MET * root or outer.distance - inner.distance < _MET * outer.distance:
+            last = pulled(inner, aim)
+            if math.isnan(last.distance):
+                aim = (inner.aim + aim) / 2
+                continue
+            step, gain = aim - inner.aim, last.distance - inner.distance
+            share = (root - inner.fall) / max(last.fall - inner.fall, 1e-9)
+            if abs(last.fall - root) <= _MET * root or (share < 1 and step < _MET * aim):
+                return math.inf if self._held(inner, last) else inner.distance + min(share, 1.1) * max(gain, 0.0)
+            if share < 1:
+                aim = inner.aim + min(max(share, 0.05), 0.95) * step
+            elif last.distance > _FAR:
                 break
-            share = min(max((root - inner.fall) / (outer.fall - inner.fall), 0.05), 0.95)
-            last = pulled(inner.aim + share * (outer.aim - inner.aim))
-            inner, outer = (last, outer) if last.fall < root else (inner, last)
-        if self._held(inner, outer):
-            return side * math.inf
-        share = (root - inner.fall) / (outer.fall - inner.fall)
-        return centre + side * (inner.distance + share * (outer.distance - inner.distance))
+            elif gain < _STUCK * step:  # at a bound, or a crash
+                return math.inf if self._held(inner, last) else max(last.distance, inner.distance)
+            else:
+                inner, aim = last, aim + min((share - 1) * step, aim + stride, _FAR + stride - last.distance)
+        return math.inf
 
     def _held(self, inner: _Point, outer: _Point) -> bool:
         """Whether a profile stops only because the equations become too quick to be traced."""

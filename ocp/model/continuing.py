@@ -9,10 +9,11 @@ import casadi as ca
 import numpy as np
 
 from ocp.errors import ModelError, unknown_name
-from ocp.model.compiler import statement_of
+from ocp.model.compiled import Flow
+from ocp.model.compiler import compile_problem, statement_of
 from ocp.model.problem import Problem, copy_of
 from ocp.model.timeline import span
-from ocp.runtime.arrays import Array
+from ocp.runtime.arrays import Array, column
 
 Past = Mapping[str, tuple[Array, Array]]  # by name: times and values
 
@@ -44,3 +45,20 @@ def continued(problem: Problem, parameters: Mapping[str, float], states: Past, c
         known = ~np.isnan(u)
         statement.histories[name] = ca.SX(copy.table(t[known] - t[-1], u[known], "steps", at=since))
     return copy
+
+
+def other_clock(problem: Problem, end: float) -> str:
+    """A warning if the dynamics depend on time, and the horizon does not start at the `end` of the past."""
+    statement = statement_of(problem)
+    values = [own.value for own in statement.parameters.values()]
+    start = ca.substitute(
+        span(statement)[0], column(own.symbol for own in statement.parameters.values()), ca.SX(values)
+    )
+    flows = (step.law for step in compile_problem(problem).steps if isinstance(step.law, Flow))
+    if not start.is_constant() or np.isclose(float(start), end, 1e-9):
+        return ""
+    return (
+        f"The dynamics depend on time, and the data end at t = {end:g}, but the horizon starts at "
+        f"t = {float(start):g}. For any trend or season to go on as it was fitted, use p.horizon(…, start={end:g}), "
+        f"and give the objective base={end:g}."
+    ) * any(flow.sparsity("rates", "t").nnz() for flow in flows)

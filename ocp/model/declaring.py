@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import casadi as ca
 
-from ocp.errors import ModelError, unknown_name
+from ocp.errors import AccuracyWarning, ModelError, unknown_name
 from ocp.model import checks, symbols, vectors
 from ocp.model.checks import ANYTHING, AT_AN_INSTANT, AT_ENDS, CONSTANT, DATED
 from ocp.model.statement import (
@@ -29,11 +30,13 @@ from ocp.runtime import arguments
 from ocp.runtime.arrays import column
 from ocp.runtime.calls import checkpoint
 
+_RESULTS = ("final value", "integral")
+
 
 class Declaring:
     def _adopt(self, statement: Statement) -> None:
         self._statement, self._kinds = statement, checks.symbol_kinds(statement)
-        symbols.register(self, self._kinds)
+        symbols.register(self)
 
     def __getitem__(self, name: str) -> ca.SX:
         """The symbol or output of this name, for extending a problem that was stated elsewhere."""
@@ -75,7 +78,6 @@ class Declaring:
     def _symbol(self, name: str, kind: str) -> ca.SX:
         symbol = ca.SX.sym(name)
         self._kinds[symbol.element_hash()] = kind
-        symbols.register(self, [symbol.element_hash()])
         return symbol
 
     def _expression(self, value: Expression, what: str, allowed: frozenset[str]) -> ca.SX:
@@ -236,6 +238,16 @@ class Declaring:
                 f"The running term {checks.brief(integrand)} does not change with time, and would be integrated over "
                 "the horizon once more. Give the integrand itself, or give this as `terminal=`."
             )
+        for end in (own for own in ca.symvar(integrand) if self._kinds[own.element_hash()] in _RESULTS):
+            slope = ca.jacobian(integrand, end)
+            if checks.kinds_in(slope, self._kinds) <= AT_ENDS:
+                warnings.warn(
+                    f"The running term has a part in {end.name()} that does not change with time, so it is integrated "
+                    "over the whole horizon. A cost or value at the end belongs in `terminal=`.",
+                    AccuracyWarning,
+                    stacklevel=3,
+                )
+                break
         self._edit().objective = Objective(
             sense,
             integrand,

@@ -42,9 +42,9 @@ class Seasons:
 
 
 def find_seasons(scenario: Scenario) -> Seasons | None:
-    """None unless the horizon is infinite, and its equations change for ever with a period."""
+    """None unless the horizon is infinite and discounted, and its equations change for ever with a period."""
     flow = scenario.model.steps[-1].law
-    if scenario.model.delays or scenario.model.discrete:
+    if scenario.model.delays or scenario.model.discrete or not scenario.discount:
         return None
     if not (scenario.endless and isinstance(flow, Flow)) or is_autonomous(flow) or not _suggested(flow).nnz_out(0):
         return None

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import operator
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache, reduce
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -22,25 +22,30 @@ from ocp.errors import ModelError
 if TYPE_CHECKING:
     from ocp.model.declaring import Declaring
 
-# By `element_hash`, which is an address: it names a symbol only for as long as its problem keeps that alive.
-_OWNERS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+# The living problems, the oldest first. Copies share their symbols, and any of them may outlive the others.
+_PROBLEMS: WeakValueDictionary[int, Any] = WeakValueDictionary()
 
 
 class SymbolAsTruth(ModelError, RuntimeError):
     """Python asked for a symbol's truth value. It is a `RuntimeError` too, as CasADi's own error is."""
 
 
-def register(problem: Declaring, hashes: Iterable[int]) -> None:
-    """Make these symbols known as the problem's."""
+def register(problem: Declaring) -> None:
+    """Make its symbols known, for as long as it lives."""
     _wrap_methods()
-    for key in hashes:
-        _OWNERS[key] = problem
+    _PROBLEMS[id(problem)] = problem
 
 
 def _owner(*values: Any) -> Any:
-    """The `Problem` to which one of their symbols belongs, or None."""
-    symbols = (symbol for value in values if isinstance(value, ca.SX) for symbol in ca.symvar(value))
-    return next(filter(None, (_OWNERS.get(symbol.element_hash()) for symbol in symbols)), None)
+    """The oldest `Problem` among those that have the most of their symbols, or None if no problem has any."""
+    hashes = {symbol.element_hash() for value in values if isinstance(value, ca.SX) for symbol in ca.symvar(value)}
+    best, most = None, 0
+    for reference in _PROBLEMS.valuerefs():  # a copy, as other threads may be stating problems
+        if (problem := reference()) is not None and (count := len(problem._kinds.keys() & hashes)) > most:
+            best, most = problem, count
+            if most == len(hashes):
+                break
+    return best
 
 
 _SAME_NAME = "exp expm1 log log10 log1p sqrt sin cos tan sinh cosh tanh erf fabs sign floor ceil fmin fmax fmod hypot"

@@ -15,7 +15,7 @@ from ocp.analysis.bifurcations import Diagram, bifurcations
 from ocp.analysis.reference import reference_points
 from ocp.errors import ModelError, unknown_name
 from ocp.model.problem import Problem
-from ocp.model.system import Values, flow_of, system_of
+from ocp.model.system import Values, at_rest, flow_of, system_of
 from ocp.plotting import style
 from ocp.plotting.paths import polyline, shown_until
 from ocp.runtime.arrays import Array, call_rows
@@ -31,6 +31,7 @@ _MARKERS = {
     "transcritical": "s",
     "pitchfork": "D",
     "Hopf": "^",
+    "period-doubling": "v",
 }
 
 
@@ -104,7 +105,8 @@ def yield_curves(
     (effort,), units, p = system.inputs, system.scenario.model.units, system.scenario.p
     single, marked = len(system.states) == 1, {"MSY": points.msy, "MEY": points.mey, "open access": points.open_access}
     axes = axes or style.new_figure(1, 2 + single, (4.3 * (2 + single), 3.7))[1]
-    measures, largest = system.function(problem[catch], system.scenario.model.sense * system.running), 0.0
+    landed = at_rest(system.statement, problem[catch])
+    measures, largest = system.function(landed, system.scenario.model.sense * system.running), 0.0
     for branch in bifurcations(problem, effort, parameters=parameters).branches:
         x = np.column_stack(list(branch.states.values()))
         if x.any():

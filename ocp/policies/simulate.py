@@ -293,6 +293,8 @@ def _times(scenario: Scenario, v: Array, span: tuple[float, float], settled: flo
     slack = 1e-6 * (np.ptp(times[np.isfinite(times)]) or 1.0)
     if not (np.diff(times) >= -slack).all():
         late = int(np.argmin(np.diff(times)))
+        if times[late] > times[-1]:
+            raise ModelError(f"The policy's time {times[late]:g} is beyond the horizon, which ends at {times[-1]:g}.")
         raise ModelError(f"The policy's times are out of order: {times[late + 1]:g} is declared after {times[late]:g}.")
     if times[0] < span[0] - slack or times[-1] - bool(scenario.model.discrete) > span[1] + slack:
         raise ModelError(

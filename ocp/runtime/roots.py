@@ -35,7 +35,7 @@ def newton(equations: Residual, starts: Array, sizes: Array, iterations: int = 7
         jacobian = np.nan_to_num(jacobian, posinf=1e150, neginf=-1e150) * local[:, None, :]
         norms = np.abs(jacobian).max(axis=2)
         scaled = residual / np.where(norms > 0, norms, 1.0)
-        alive = np.isfinite(scaled).all(axis=1) & (np.abs(z) < 1e9 * sizes).all(axis=1)
+        alive = np.isfinite(np.hstack([scaled, norms])).all(axis=1) & (np.abs(z) < 1e9 * sizes).all(axis=1)
         z, local, scaled, jacobian = (
             z[alive],
             local[alive],

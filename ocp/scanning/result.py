@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
+from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ocp.files.saving import save_table
 from ocp.runtime.arrays import Array
 from ocp.solution import sampling
 from ocp.solution.display import Shown
-from ocp.solution.summary import abridged, columns, figure, with_error
+from ocp.solution.summary import abridged, columns, figure, listed, with_error
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,8 +65,9 @@ class Scan(Sequence[Row], Shown):
     def table(self) -> dict[str, list[str | float | None]]:
         """Columns by name."""
         records: list[dict[str, Any]] = []
+        labelled = any(row.label for row in self.rows)
         for row in self.rows:
-            record: dict[str, Any] = {"label": row.label} if any(other.label for other in self.rows[:100]) else {}
+            record: dict[str, Any] = {"label": row.label} if labelled else {}
             results = {"objective": row.objective, "objective_error": row.objective_error, "status": row.status}
             for group, prefix in (
                 (row.arcs, "arcs_"),
@@ -98,7 +100,9 @@ class Scan(Sequence[Row], Shown):
         def cells(row: Row) -> tuple[str, ...]:
             values = (figure(row.parameters.get(name, default), 6) for name, default in self.defaults.items())
             worth = "failed" if row.status == "failed" else with_error(row.objective, row.objective_error)
-            return (*values, worth, row.message[:100] or "; ".join(row.arcs.values())[:60], row.label)
+            arcs = [f"{name}: " * (len(row.arcs) > 1) + kinds for name, kinds in row.arcs.items()]
+            policy = "; ".join(filter(None, [*arcs, listed(row.variables, digits=4)]))
+            return (*values, worth, shorten(row.message, 240) or shorten(policy, 80), row.label)
 
         counts = ", ".join(
             f"{n} {status}"
@@ -108,7 +112,7 @@ class Scan(Sequence[Row], Shown):
         earlier = f"; {self.resumed} from an earlier run" * bool(self.resumed)
         return "\n".join(
             [
-                f"{self.title}: {len(self)} scenarios ({counts}{earlier})",
-                *abridged(columns([(*self.defaults, "objective", "arcs"), *map(cells, self.rows)]), 40),
+                f"{self.title}: {len(self)} scenario{'s' * (len(self) != 1)} ({counts}{earlier})",
+                *abridged(columns([(*self.defaults, "objective", "policy"), *map(cells, self.rows)]), 40),
             ]
         )

@@ -54,6 +54,8 @@ def simulate_periods(
         current().note(
             "The path is so sensitive that rounding errors decide it. Controls that are fixed in advance cannot hold "
             "an unstable stock; give the policy as a rule of the states."
+            if not run.extinctions
+            else f"{', '.join(map(repr, run.extinctions))} runs out, and rounding errors decide what is earned then."
         )
     if not scenario.endless:
         return run
@@ -102,8 +104,11 @@ def _run(
     kept, values = zip(*(_phase(field, run, t, np.flatnonzero(run.steps == i)) for i in np.unique(run.steps)))
     changes, earned = np.hsplit(np.vstack([part.slopes for part in values])[:-1], [len(sizes)])
     if not np.isfinite(earned).all():
+        k = int(np.isfinite(earned).all(axis=1).argmin())
+        empty = [name for name, x, size in zip(typed.model.states, run.states[k], sizes) if abs(x) <= _ROUNDING * size]
         raise SolveError(
-            f"The running term is not finite at t = {t[np.isfinite(earned).all(axis=1).argmin()]:g} under this policy."
+            f"The running term is not finite at t = {t[k]:g} under this policy."
+            + f" By then {', '.join(map(repr, empty))} has run out. Does the term divide by it?" * bool(empty)
         )
     for k, i in np.argwhere(stocks & (run.states[:-1] + changes < -_LARGE * sizes))[:1].tolist():
         current().note(

@@ -48,6 +48,7 @@ def flowing(scenario: Scenario, step: Step, label: str, breaks: Array, t: Array,
     """From the same number of points on each step, one row a point. A step's first points are its `NODES`."""
     limits, count = scenario.limits, len(breaks) - 1
     path = np.where(equalities(step.flow), np.abs(values.path), values.path)
+    path = np.where(np.isnan(path), np.inf, path)  # a constraint without a value is not kept
     excess = np.hstack([path, limits.control_lower - values.controls, values.controls - limits.control_upper])
     excess = np.where(np.isnan(excess), -np.inf, excess)
     at_nodes = (

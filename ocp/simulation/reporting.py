@@ -124,6 +124,7 @@ def _path_violations(field: Field, pieces: list[Pieces]) -> list[Violation]:
         own = [piece for piece in pieces if piece.step.law is flow]
         labels = [constraint.label for constraint in flow.constraints] + bounds
         sizes = np.concatenate([_constraint_sizes(field, own[-1], controls), controls, controls])
+        sizes = np.nan_to_num(sizes)
         for j, (label, k) in enumerate(zip(labels, np.argmax([piece.excess for piece in own], axis=0))):
             amount = float(own[k].excess[j])
             if not (j >= len(flow.constraints) and label.startswith(delayed)) and amount > max(
@@ -138,7 +139,7 @@ def _at_instants(run: Finished, known: list[Violation]) -> Iterator[Violation]:
         scales = np.concatenate([run.field.sizes, np.zeros(len(point.u)), np.abs(point.v)])
         sizes = hamiltonian_terms(step.flow, 1, point._replace(u=np.zeros(len(point.u))), 0.0, scales).path_size[0]
         for c, amount, size in zip(step.flow.constraints, np.where(equalities(step.flow), abs(excess), excess), sizes):
-            if amount > _NEGLIGIBLE * size and all(c.label != other.constraint for other in known):
+            if not amount <= _NEGLIGIBLE * np.nan_to_num(size) and all(c.label != other.constraint for other in known):
                 yield Violation(c.label, float(amount), point.t)
 
 

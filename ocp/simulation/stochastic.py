@@ -249,6 +249,7 @@ class Paths:
         flow, limits = step.flow, self.scenario.limits
         for j, constraint in enumerate(flow.constraints):
             excess = np.abs(path[j]) if equalities(flow)[j] else path[j]
+            self._mark(constraint.label, np.broadcast_to(np.isnan(excess), self.count))
             if not constraint.defines and np.any(excess > 0):
                 moved = point._replace(x=point.x * (1 + _NUDGE)), point._replace(u=point.u * (1 + _NUDGE))
                 size = sum(np.abs(call_entries(flow.function, *other)[-1][j] - path[j]) for other in moved) / _NUDGE
@@ -276,7 +277,8 @@ class Paths:
             return
         u = np.zeros((len(self.scenario.model.controls), 1))
         for row, variable in defined_variables(step):
-            self.variables[variable] = -call_entries(step.flow.function, *self.point(self.t, self.x, u, step))[-1][row]
+            excess = call_entries(step.flow.function, *self.point(self.t, self.x, u, step))[-1][row]
+            self.variables[variable] = self.variables[variable] - excess
         point = self.point(self.t, self.x, self.steering(self.t, self.x), step)
         self._note(step, point, call_entries(step.flow.function, *point)[-1])
 

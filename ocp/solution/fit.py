@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ocp.errors import ModelError
-from ocp.model.continuing import continued, start_name
+from ocp.errors import AccuracyWarning, ModelError
+from ocp.model.continuing import continued, other_clock, start_name
 from ocp.model.problem import Problem
 from ocp.runtime import arguments
 from ocp.runtime.arrays import Array
@@ -124,7 +125,10 @@ class Fit(Shown):
         Each state's initial value becomes a parameter, such as `x_now`. Under delays the fitted path is the history.
         """
         past = {name: (self.times, band.values) for name, band in self.paths.items()}
-        return continued(problem, self.parameters, past, {name: (self.rows, u) for name, u in self.applied.items()})
+        later = continued(problem, self.parameters, past, {name: (self.rows, u) for name, u in self.applied.items()})
+        if doubt := other_clock(later, self.end):
+            warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        return later
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_draws": self._draws(_KEPT, 0) if callable(self._draws) else self._draws}

@@ -140,10 +140,12 @@ def against_sweep(problem: Problem, first: Solution, seconds: float) -> CrossChe
         reason = f"This is only a local optimum: the default search finds a better one, worth {figure(best.objective)}."
         return replace(check, verdict="disagree", reason=reason)
     if guided:
-        note = (
-            f"From its own start the sweep reached a worse one, worth {figure(own, 7)}, so it started again from this."
-        )
-        return replace(check, reason=f"{check.reason} {note}")
+        note = f"From its own start the sweep found a worse optimum, worth {figure(own, 7)}."
+        if check.agree:
+            return replace(
+                check, reason=f"{note} Started from collocation's solution, it confirms that as a local one."
+            )
+        return replace(check, reason=f"{note} It was then started from collocation's solution. {check.reason}")
     return check
 
 

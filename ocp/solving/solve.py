@@ -329,12 +329,8 @@ def _refuse_if_unsound(finding: Finding, forced: bool) -> None:
     report = finding.report
     assert report is not None
     found = report.evidence.checks
-    rough = max(
-        found["objective"].value,
-        found["constraints"].value,
-        found["states"].value,
-        report.error / report.magnitude / 10,
-    )
+    misses = [found[name].value for name in ("objective", "constraints", "states")]
+    rough = np.max([*misses, report.error / report.magnitude / 10])  # unlike `max`, it keeps a NaN
     if not math.isfinite(report.error) or (not forced and not rough < 1e-2):
         last = Finding(finding.samples, finding.residuals, finding.objective, finding.history)
         raise Failure(

@@ -50,7 +50,7 @@ def sweep_periods(scenario: Scenario, settings: Settings, guess: Guess | Traject
         known = guess.costates[:, 0] * scenario.discounting(guess.breaks[:-1])[:, None]
         backward = shooting.backward(forward, np.zeros(len(shooting.equality)), known)
     state = descent.converge(descent.position(shooting, forward, None, backward), _NEAR if backward else COLD, sharper)
-    sensitivities = shooting.sensitivities(state.forward, state.backward)
+    sensitivities = state.shooting.sensitivities(state.forward, state.backward)
     return Finding(state.samples, state.residuals, state.objective, tuple(descent.history), sensitivities=sensitivities)
 
 

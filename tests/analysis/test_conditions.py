@@ -91,3 +91,16 @@ def test_latex_compiles(foreign_latex, tmp_path):
 def test_multipliers_avoid_the_names_of_parameters():
     names = {symbol.name for symbol in conditions(ocp.catalogue.load("albert-yield")).hamiltonian.free_symbols}
     assert {"mu1", "eta_1"} <= names and "mu_1" not in names
+
+
+def test_a_stationary_point_that_may_be_the_worst_is_not_called_optimal():
+    p = ocp.Problem()
+    x, u, a = p.state("x", initial=1), p.control("u", lower=0, upper=1), p.parameter("a", 1)
+    p.horizon(1)
+    p.dynamics(x=-u)
+    p.maximize(a * u * u - 0.8 * u)
+    convex, concave = ocp.analysis.conditions(p), ocp.analysis.conditions(p, parameters={"a": -1})
+    assert "u" not in convex.optimal and "convex" in str(convex)
+    assert "u" in concave.optimal and "where" not in str(concave)
+    p.maximize(x * u * u - 0.8 * u)
+    assert "where 2*x < 0" in str(ocp.analysis.conditions(p))

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 
 import ocp
@@ -109,3 +110,25 @@ def test_a_continuum_is_named_and_not_listed():
     assert [dict(point.states) for point in found] == [{"x": 0, "y": 0}]
     assert len(found.continua) == 1
     assert "A continuum of equilibria, along which x, y can vary" in str(found)
+
+
+def test_three_competitors_that_cycle_are_not_said_to_persist():
+    p = ocp.Problem("May and Leonard")
+    x = [p.state(name, lower=0, initial=0.3) for name in "xyz"]
+    p.dynamics({x[i]: x[i] * (1 - x[i] - 0.8 * x[i - 2] - 1.5 * x[i - 1]) for i in range(3)})
+    assert "may still die out" in str(equilibria(p))
+
+
+def test_pictures_of_a_period_doubling_and_a_delayed_catch():
+    p = ocp.Problem("Ricker")
+    x, r = p.state("x", initial=0.5, lower=0), p.parameter("r", 1)
+    p.transitions(x=x * np.exp(r * (1 - x)))
+    assert "period-doubling" in bifurcations(p, "r", (0.5, 3)).plot().axes[0].get_legend_handles_labels()[1]
+
+    p = ocp.Problem()
+    x, E = p.state("x", initial=0.5, lower=0), p.control("E", lower=0, upper=1)
+    catch = p.output("catch", E * p.delayed(x, 0.1))
+    p.dynamics(x=x * (1 - x) - catch)
+    p.maximize(catch - 0.1 * E)
+    catches = np.concatenate([line.get_ydata() for line in ocp.plotting.yield_curves(p).axes[1].lines])
+    assert np.nanmax(catches) == pytest.approx(0.25, rel=1e-3)

@@ -51,7 +51,18 @@ def test_effort_follows_from_the_catch(albacore):
     assert found.derived["MSY"].interval == pytest.approx(albacore.derived["MSY"].interval, rel=1e-3)
 
 
-def test_intervals_end_where_the_likelihood_has_fallen_by_enough(albacore):
+def _copy_of(albacore, number):
+    """The fitted index with fresh errors."""
+    index = albacore.series["cpue"]
+    errors = index.deviation * np.random.default_rng(0).standard_normal((number + 1, 23))[number]
+    cpue = index.fitted.values[:-1] * np.exp(errors)
+    return {"year": albacore.rows[:-1], "catch": albacore.applied["catch"][:-1], "cpue": cpue}
+
+
+@pytest.mark.parametrize("copy", [None, 17], ids=["as recorded", "a stock that is all but exhausted"])
+def test_intervals_end_where_the_likelihood_has_fallen_by_enough(albacore, copy):
+    data = ALBACORE if copy is None else _copy_of(albacore, copy)
+    albacore = ocp.fit(surplus(), data, RKQ)
     p = ocp.Problem()
     r, most, q = p.parameters(r=0.5, most=20, q=0.2)
     x = p.state("x", initial=4 * most / r, lower=0)
@@ -63,8 +74,15 @@ def test_intervals_end_where_the_likelihood_has_fallen_by_enough(albacore):
         ("most", "r", albacore.derived["MSY"].interval),
     ):
         for end in ends:
-            held = ocp.fit(p, ALBACORE, [others, "q"], parameters={fixed: end})
+            held = ocp.fit(p, data, [others, "q"], parameters={fixed: end})
             assert 2 * (albacore.log_likelihood - held.log_likelihood) == pytest.approx(fall, abs=0.01)
+
+
+@pytest.mark.parametrize("copy", [7, 55])
+def test_if_growth_may_be_zero_so_may_the_yield(albacore, copy):
+    with pytest.warns(ocp.AccuracyWarning, match="cannot tell"):
+        found = ocp.fit(surplus(), _copy_of(albacore, copy), RKQ)
+    assert found.intervals["r"][0] == found.derived["MSY"].interval[0] == 0
 
 
 def test_a_line_has_the_textbook_errors():
@@ -223,3 +241,10 @@ def test_from_a_fit_to_a_robust_policy(albacore):
     assert ocp.robust(now, samples).states["x"](0) == pytest.approx([own["x_now"] for own in samples])
     assert ocp.solve(p, parameters=albacore.parameters).states["x"](0) == pytest.approx(238.56, rel=1e-4)
     assert [row.status for row in ocp.scan(p, albacore.samples(2))] == ["ok"] * 2
+
+
+def test_a_trend_needs_the_calendar_of_the_data(albacore):
+    p = ocp.catalogue.load("albacore")
+    p.dynamics(x=p["r"] * p["x"] * (1 - p["x"] / p["K"]) * (1 + 1e-3 * (p.time - 1967)) - p["catch"])
+    with pytest.warns(ocp.AccuracyWarning, match="start=1990"):
+        albacore.continued(p)

@@ -97,3 +97,11 @@ def test_running_a_failed_solve(tmp_path):
 def test_bad_options_for_ipopt(options):
     with pytest.raises(ocp.ModelError, match=r"IPOPT refused.*(maxiter|linear.solver)"):
         ocp.scan(ocp.catalogue.load("mine"), {"T": [1]}, ipopt=options)
+
+
+def test_a_final_value_in_the_running_term():
+    p = ocp.Problem()
+    x, u = p.state("x", initial=1), p.control("u")
+    p.minimize(u**2 + (x - p.final(x)) ** 2)
+    with pytest.warns(ocp.AccuracyWarning, match="belongs in `terminal=`"):
+        p.minimize(u**2 + 5 * p.final(x))

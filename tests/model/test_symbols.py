@@ -1,5 +1,6 @@
 """Python's and NumPy's functions on a problem's symbols."""
 
+import gc
 import json
 import pickle
 import subprocess
@@ -98,3 +99,13 @@ def test_other_casadi_values_behave_as_before():
     run = subprocess.run([sys.executable, "-c", OTHERS], input=json.dumps(formulas), capture_output=True, text=True)
     before, after = json.loads(run.stdout)
     assert before == after and "truth value" in before[len(FORMULAS)][0]
+
+
+def test_symbols_keep_their_problem_when_a_copy_comes_and_goes():
+    p = ocp.Problem()
+    x = p.state("x", size=3)
+    copy = p.without_noise()
+    p.dynamics(x=np.interp(p.time, [0, 1], [0, 2]) * x)
+    del copy
+    gc.collect()
+    assert str(x[np.array([False, True, True])]) == str(x[1:])

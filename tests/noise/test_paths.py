@@ -142,3 +142,16 @@ def test_a_stock_that_only_noise_dooms_dies_out():
 def test_heavy_tails_in_the_long_run(sigma, deviation):
     found = ocp.analysis.long_run(drifting(lambda x: 1 - x, lambda x: sigma * x, discount=0.1)[0], IDLE)
     assert (found.mean, found.deviation) == pytest.approx((1, deviation), rel=1e-7)
+
+
+def test_the_share_of_paths_that_miss_a_target():
+    p, x, u = stock(x0=0, end=2, lower=None)
+    p.dynamics(x=u)
+    p.noise(x=1)
+    p.maximize(-u)
+    p.subject_to(p.at(1, x) >= -1, ca.sqrt(x + 0.5) <= 100)
+    with pytest.warns(ocp.AccuracyWarning):
+        run = ocp.simulate(p, IDLE, paths=10_000, seed=1)
+    dated, undefined = sorted(run.violations.values())
+    assert_share(dated, norm.cdf(-1))
+    assert 0.6 < undefined < 2 * norm.cdf(-0.5 / 2**0.5) + 0.02  # steps miss some of the crossings

@@ -216,4 +216,5 @@ def _flow(
         observe=point_function("observe", point, observed._replace(controls=controls)._asdict()),
         constraints=flow.constraints,
         fixed=flow.fixed,
+        delayed=flow.delayed,
     )
