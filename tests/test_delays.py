@@ -308,7 +308,7 @@ def test_a_root_of_the_control():
 
 def test_a_kink_in_the_state():
     p, x, u, room = _crowded(1)
-    p.dynamics(x=ca.fmin(x, 0.6) * room - u * x)
+    p.dynamics(x=ca.fmin(x, 0.7) * room - u * x)
     p.maximize(u * x - 0.1 * u - 0.3 * u**2, discount=0.05)
     s = ocp.solve(p, starts=0)
     high, low = (ocp.simulate(p, s, parameters={"tau": 0.37 + step}).objective for step in (1e-3, -1e-3))

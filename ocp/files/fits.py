@@ -44,7 +44,7 @@ def fit_from(data: Mapping[str, Any]) -> Fit:
         {name: _estimate(own) for name, own in named(data[key], key).items()} for key in ("estimates", "derived")
     )
     paths = {name: _band(own, times) for name, own in named(data["paths"], "paths").items()}
-    correlations = {
+    correlations: dict[str, ByName[float]] = {
         name: ByName("parameter", numbers(row, "correlations"))
         for name, row in named(data["correlations"], "correlations").items()
     }

@@ -123,7 +123,7 @@ def on_the_turnpike(
         found, solution = solve(finite(scenario, solution.end), settings)
         half = first_half(found.samples, settings.tol)
     if disturbed is not None:  # time ran out before the path got there
-        half = half._replace(late=half.late + half.gross * math.exp(-scenario.discount * (disturbed - solution.start)))
+        half = replace(half, late=half.late + half.gross * math.exp(-scenario.discount * (disturbed - solution.start)))
     if not scenario.discount and len(slopes) > 1:
         solution = _without_growing_slopes(solution, slopes[-2], half.gross)
     return _held(problem, scenario, found, solution, half, min(ratio, _SLOW), settings)

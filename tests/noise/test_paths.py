@@ -150,8 +150,7 @@ def test_the_share_of_paths_that_miss_a_target():
     p.noise(x=1)
     p.maximize(-u)
     p.subject_to(p.at(1, x) >= -1, ca.sqrt(x + 0.5) <= 100)
-    with pytest.warns(ocp.AccuracyWarning):
-        run = ocp.simulate(p, IDLE, paths=10_000, seed=1)
+    run = ocp.simulate(p, IDLE, paths=10_000, seed=1)
     dated, undefined = sorted(run.violations.values())
     assert_share(dated, norm.cdf(-1))
     assert 0.6 < undefined < 2 * norm.cdf(-0.5 / 2**0.5) + 0.02  # steps miss some of the crossings

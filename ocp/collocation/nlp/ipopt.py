@@ -165,7 +165,7 @@ class Solver:
         effort: Effort,
         tuning: dict[str, Any],
         overrides: Mapping[str, Any],
-        kept: dict[Any, Any],
+        kept: dict[Any, _Built],
     ) -> None:
         """`tuning` is ours and `overrides` are the user's. `kept` holds the latest few solvers, for programs of the
         same structure: building one costs a solve."""
