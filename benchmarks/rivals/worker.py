@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import resource
 import signal
 import sys
 import tempfile
@@ -15,10 +16,13 @@ from benchmarks.timing import median_time
 
 Solve = Callable[[Statement, int], float]
 _LEVELS = 12
+_BYTES = 6 * 10**9  # on a fine mesh, a peer can fill the machine's memory within the time limit
 
 
 def _attempt(solve: Solve, statement: Statement, level: int, repeats: int, limit: float, sender: Any) -> None:
     os.setsid()  # so that a time-out also ends the solver that GEKKO starts
+    if sys.platform == "linux":
+        resource.setrlimit(resource.RLIMIT_AS, (_BYTES, _BYTES))
     try:
         seconds, value = median_time(lambda: solve(statement, level), repeats, limit / 10)
         error = abs(value * statement.factor - statement.optimum) / abs(statement.factor)
@@ -33,8 +37,12 @@ def limited(solve: Solve, statement: Statement, level: int, repeats: int, limit:
     child = multiprocessing.get_context("fork").Process(target=_attempt, args=arguments)
     child.start()
     assert child.pid is not None
+    sender.close()  # so that a crash is seen at once
     if receiver.poll(limit):
-        row = receiver.recv()
+        try:
+            row = receiver.recv()
+        except EOFError:
+            row = {"failure": "fails", "message": "crashed"}
     else:
         row = {"failure": "time-out"}
         os.killpg(child.pid, signal.SIGKILL)
