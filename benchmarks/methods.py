@@ -52,8 +52,9 @@ def main(argv: list[str] | None = None) -> None:
     given = parser.parse_args(argv)
     rows, table = [], [["Problem", *LABELS.values()]]
     for source in given.problems:
-        if not compile_problem(cases.load(source)).sense:
-            print(f"{source} has no objective, and is left out.")
+        model = compile_problem(cases.load(source))
+        if not model.sense or model.correlation is not None:
+            print(f"{source} has {'noise' if model.sense else 'no objective'}, and is left out.")
             continue
         reference = cases.optimum(source)
         found = [in_new_process(measure, source, method, reference, given.repeats, given.limit) for method in LABELS]

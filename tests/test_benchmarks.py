@@ -40,6 +40,11 @@ def test_methods_on_a_users_file(own, tmp_path):
     assert (tmp_path / "methods.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_methods_leaves_out_a_problem_with_noise(tmp_path, capsys):
+    methods.main(["noisy-sardinella", "--out", str(tmp_path)])
+    assert "noisy-sardinella has noise, and is left out" in capsys.readouterr().out
+
+
 def test_growth_on_a_users_file(own, tmp_path):
     growth.main(["--grow", own, "T", "0.5", "--out", str(tmp_path), "--repeats", "1"])
     rows = json.loads((tmp_path / "growth.json").read_text())["data"]
