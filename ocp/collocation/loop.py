@@ -24,15 +24,15 @@ from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mesh, Mode, Status, densi
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.sides import on_a_wrong_side
-from ocp.collocation.warm import solve_warm
+from ocp.collocation.warm import solve_moved, solve_warm
 from ocp.errors import OutOfTime
 from ocp.evidence.insatiable import insatiable_control
 from ocp.runtime.arrays import Array
 from ocp.runtime.calls import current
 from ocp.solution.trajectory import Trajectory
 
-# IPOPT's first barrier parameter: on new arcs, and on arcs already solved for.
-_FRESH, _SETTLED = 1e-8, 1e-12
+# IPOPT's first barrier parameter: after a change of parameters, on new arcs, and on arcs already solved for.
+_MOVED, _FRESH, _SETTLED = 1e-7, 1e-8, 1e-12
 # A setback is a round this many times worse than the best, unless its flaw is still harmless.
 _SETBACK, _HARMLESS, _MOST_SETBACKS = 10.0, 1e-6, 2
 _LOST, _MOST_FAILURES = 0.1, 3  # a state residual, and a number of failed solves, that say that the arcs are wrong
@@ -60,7 +60,7 @@ class Strategy(NamedTuple):
 
 ON_ARCS = Strategy(patient=True, rounds=30, barrier=_FRESH)
 FROM_GRADED = Strategy(patient=False, rounds=10, barrier=_FRESH)  # there is a result already
-RESUMING = Strategy(patient=False, rounds=6, barrier=_SETTLED)  # a new survey finds other arcs more surely
+RESUMING = Strategy(patient=False, rounds=6, barrier=_MOVED)  # a new survey finds other arcs more surely
 
 
 @dataclass(eq=False)
@@ -142,9 +142,13 @@ def _best(job: Job, state: _State) -> Checked | None:
 
 def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     """None if the solve fails, or the rounds keep making things much worse."""
+    if job.exhausted or len(job.failures) - state.failures > _MOST_FAILURES:
+        return None
     try:
-        spent = job.exhausted or len(job.failures) - state.failures > _MOST_FAILURES
-        iterate = None if spent else solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)
+        if strategy is RESUMING and state.best is None:
+            iterate = solve_moved(job, state.mesh, state.guess, state.barrier)
+        else:
+            iterate = solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)
     except OutOfTime:
         if state.good is None:
             raise
