@@ -18,6 +18,8 @@ def attempt(source: str, reference: float, repeats: int, **options: Any) -> Row:
         seconds, (solution, warning) = median_time(lambda: quietly(cases.load(source), **options), repeats, 2.0)
     except ocp.SolveError as error:
         return {"failure": error.reason, "message": str(error)}
+    except ocp.ModelError as error:  # the method refuses this kind of problem
+        return {"failure": "unsupported", "message": str(error)}
     return {
         "seconds": seconds,
         "error": cases.relative_error(solution.objective, reference),

@@ -45,6 +45,10 @@ def test_methods_leaves_out_a_problem_with_noise(tmp_path, capsys):
     assert "noisy-sardinella has noise, and is left out" in capsys.readouterr().out
 
 
+def test_methods_records_a_refusal():
+    assert methods.attempt("delayed-fishery", 1.0, 1, method="classic")["failure"] == "unsupported"
+
+
 def test_growth_on_a_users_file(own, tmp_path):
     growth.main(["--grow", own, "T", "0.5", "--out", str(tmp_path), "--repeats", "1"])
     rows = json.loads((tmp_path / "growth.json").read_text())["data"]
