@@ -16,7 +16,7 @@ from benchmarks.timing import median_time
 
 Solve = Callable[[Statement, int], float]
 _LEVELS = 12
-_BYTES = 6 * 10**9  # on a fine mesh, a peer can fill the machine's memory within the time limit
+_BYTES = 6 * 10**9  # the meshes keep doubling, and must not fill the machine's memory
 
 
 def _attempt(solve: Solve, statement: Statement, level: int, repeats: int, limit: float, sender: Any) -> None:
