@@ -89,6 +89,9 @@ def _from_survey(job: Job, survey: Iterate) -> Iterator[Checked]:
             return
     source = _nearest(survey, seen)
     fixed = graded(job, source)
+    if source is not survey and not (fixed.iterate.error <= survey.error or fixed.accurate or job.exhausted):
+        # The arcs' few bad intervals were past mending: the result is worse than the survey.
+        source, fixed = survey, graded(job, survey)
     if not wall_count(job.scenario.model):  # its zooms would move the crossings
         refuse_impulse(job, fixed.iterate)  # a slight one shows only now
     if not (job.exhausted or fixed.iterate is source or on_a_wrong_side(fixed.iterate)):

@@ -134,3 +134,11 @@ def test_a_start_that_runs_away_does_not_end_the_search():
     solution = ocp.solve(ocp.catalogue.load("hanging-chain", length=4.8))
     slopes = np.arcsinh(solution.controls["u"](np.linspace(0, 1, 5)))
     assert np.diff(slopes) == pytest.approx(np.diff(slopes).mean(), rel=1e-5)
+
+
+@pytest.mark.parametrize("length", [4.5, 4.6, 8])
+def test_arcs_that_run_away_do_not_end_the_solve(length):
+    # From a good survey, the first solve of high degree can end far from any chain.
+    solution = ocp.solve(ocp.catalogue.load("hanging-chain", length=length), starts=0)
+    slopes = np.arcsinh(solution.controls["u"](np.linspace(0, 1, 5)))
+    assert np.diff(slopes) == pytest.approx(np.diff(slopes).mean(), rel=1e-5)
