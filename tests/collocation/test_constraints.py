@@ -3,6 +3,7 @@ import math
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import ocp
 from tests.examples import integrator
@@ -140,5 +141,8 @@ def test_a_start_that_runs_away_does_not_end_the_search():
 def test_arcs_that_run_away_do_not_end_the_solve(length):
     # From a good survey, the first solve of high degree can end far from any chain.
     solution = ocp.solve(ocp.catalogue.load("hanging-chain", length=length), starts=0)
-    slopes = np.arcsinh(solution.controls["u"](np.linspace(0, 1, 5)))
-    assert np.diff(slopes) == pytest.approx(np.diff(slopes).mean(), rel=1e-5)
+    # The catenary has the slope sinh(a + kt).
+    k = brentq(lambda k: 2 * np.sinh(k / 2) / k - np.sqrt(length**2 - 4), 0.1, 50, xtol=1e-14)
+    a = np.arctanh(2 / length) - k / 2
+    energy = (1 - np.cosh(a) / k) * length + (2 * k + np.sinh(2 * (a + k)) - np.sinh(2 * a)) / (4 * k**2)
+    assert solution.objective == pytest.approx(energy, rel=1e-8)
