@@ -24,7 +24,7 @@ from ocp.collocation.mesh import MANY_JUNCTIONS, Knot, Mesh, Mode, Status, densi
 from ocp.collocation.nlp.iterate import Iterate
 from ocp.collocation.refinement import DEGREES, refine, shortfall
 from ocp.collocation.sides import on_a_wrong_side
-from ocp.collocation.warm import solve_moved, solve_warm
+from ocp.collocation.warm import solve_warm
 from ocp.errors import OutOfTime
 from ocp.evidence.insatiable import insatiable_control
 from ocp.runtime.arrays import Array
@@ -144,11 +144,9 @@ def _solve(job: Job, state: _State, strategy: Strategy) -> Iterate | None:
     """None if the solve fails, or the rounds keep making things much worse."""
     if job.exhausted or len(job.failures) - state.failures > _MOST_FAILURES:
         return None
+    moved = strategy is RESUMING and state.best is None
     try:
-        if strategy is RESUMING and state.best is None:
-            iterate = solve_moved(job, state.mesh, state.guess, state.barrier)
-        else:
-            iterate = solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient)
+        iterate = solve_warm(job, state.mesh, state.guess, state.barrier, strategy.patient, moved)
     except OutOfTime:
         if state.good is None:
             raise

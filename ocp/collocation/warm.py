@@ -21,22 +21,18 @@ _HOPEFUL = 1e-5  # the relative error of a failed solve that was near its end
 _ONE_RETRY = (1e-5, _TOLERANCE, 40)  # among many junctions, one that is wrong will stall any solve
 
 
-def solve_moved(job: Job, mesh: Mesh, guess: Trajectory, barrier: float) -> Iterate | None:
-    """From the optimum for other parameters. Some nodes will join or leave a bound, which a tiny fixed barrier allows
-    only a few at a time."""
-    if not job.fits(mesh):
-        return None
-    effort = replace(job.effort(mesh, barrier, _TOLERANCE, _NEWTON), brisk=True, adaptive=True)
-    iterate = job.solve(mesh, guess, effort)
-    return iterate if iterate.outcome.succeeded else None
+def solve_warm(
+    job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient: bool = True, moved: bool = False
+) -> Iterate | None:
+    """Newton's method from the guess, or else a slower and safer way.
 
-
-def solve_warm(job: Job, mesh: Mesh, guess: Trajectory, barrier: float, patient: bool = True) -> Iterate | None:
-    """Newton's method from the guess, or else a slower and safer way."""
+    If the parameters have `moved` since the guess was optimal, some nodes will join or leave a bound. A tiny fixed
+    barrier would allow only a few at a time."""
     if not job.fits(mesh):
         return None
     began = sum(job.work)
-    iterate = job.solve(mesh, guess, job.effort(mesh, barrier, _TOLERANCE, _NEWTON if patient else _HURRIED))
+    effort = job.effort(mesh, barrier, _TOLERANCE, _NEWTON if patient or moved else _HURRIED)
+    iterate = job.solve(mesh, guess, replace(effort, brisk=moved, adaptive=moved))
     if iterate.outcome.succeeded or job.exhausted or not patient:
         return iterate if iterate.outcome.succeeded else None
     if mesh.junctions.sum() > MANY_JUNCTIONS:

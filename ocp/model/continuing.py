@@ -54,11 +54,13 @@ def other_clock(problem: Problem, end: float) -> str:
     start = ca.substitute(
         span(statement)[0], column(own.symbol for own in statement.parameters.values()), ca.SX(values)
     )
-    flows = (step.law for step in compile_problem(problem).steps if isinstance(step.law, Flow))
     if not start.is_constant() or np.isclose(float(start), end, 1e-9):
+        return ""
+    flows = (step.law for step in compile_problem(problem).steps if isinstance(step.law, Flow))
+    if not any(flow.sparsity("rates", "t").nnz() for flow in flows):
         return ""
     return (
         f"The dynamics depend on time, and the data end at t = {end:g}, but the horizon starts at "
         f"t = {float(start):g}. For any trend or season to go on as it was fitted, use p.horizon(…, start={end:g}), "
         f"and give the objective base={end:g}."
-    ) * any(flow.sparsity("rates", "t").nnz() for flow in flows)
+    )
